@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from lavareg._numerics.lasso.solver import Lasso, Limits, Solution
+from lavareg._numerics.lasso.solver import Lasso, Limits, Solution, Stretch
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.spectrum import column_basis
 from lavareg._numerics.threads import one_thread
@@ -70,20 +70,24 @@ class Profile:
         self.largest_penalty = self._lasso.largest_penalty
         self._ridge_df = problem.rank + float((1 - self.shrinkage).sum())
 
-    def path(self, lambda1s: Sequence[float]) -> Iterator[Solution]:
-        """Find the sparse part at each penalty, largest first."""
+    def stretches(
+        self, lambda1s: Sequence[float], factors: bool = False
+    ) -> Iterator[Stretch]:
+        """Find the sparse part at each penalty, largest first, several at a time."""
         problem = self.problem
         least_squares = lambda1s[-1] == 0 and self.largest_penalty > 0
-        solutions = self._lasso.path(lambda1s[:-1] if least_squares else lambda1s)
-        if problem.twins is None:
-            yield from solutions
-        else:
-            yield from (_moved(solution, *problem.twins) for solution in solutions)
-        if not least_squares:
-            return
-        values = problem.columns @ (problem.target / problem.spectrum)
-        ones = np.ones_like(values)
-        yield Solution(np.arange(len(values)), values, 0.0, np.zeros(0), ones, values)
+        positive = lambda1s[:-1] if least_squares else lambda1s
+        for stretch in self._lasso.path(positive, factors):
+            yield stretch if problem.twins is None else _moved(stretch, *problem.twins)
+        if least_squares:
+            yield Stretch.unpenalized(
+                problem.columns @ (problem.target / problem.spectrum)
+            )
+
+    def path(self, lambda1s: Sequence[float]) -> Iterator[Solution]:
+        """Find the sparse part at each penalty, largest first."""
+        for stretch in self.stretches(lambda1s, factors=True):
+            yield from stretch.solutions()
 
     @one_thread()
     def solve(self, lambda1: float) -> Solution:
@@ -136,6 +140,19 @@ class Profile:
         correction = lapack.dgels(selected.T, left)[1][: len(selected)]
         return solution.values + correction, solution.values
 
+    def all_refitted(
+        self, stretch: Stretch, refit: str | None
+    ) -> tuple[Floats, Floats]:
+        """Do the same for a stretch, with a row a penalty and a column a member."""
+        values = stretch.unit_values / stretch.norms
+        if refit is None:
+            return values, values
+        found = np.zeros((2, *values.shape))
+        actives = (face.active for face, rows, _ in stretch.runs for _ in rows)
+        for row, solution in enumerate(stretch.solutions()):
+            found[:, row, next(actives)] = self.refitted(solution, refit)
+        return found[0], found[1]
+
     @one_thread()
     def fit(self, lambda1: float, refit: str | None = None) -> Fit:
         """Fit both parts, with degrees of freedom from an orthogonal basis."""
@@ -171,11 +188,7 @@ class Profile:
         return self._ridge_df + float(self.shrinkage @ leverage)
 
 
-def _moved(solution: Solution, first: Ints, signs: Floats) -> Solution:
+def _moved(stretch: Stretch, first: Ints, signs: Floats) -> Stretch:
     """Give a coefficient to the first of identical columns, not to rounding's pick."""
-    flips = signs[solution.support]
-    return solution._replace(
-        support=first[solution.support],
-        values=solution.values * flips,
-        norms=solution.norms * flips,
-    )
+    members, norms = stretch.members, stretch.norms
+    return stretch._replace(members=first[members], norms=norms * signs[members])

@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from lavareg._types import Item
 
 _lock = threading.Lock()
+_worker = threading.local()
 # So many results wait in memory at most.
 _A_ROUND = 10
 
@@ -48,8 +49,19 @@ def side_by_side(jobs: Sequence[Callable[[Any], Item]], argument: Any) -> list[I
     """Give each job the argument, on as many threads as BLAS may use, and BLAS on one."""
     if len(jobs) < 2 or _allowed() < 2:
         return [job(argument) for job in jobs]
-    with ThreadPoolExecutor(min(len(jobs), _allowed())) as pool, one_thread():
+    join = partial(setattr, _worker, "turn", threading.Lock())
+    workers = min(len(jobs), _allowed())
+    with ThreadPoolExecutor(workers, initializer=join) as pool, one_thread():
         return list(pool.map(lambda job: job(argument), jobs))
+
+
+def my_turn() -> AbstractContextManager[Any]:
+    """Wait until no other job that runs side by side with this one is in such a block.
+
+    Two threads of many small NumPy calls spend more time handing over the interpreter than
+    they gain. One such thread beside one of large products does gain.
+    """
+    return getattr(_worker, "turn", nullcontext())
 
 
 def in_turns(

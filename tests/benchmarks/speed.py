@@ -45,12 +45,14 @@ def our_violation(job):
         self.problem = columns.T, shrinkage, target
         start(self, columns, target, shrinkage, *others)
 
-    def check(self, lambda1s):
-        for lambda1, solution in zip(lambda1s, path(self, lambda1s), strict=True):
-            sparse = np.zeros((1, self.problem[0].shape[1]))
-            sparse[0, solution.support] = solution.values
-            worst.append(peers.violation(*self.problem, np.array([lambda1]), sparse))
-            yield solution
+    def check(self, lambda1s, *others):
+        left = np.array(lambda1s)
+        for stretch in path(self, lambda1s, *others):
+            sparse = np.zeros((len(stretch.unit_values), self.problem[0].shape[1]))
+            sparse[:, stretch.members] = stretch.unit_values / stretch.norms
+            worst.append(peers.violation(*self.problem, left[: len(sparse)], sparse))
+            left = left[len(sparse) :]
+            yield stretch
 
     with mock.patch.multiple(Lasso, __init__=remember, path=check):
         job()

@@ -1,76 +1,97 @@
-"""The Cholesky factor of an active set, updated as columns come and go.
-
-``upper`` is always the triangle with ``upper.T @ upper == gram[active][:, active]``.
-"""
-
-from functools import lru_cache
+"""The Cholesky factor of an active set, updated in place as columns come and go."""
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from lavareg._types import Floats, Ints, Mask
 
 EMPTY = np.zeros((0, 0), order="F")
+_JITTERS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10)
 
 
-@lru_cache(maxsize=64)
-def _upper_ones(size: int) -> Floats:
-    return np.triu(np.ones((size, size)))
+class Cholesky:
+    """The triangle with ``upper.T @ upper == gram[active][:, active]``.
 
+    It lies in the corner of a larger array. What is below its diagonal is undefined.
+    """
 
-def factorize(block: Floats, least: float) -> Floats | None:
-    """Factor from scratch in place, or return None if a pivot is below ``least``."""
-    upper, failed = lapack.dpotrf(block.T, 0, 1, 1)
-    return None if failed or min(upper.diagonal().tolist()) ** 2 < least else upper
+    def __init__(self) -> None:
+        self.active: Ints = np.zeros(0, int)
+        self._cells = EMPTY
 
+    def upper(self) -> Floats:
+        """Copy the triangle."""
+        size = len(self.active)
+        return np.array(self._cells[:size, :size], order="F")
 
-def solve(upper: Floats, right: Floats) -> Floats:
-    """Solve the normal equations of the active set, for each row of ``right``."""
-    if len(upper) > 128:  # There, two solves by vectors beat one by matrices.
-        return np.array(
-            [blas.dtrsv(upper, blas.dtrsv(upper, r, trans=1)) for r in right]
+    def restart(self, active: Ints, rows: Floats, right: Floats, least: float) -> bool:
+        """Factor from scratch, given rows of ``gram``, unless a pivot is below ``least``.
+
+        Each row of ``right`` is overwritten with its solution.
+        """
+        block = rows.take(active, 1, None, "clip")
+        upper, _, failed = lapack.dposv(block.T, right.T, 0, 1, 1)
+        pivots = upper.diagonal()
+        if failed or pivots[pivots.argmin()] ** 2 < least:
+            return False
+        self.active, self._cells = active, upper
+        return True
+
+    def return_to(self, gram: Floats, active: Ints) -> None:
+        """Go back to an earlier set, which rounding may now call dependent."""
+        if active is self.active:
+            return
+        block = gram[np.ix_(active, active)]
+        for jitter in _JITTERS if len(active) else ():
+            self._cells, failed = lapack.dpotrf(block + jitter * np.eye(len(active)))
+            if not failed:
+                break
+        self.active = active
+
+    def solve(self, right: Floats) -> Floats:
+        """Solve the normal equations of the active set, for each row of ``right``."""
+        if not len(self.active):
+            return right
+        upper, solve = self._cells[:, : len(self.active)], lapack.dtrtrs
+        # Two solves by vectors beat one by a matrix.
+        return np.array([solve(upper, solve(upper, row, 0, 1)[0])[0] for row in right])
+
+    def remove(self, keep: Mask) -> None:
+        """Drop columns: their rows are folded back into the triangle after them."""
+        gone = (~keep).nonzero()[0]
+        if not len(gone):
+            return
+        self.active, first = self.active[keep], gone[0]
+        size, moved = len(self.active), keep.nonzero()[0][first:]
+        if not len(moved):
+            return
+        columns = self._cells.T[moved, : len(keep)]
+        self._cells[:first, first:size] = columns[:, :first].T
+        tail, extra = columns.take(moved, 1, None, "clip").T, columns.take(gone, 1).T
+        extra[gone[:, None] > moved] = 0.0
+        tail = lapack.dtpqrt(0, min(8, len(tail)), tail, extra, 1, 1)[0]
+        self._cells[first:size, first:size] = tail
+
+    def append(self, gram: Floats, entering: Ints, least: float) -> int:
+        """Add those columns that are independent, and count them."""
+        rows, size = gram.take(entering, 0), len(self.active)
+        border = rows.take(self.active, 1).T
+        if size:
+            border = lapack.dtrtrs(self._cells[:, :size], border, 0, 1, overwrite_b=1)[
+                0
+            ]
+        corner, order, rank, _ = lapack.dpstrf(
+            rows.take(entering, 1) - border.T.dot(border), tol=least
         )
-    return lapack.dpotrs(upper, right.T)[0].T if len(upper) else right
-
-
-def shrink(upper: Floats, keep: Mask) -> Floats:
-    """Remove columns: their rows are folded back into the triangle after them."""
-    kept, gone = keep.nonzero()[0], (~keep).nonzero()[0]
-    if not len(gone):
-        return upper
-    columns, first = upper.T.take(kept, 0), gone[0]
-    if len(kept) < 16 * len(gone):
-        result = columns.take(kept, 1).T
-    else:  # Copying runs is several times faster than picking each entry.
-        ends = zip([0, *(gone + 1).tolist()], [*gone.tolist(), len(keep)], strict=True)
-        result = np.concatenate(
-            [columns[:, start:end] for start, end in ends], axis=1
-        ).T
-    if first < len(kept):
-        tail, extra = result[first:, first:], columns[first:].take(gone, 1).T
-        result[first:, first:] = lapack.dtpqrt(0, min(8, len(tail)), tail, extra)[0]
-    return result
-
-
-def grow(
-    upper: Floats, gram: Floats, active: Ints, entering: Ints, least: float
-) -> tuple[Floats, Ints]:
-    """Append those entering columns that are independent, and say which they were."""
-    rows = gram.take(entering, 0)
-    border = rows.take(active, 1).T
-    if len(active):
-        border = blas.dtrsm(1.0, upper, border, trans_a=1, overwrite_b=1)
-    corner, order, rank, _ = lapack.dpstrf(
-        rows.take(entering, 1) - border.T @ border, tol=least
-    )
-    # LAPACK accepts the first pivot whatever the tolerance.
-    if rank == 0 or corner[0, 0] ** 2 <= least:
-        return upper, entering[:0]
-    accepted = order[:rank] - 1
-    size = len(active)
-    result = np.empty((size + rank, size + rank), order="F")
-    result[:size, :size] = upper
-    result[size:, :size] = 0.0
-    result[:size, size:] = border[:, accepted]
-    result[size:, size:] = corner[:rank, :rank] * _upper_ones(rank)
-    return result, accepted
+        # LAPACK accepts the first pivot whatever the tolerance.
+        if rank == 0 or corner[0, 0] ** 2 <= least:
+            return 0
+        accepted, end = order[:rank] - 1, size + rank
+        if end > len(self._cells):
+            cells = np.empty((end + 16 + end // 4,) * 2, order="F")
+            cells[:size, :size] = self._cells[:size, :size]
+            self._cells = cells
+        self._cells[:size, size:end] = border[:, accepted]
+        self._cells[size:end, size:end] = corner[:rank, :rank]
+        self.active = np.concatenate((self.active, entering[accepted]))
+        return rank

@@ -16,176 +16,213 @@ from lavareg._types import Floats, Ints, Mask
 
 _PIVOT_STEPS = 12
 _REFACTOR_UP_TO = 110
-# With more members, NumPy's product is as fast as SciPy's, and lets other threads run.
-_SHARED_FROM = 900
 # Squared distance of a unit column from the active span, below which it is dependent.
 _PIVOT_FLOOR = 1e-10
 _DESCENT_FLOOR = 1e-14
 
 
 class Face(NamedTuple):
-    """A sign pattern, with what is linear in the half-penalty ``t`` while it holds.
+    """A sign pattern. While it holds, the solution at ``t`` is ``(1, -t) @ line``.
 
-    The solution is ``(1, -t) @ line``. The gradient of the members, each at its own
-    scale, is ``(1, -t) @ gradients``, with zeros for the active ones.
+    ``key`` has a byte for each member at that time, which says whether it is active.
     """
 
     active: Ints
     signs: Floats
-    upper: Floats
     line: Floats
-    gradients: Floats
+    key: bytes
 
 
-class Point(NamedTuple):
-    """Values whose signs are those of a face."""
+class Run(NamedTuple):
+    """Solutions on one face, at successive levels, and its factor if that was asked for."""
 
     face: Face
-    values: Floats
+    values: list[Floats]
+    upper: Floats = cholesky.EMPTY
 
 
 _NONE = np.zeros(0)
-_NO_LINE = np.zeros((2, 0))
-ORIGIN = Point(Face(np.zeros(0, int), _NONE, cholesky.EMPTY, _NO_LINE, _NO_LINE), _NONE)
+_ORIGIN = Face(np.zeros(0, int), _NONE, np.zeros((2, 0)), b"")
+
+
+def at_origin(count: int) -> Run:
+    """Return solutions with no active column."""
+    return Run(_ORIGIN, [_NONE] * count)
 
 
 class Pivoter:
-    """Moves from one solution to the next, within a budget of steps."""
+    """Moves from one solution to the next, within a budget of steps.
+
+    A level is half a penalty. On small problems the time goes into calling NumPy, not into
+    arithmetic, so `_pivot` and `_anew` make as few calls as they can.
+    """
 
     def __init__(self, working: WorkingSet, tol: float) -> None:
         self._set = working
         self._slack = 1 + tol / 2
+        self._gathered: tuple[Face | None, Floats] = None, _NONE
+        self._factor = cholesky.Cholesky()
         self.steps_left = 0
+        self.keeps_factors = False
 
-    def solve(self, start: Point, level: float) -> Point:
-        """Solve at a half-penalty, from a nearby solution."""
-        if not len(self._set.members):
-            return start
-        face = start.face
-        if face.gradients.shape[1] < len(self._set.members):
-            face = self._on(face.active, face.signs, face.upper)
-        at = np.array((1.0, -level))
-        return self._pivot(face, at, level * self._slack) or self._descend(
-            face, start.values, at, level * self._slack
-        )
-
-    def _on(
-        self, active: Ints, signs: Floats, upper: Floats, rows: Floats | None = None
-    ) -> Face:
-        working = self._set
-        right = working.right_sides.take(active, 1)
-        right[1] *= signs
-        line = cholesky.solve(upper, right)
-        if rows is None:
-            spread = np.zeros(working.at_origin.shape)
-            spread[:, active] = line
-            if len(working.gram) > _SHARED_FROM:
-                moved = spread @ working.gram
-            else:
-                moved = np.array(
-                    [blas.dsymv(1.0, working.gram.T, row) for row in spread]
-                )
-        else:
-            moved = line.dot(rows)
-        gradients = working.at_origin - moved
-        scale = working.norms.copy()
-        scale[active] = 0.0
-        gradients *= scale
-        return Face(active, signs, upper, line, gradients)
-
-    def _pivot(self, face: Face | None, at: Floats, bound: float) -> Point | None:
-        """Drop all wrong signs and add the worst violators, until neither is left."""
-        haste = 1
-        for _ in range(_PIVOT_STEPS):
-            if face is None:
+    def follow(self, start: Run, levels: Floats, cells: float = np.inf) -> list[Run]:
+        """Go on from a run to each level, or until the factors fill so many cells."""
+        face, values, working = start.face, start.values[-1], self._set
+        if not len(working.members):
+            return [at_origin(len(levels))]
+        if len(face.key) < len(working.members):
+            face = face._replace(key=face.key.ljust(len(working.members), b"\0"))
+        ats = np.ones((len(levels), 2))
+        ats[:, 1] = -levels
+        all_bounds = (self._slack * levels)[:, None] * working.right_sides[1]
+        runs: list[Run] = []
+        for at, bounds in zip(ats, all_bounds, strict=True):
+            last = face
+            face, values = self._pivot(last, at, bounds) or self._descend(
+                last, values, at, bounds
+            )
+            if face is last and runs:
+                runs[-1].values.append(values)
+                continue
+            if not self.keeps_factors:
+                runs.append(Run(face, [values]))
+                continue
+            self._factor.return_to(working.gram, face.active)
+            runs.append(Run(face, [values], self._factor.upper()))
+            if (cells := cells - runs[-1].upper.size) < 0:
                 break
-            values, gradient = at.dot(face.line), at.dot(face.gradients)
-            entering = (abs(gradient) > bound).nonzero()[0]
-            keep = values * face.signs > 0.0
-            all_kept = np.count_nonzero(keep) == len(keep)
-            if all_kept and not len(entering):
-                return Point(face, values)
+        return runs
+
+    def _times_gram(self, face: Face, values: Floats) -> Floats:
+        """Multiply the active columns of the members' cross-product by values."""
+        if face is self._gathered[0]:
+            return values.dot(self._gathered[1])
+        gram = self._set.gram
+        if 8 * len(values) < len(gram):
+            self._gathered = face, gram.take(face.active, 0)
+            return values.dot(self._gathered[1])
+        spread = np.zeros(len(gram))
+        spread[face.active] = values
+        return blas.dsymv(1.0, gram.T, spread)
+
+    def _face(self, signs: Floats) -> Face:
+        """Solve on the columns that the factor now has."""
+        active = self._factor.active
+        right = self._set.right_sides.take(active, 1)
+        right[1] *= signs
+        is_active = np.zeros(len(self._set.members), bool)
+        is_active[active] = True
+        return Face(active, signs, self._factor.solve(right), is_active.tobytes())
+
+    def _pivot(
+        self, face: Face, at: Floats, bounds: Floats
+    ) -> tuple[Face, Floats] | None:
+        """Drop all wrong signs and add the worst violators, until neither is left."""
+        correlations, haste = self._set.right_sides[0], 1
+        for _ in range(_PIVOT_STEPS):
+            active, signs, line, key = face
+            values = at.dot(line)
+            gradient = correlations - self._times_gram(face, values)
+            wanted = abs(gradient) > bounds
+            wanted[active] = keep = np.sign(values) == signs
+            if wanted.tobytes() == key:
+                return face, values
             if self.steps_left <= 0:
                 break
             self.steps_left -= 1
-            most = (4 + len(keep) // 8) * haste
-            if len(entering) > most:
-                haste = (
-                    2 * haste if all_kept else 1
-                )  # Crowds that all stay may come faster.
-                entering = entering[abs(gradient[entering]).argsort()[: -most - 1 : -1]]
-            signs = np.sign(gradient[entering])
-            face = self._exchange(face, None if all_kept else keep, entering, signs)
+            joined, kept = wanted.nonzero()[0], keep.tobytes().count(1)
+            most = (4 + len(active) // 8) * haste
+            if len(joined) - kept > most:
+                # Crowds that all stay may come faster.
+                haste = 2 * haste if kept == len(active) else 1
+                excess = abs(gradient) / bounds
+                excess[active] = np.inf
+                wanted[joined[(-excess[joined]).argsort()[kept + most :]]] = False
+                joined = wanted.nonzero()[0]
+            gradient[active] = signs
+            moved = self._anew(joined, gradient, wanted.tobytes()) or self._updated(
+                face, keep, wanted, gradient
+            )
+            if moved is None:
+                break
+            face = moved
         return None
 
-    def _exchange(
-        self, face: Face, keep: Mask | None, entering: Ints, new_signs: Floats
+    def _anew(self, active: Ints, gradient: Floats, key: bytes) -> Face | None:
+        """Factor a small set from scratch, unless its columns are dependent."""
+        if not 0 < len(active) <= _REFACTOR_UP_TO:
+            return None
+        signs, rows = np.sign(gradient[active]), self._set.gram.take(active, 0)
+        line = self._set.right_sides.take(active, 1)
+        shares = line[1]
+        shares *= signs
+        if not self._factor.restart(active, rows, line, _PIVOT_FLOOR):
+            return None
+        face = Face(active, signs, line, key)
+        self._gathered = face, rows
+        return face
+
+    def _updated(
+        self, face: Face, keep: Mask, wanted: Mask, gradient: Floats
     ) -> Face | None:
         """Move to another pattern, or return None if only dependent columns enter."""
-        gram, active, signs = self._set.gram, face.active, face.signs
-        if keep is not None:
-            active, signs = active[keep], signs[keep]
-        if 0 < len(active) + len(entering) <= _REFACTOR_UP_TO:
-            joined = np.concatenate((active, entering))
-            rows = gram.take(joined, 0)
-            upper = cholesky.factorize(rows.take(joined, 1), _PIVOT_FLOOR)
-            if upper is not None:
-                return self._on(joined, np.concatenate((signs, new_signs)), upper, rows)
-        upper = face.upper if keep is None else cholesky.shrink(face.upper, keep)
+        factor, gram = self._factor, self._set.gram
+        wanted[face.active] = False
+        entering = wanted.nonzero()[0]
+        factor.return_to(gram, face.active)
+        factor.remove(keep)
         if len(entering):
-            upper, taken = cholesky.grow(upper, gram, active, entering, _PIVOT_FLOOR)
-            if not len(taken) and keep is None:
-                return None
-            active = np.concatenate((active, entering[taken]))
-            signs = np.concatenate((signs, new_signs[taken]))
-        return self._on(active, signs, upper)
+            factor.append(gram, entering, _PIVOT_FLOOR)
+        if factor.active is face.active:
+            return None
+        return self._face(np.sign(gradient[factor.active]))
 
-    def _descend(self, face: Face, values: Floats, at: Floats, bound: float) -> Point:
+    def _descend(
+        self, face: Face, values: Floats, at: Floats, bounds: Floats
+    ) -> tuple[Face, Floats]:
         """Change one column at a time, lowering the objective, so as never to cycle."""
+        self._factor.return_to(self._set.gram, face.active)
         while self.steps_left > 0:
             self.steps_left -= 1
             goal = at.dot(face.line)
             if (goal * face.signs <= 0).any():
                 step, keep = _first_zero(values, goal - values, face.signs)
                 values = (values + step * (goal - values))[keep]
-                upper = cholesky.shrink(face.upper, keep)
-                face = self._on(face.active[keep], face.signs[keep], upper)
+                self._factor.remove(keep)
+                face = self._face(face.signs[keep])
                 if step == 0:
                     break  # Only rounding error can undo the column just added.
                 continue
-            values, gradient = goal, at.dot(face.gradients)
-            worst = int(abs(gradient).argmax())
-            if abs(gradient[worst]) <= bound:
+            values = goal
+            ratios = (self._set.right_sides[0] - self._times_gram(face, goal)) / bounds
+            ratios[face.active] = 0.0
+            worst = int(abs(ratios).argmax())
+            if abs(ratios[worst]) <= 1:
                 break
-            entered = self._enter(face, values, worst, np.sign(gradient[worst]))
+            entered = self._enter(face, values, worst, np.sign(ratios[worst]))
             if entered is None:
                 break
             face, values = entered
-        return Point(face, values)
+        return face, values
 
     def _enter(
         self, face: Face, values: Floats, column: int, sign: float
     ) -> tuple[Face, Floats] | None:
         """Add a column. One that depends on the active set replaces a member of it."""
-        gram, entering = self._set.gram, np.array([column])
-        active, signs, step = face.active, face.signs, 0.0
-        upper, taken = cholesky.grow(face.upper, gram, active, entering, _DESCENT_FLOOR)
-        if not len(taken) or len(active) == self._set.vectors.shape[1]:
+        factor, gram, entering = self._factor, self._set.gram, np.array([column])
+        signs, step = face.signs, 0.0
+        is_full = len(signs) == self._set.vectors.shape[1]
+        if is_full or not factor.append(gram, entering, _DESCENT_FLOOR):
             # Along this direction the fit stands still and the penalty falls.
-            direction = (
-                -sign * cholesky.solve(face.upper, gram[column, active][None])[0]
-            )
+            direction = -sign * factor.solve(gram[column, face.active][None])[0]
             step, keep = _first_zero(values, direction, signs)
             if np.isinf(step):
                 return None
-            values = (values + step * direction)[keep]
-            active, signs = active[keep], signs[keep]
-            upper = cholesky.shrink(face.upper, keep)
-            upper, taken = cholesky.grow(upper, gram, active, entering, _DESCENT_FLOOR)
-            if not len(taken):
+            values, signs = (values + step * direction)[keep], signs[keep]
+            factor.remove(keep)
+            if not factor.append(gram, entering, _DESCENT_FLOOR):
                 return None
-        face = self._on(np.append(active, column), np.append(signs, sign), upper)
-        return face, np.append(values, sign * step)
+        return self._face(np.append(signs, sign)), np.append(values, sign * step)
 
 
 def _first_zero(values: Floats, direction: Floats, signs: Floats) -> tuple[float, Mask]:

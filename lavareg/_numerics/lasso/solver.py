@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.lasso import cholesky
-from lavareg._numerics.lasso.pivoting import ORIGIN, Pivoter, Point
+from lavareg._numerics.lasso.pivoting import Face, Pivoter, Run, at_origin
 from lavareg._numerics.lasso.working_set import WorkingSet
+from lavareg._numerics.threads import my_turn
 from lavareg._types import Floats, Ints
 
 # The ratio of penalties that one move, and one round of screening, may span.
@@ -50,8 +52,34 @@ class Solution(NamedTuple):
         return Solution(*self[:3], cholesky.EMPTY, *self[4:])
 
 
-_NONE = np.zeros(0)
-_ZERO = Solution(np.zeros(0, int), _NONE, 0.0, cholesky.EMPTY, _NONE, _NONE)
+class Stretch(NamedTuple):
+    """Solutions at successive penalties, on the columns ``members``.
+
+    ``unit_values / norms`` has a row of coefficients for each penalty.
+    """
+
+    members: Ints
+    norms: Floats
+    unit_values: Floats
+    runs: list[Run]
+    violations: list[float]
+
+    @classmethod
+    def unpenalized(cls, values: Floats) -> "Stretch":
+        """Wrap least squares on all columns, which needs no solver."""
+        members, line = np.arange(len(values)), np.array([values, 0 * values])
+        run = Run(Face(members, np.sign(values), line, b""), [values])
+        return cls(members, np.ones_like(values), values[None], [run], [0.0])
+
+    def solutions(self) -> Iterator[Solution]:
+        """Yield the solutions one by one."""
+        for run, violation in zip(self.runs, self.violations, strict=True):
+            active, line = run.face.active, run.face.line
+            support, norms = self.members[active], self.norms[active]
+            for each in run.values:
+                yield Solution(
+                    support, each / norms, violation, run.upper, norms, line[0]
+                )
 
 
 class Lasso:
@@ -72,7 +100,7 @@ class Lasso:
         self._limits = limits
         self._set = WorkingSet(columns, target, shrinkage)
         self._pivoter = Pivoter(self._set, limits.tol)
-        self._point = ORIGIN
+        self._run = at_origin(1)
         self._at_origin = np.abs(columns @ (shrinkage * target))
         self._level = float(self._at_origin.max(initial=0.0))
         self._closeness = np.zeros(len(columns))
@@ -85,40 +113,48 @@ class Lasso:
         """List the columns that were active, or nearly so, at some penalty."""
         return np.flatnonzero(self._closeness > _NEAR)
 
-    def path(self, lambda1s: Sequence[float]) -> Iterator[Solution]:
-        """Solve at positive penalties, largest first."""
-        levels: list[float] = []
-        wanted: list[bool] = []
-        for lambda1 in lambda1s:
-            if lambda1 >= self.largest_penalty * (1 - 1e-12):
-                yield _ZERO
-                continue
-            last = levels[-1] if levels else self._level
-            while lambda1 / 2 < (last := _STRIDE * last):
-                levels.append(last)
-                wanted.append(False)
-            levels.append(lambda1 / 2)
-            wanted.append(True)
+    def path(
+        self, lambda1s: Sequence[float], factors: bool = False
+    ) -> Iterator[Stretch]:
+        """Solve at positive penalties, largest first, keeping ``factors`` if asked to."""
+        self._pivoter.keeps_factors = factors
+        levels = np.array(lambda1s) / 2
+        start = 0
+        done = int((levels >= self.largest_penalty / 2 * (1 - 1e-12)).sum())
+        runs, cells = [at_origin(done)] if done else [], _BATCH_CELLS
+        if done == len(levels):
+            yield self._stretch(runs, [0.0] * len(runs))
+            return
 
-        self._pivoter.steps_left = self._limits.maxiter * len(lambda1s)
-        if levels and not len(self._set.members):
-            self._start(len(levels))
-        points: list[Point] = []
-        start = cells = 0
-        for end, level in enumerate(levels, 1):
-            if level < self._screened_to:
-                self._screen(levels[-1])
-            self._point, self._level = self._pivoter.solve(self._point, level), level
-            points.append(self._point)
-            cells += self._point.face.upper.size + self._width
-            if cells > _BATCH_CELLS or end == len(levels):
-                batch = [at for at in range(start, end) if wanted[at]]
-                if batch:
-                    yield from self._checked(
-                        [points[at - start] for at in batch],
-                        [levels[at] for at in batch],
-                    )
-                points, start, cells = [], end, 0
+        lowest = float(levels[-1])
+        self._pivoter.steps_left = self._limits.maxiter * len(levels)
+        if not len(self._set.members):
+            strides = np.log(lowest / self._level) / np.log(_STRIDE)
+            self._start(max(len(levels) - done, int(strides) + 1))
+        while done < len(levels):
+            while levels[done] < _STRIDE * self._level:
+                self._advance(np.array([_STRIDE * self._level]), lowest, cells)
+            most = max(1, cells // self._width)
+            for run in self._advance(levels[done : done + most], lowest, cells):
+                runs.append(run)
+                done += len(run.values)
+                cells -= run.upper.size + self._width
+            if cells <= 0 or done == len(levels):
+                yield self._checked(runs, levels[start:done])
+                start, runs, cells = done, [], _BATCH_CELLS
+
+    def _advance(self, levels: Floats, lowest: float, cells: int) -> list[Run]:
+        """Solve at the first level, and on until a long step or a new screening."""
+        if levels[0] < self._screened_to:
+            self._screen(lowest)
+        floors = np.maximum(_STRIDE * levels[:-1], self._screened_to)
+        stops = (levels[1:] < floors).nonzero()[0]
+        levels = levels[: stops[0] + 1] if len(stops) else levels
+        with my_turn():
+            runs = self._pivoter.follow(self._run, levels, cells)
+        self._run = runs[-1]
+        self._level = float(levels[sum(len(run.values) for run in runs) - 1])
+        return runs
 
     def _start(self, steps: int) -> None:
         """Admit columns wholesale where that is cheaper than screening them."""
@@ -130,7 +166,7 @@ class Lasso:
 
     def _screen(self, lowest: float) -> None:
         """Admit the columns that the current signs put near a lower penalty."""
-        working, face = self._set, self._point.face
+        working, face = self._set, self._run.face
         level = max(_STRIDE * self._level, lowest)
         # While the signs hold, the gradient is linear in the penalty.
         leaps = len(face.active) <= _FEW and level > lowest
@@ -139,7 +175,7 @@ class Lasso:
             at = [level, 0.0] if leaps else [level]
             values = np.zeros((len(at), len(working.members)))
             values[:, face.active] = face.line[0] - np.outer(at, face.line[1])
-            gradients = working.full_gradients(values)
+            gradients = working.full_gradients(values, np.ones(len(at)))
             start, slope = gradients[-1], (gradients[0] - gradients[-1]) / level
         while leaps and len(face.active) and level > lowest:
             lower = max(_STRIDE * level, lowest)
@@ -151,52 +187,64 @@ class Lasso:
         self._admit(np.abs(start + level * slope) / level)
         self._screened_to = 0.0 if len(working.members) == self._width else level
 
-    def _solution(self, point: Point, violation: float) -> Solution:
-        face, working = point.face, self._set
-        support, norms = working.members[face.active], working.norms[face.active]
-        values = point.values / norms
-        return Solution(support, values, violation, face.upper, norms, face.line[0])
+    def _stretch(self, runs: list[Run], violations: list[float]) -> Stretch:
+        working = self._set
+        values = np.zeros((sum(len(run.values) for run in runs), len(working.members)))
+        rows = iter(values)
+        for face, found, _ in runs:
+            for each in found:
+                next(rows)[face.active] = each
+        return Stretch(working.members, working.norms, values, runs, violations)
 
-    def _checked(self, points: list[Point], levels: list[float]) -> Iterator[Solution]:
+    def _checked(self, runs: list[Run], levels: Floats) -> Stretch:
         """Test every column at every penalty in one product, and mend what fails."""
-        at_levels = np.array(levels)[:, None]
-        violations = np.empty(len(levels))
-        pending = np.arange(len(levels))
+        tol, known = self._limits.tol, [np.nan] * len(runs)
         while True:
-            values = np.zeros((len(pending), len(self._set.members)))
-            faces, found = zip(*(points[at] for at in pending.tolist()), strict=True)
-            rows = np.arange(len(pending)).repeat([len(each) for each in found])
-            values[rows, np.concatenate([each.active for each in faces])] = (
-                np.concatenate(found)
-            )
-            ratios = self._set.full_gradients(values)
-            ratios /= at_levels[pending]
-            inside, signs = ratios[:, self._set.members], np.sign(values)
-            breach = np.where(signs != 0, abs(inside - signs), abs(inside) - 1)
-            ratios = np.abs(ratios, out=ratios)
-            np.maximum(self._closeness, ratios.max(axis=0), out=self._closeness)
+            stretch, violations = self._stretch(runs, known), np.array(known)
+            pending = np.isnan(violations).nonzero()[0]
+            bounds = np.array([0, *accumulate(len(run.values) for run in runs)])
+            # On one face the gradient is linear, so a run is at its worst at an end.
+            firsts, lasts = bounds[pending], bounds[pending + 1] - 1
+            long = (firsts < lasts).nonzero()[0]
+            rows = np.concatenate((lasts, firsts[long]))
+            found, ratios = self._violations(stretch.unit_values[rows], levels[rows])
+            violations[pending] = found[: len(pending)]
+            violations[pending[long]] = np.maximum(found[long], found[len(pending) :])
+            known = violations.tolist()
+            if found.max() <= tol or self._pivoter.steps_left <= 0:
+                break
             ratios[:, self._set.members] = 0.0
-            outside = ratios.max(axis=1) - 1
-            violations[pending] = np.maximum(outside, breach.max(axis=1, initial=0.0))
-            # A point may also have been solved before some members were admitted.
-            widths = [each.gradients.shape[1] for each in faces]
-            stale = np.less(widths, len(self._set.members))
-            failing = np.where(stale, violations[pending], outside) > self._limits.tol
-            pending = pending[failing]
-            if not len(pending) or self._pivoter.steps_left <= 0:
+            owners = np.concatenate((pending, pending[long]))
+            # A run may also have been solved before some members were admitted.
+            stale = [len(runs[at].face.key) < len(self._set.members) for at in owners]
+            failing = np.where(stale, found, ratios.max(axis=1) - 1) > tol
+            if not failing.any():
                 break
             self._admit(ratios.max(axis=0))
-            for at in pending.tolist():
-                points[at] = self._pivoter.solve(points[at], levels[at])
+            for at in np.unique(owners[failing])[::-1].tolist():
+                again = self._pivoter.follow(
+                    runs[at], levels[bounds[at] : bounds[at + 1]]
+                )
+                runs[at : at + 1], known[at : at + 1] = again, [np.nan] * len(again)
         if levels[-1] == self._level:
-            self._point = points[-1]
-        return map(self._solution, points, violations.tolist())
+            self._run = runs[-1]
+        return stretch._replace(violations=known)
+
+    def _violations(self, values: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """Return each row's violation, and every absolute gradient over its level."""
+        ratios, signs = self._set.full_gradients(values, levels), np.sign(values)
+        short = (signs - ratios.take(self._set.members, 1)) * signs
+        ratios = np.abs(ratios, out=ratios)
+        np.maximum(self._closeness, ratios.max(axis=0), out=self._closeness)
+        return np.maximum(
+            ratios.max(axis=1) - 1, short.max(axis=1, initial=0.0)
+        ), ratios
 
     def _admit(self, strength: Floats) -> None:
         """Widen the working set by the outsiders nearest to the penalty, or past it."""
         strength[self._set.members] = 0.0
         outsiders = (strength > _NEAR).nonzero()[0]
-        most = max(64, len(self._point.values))
+        most = max(64, len(self._run.face.active))
         if len(outsiders) > most:
             outsiders = outsiders[np.argpartition(-strength[outsiders], most)[:most]]
         if len(outsiders):

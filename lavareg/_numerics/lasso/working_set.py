@@ -18,9 +18,8 @@ class WorkingSet:
         self._target = self._root * target
         self.members: Ints = np.zeros(0, int)
         self.norms: Floats = np.zeros(0)
-        # Each member's correlation with the target, above its penalty or above zero.
+        # Each member's correlation with the target, above its share of the penalty.
         self.right_sides: Floats = np.zeros((2, 0))
-        self.at_origin: Floats = np.zeros((2, 0))
         self.vectors: Floats = np.zeros((0, len(target)))
         self.gram: Floats = np.zeros((0, 0))
 
@@ -43,11 +42,11 @@ class WorkingSet:
         self.norms = np.append(self.norms, norms)
         added = np.array([vectors @ self._target, 1 / norms])
         self.right_sides = np.hstack([self.right_sides, added])
-        self.at_origin = self.right_sides * [[1.0], [0.0]]
 
-    def full_gradients(self, values: Floats) -> Floats:
-        """Correlate every column with the residual of each row of members' values."""
+    def full_gradients(self, values: Floats, units: Floats) -> Floats:
+        """Correlate every column with the residual of each row of values, in its unit."""
         residuals = self._root * (self._target - values @ self.vectors)
+        residuals /= units[:, None]
         if len(residuals) < 8:  # BLAS is slow at very thin matrix products.
             return np.array([self._columns @ residual for residual in residuals])
         return residuals @ self._columns.T

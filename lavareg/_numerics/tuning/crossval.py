@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from lavareg._numerics.fit import Profile
+from lavareg._numerics.lasso.solver import Stretch
 from lavareg._numerics.reduction import Reduced, reduce
 from lavareg._numerics.rows.factor import Factor
 from lavareg._numerics.rows.source import Split
@@ -31,20 +32,22 @@ class HeldOut:
         self, profile: Profile, lambda1s: Floats, refit: str | None
     ) -> tuple[Floats, float]:
         """Return residuals along a path, and the worst optimality violation on it."""
-        problem = profile.problem
-        solutions = [each.light() for each in profile.path(lambda1s.tolist())]
-        supports = [each.support for each in solutions]
-        used, columns = np.unique(np.concatenate(supports), return_inverse=True)
-        rows = np.arange(len(supports)).repeat([len(each) for each in supports])
-        sparse, under_dense = np.zeros((2, len(lambda1s), len(used)))
-        values = zip(
-            *(profile.refitted(each, refit) for each in solutions), strict=True
-        )
-        sparse[rows, columns], under_dense[rows, columns] = map(np.concatenate, values)
-        gaps = problem.target - under_dense @ problem.columns[used]
-        residuals = self.outcome - sparse @ self.columns[used]
+        found, violations = [], [0.0]
+        for stretch in profile.stretches(lambda1s.tolist()):
+            found.append(self._residuals(profile, stretch, refit))
+            violations += stretch.violations
+        return np.concatenate(found), max(violations)
+
+    def _residuals(
+        self, profile: Profile, stretch: Stretch, refit: str | None
+    ) -> Floats:
+        problem, used = profile.problem, np.flatnonzero(stretch.unit_values.any(axis=0))
+        sparse, under_dense = profile.all_refitted(stretch, refit)
+        members = stretch.members[used]
+        gaps = problem.target - under_dense[:, used] @ problem.columns[members]
+        residuals = self.outcome - sparse[:, used] @ self.columns[members]
         residuals -= (gaps / (problem.spectrum + profile.lambda2)) @ self.directions
-        return residuals, max(each.violation for each in solutions)
+        return residuals
 
 
 def _errors(

@@ -84,7 +84,8 @@ def test_every_point_of_a_screened_path_is_optimal():
     y = x[:, ::7] @ rng.normal(size=86) + rng.normal(size=200)
     lasso = Lasso(np.ascontiguousarray(x.T), y, np.ones(200), Limits())
     lambda1s = lasso.largest_penalty * np.logspace(0, -3, 60)
-    for lambda1, solution in zip(lambda1s, lasso.path(lambda1s.tolist()), strict=True):
+    path = (each for some in lasso.path(lambda1s.tolist()) for each in some.solutions())
+    for lambda1, solution in zip(lambda1s, path, strict=True):
         gradient = 2 * x.T @ (y - x[:, solution.support] @ solution.values) / lambda1
         assert np.abs(gradient).max() <= 1 + 1e-7
         assert gradient[solution.support] == pytest.approx(

@@ -59,9 +59,8 @@ def rigorous_lasso(source: Source, problem: Reduced, response: int) -> Ints:
             ones = np.ones_like(problem.target)
             loadings *= problem.scaling.factors
             lasso = Lasso(columns / loadings[:, None], problem.target, ones, Limits())
-            support = next(
-                lasso.path([penalty / 2 if round_ == 0 else penalty])
-            ).support
+            (stretch,) = lasso.path([penalty / 2 if round_ == 0 else penalty])
+            support = next(stretch.solutions()).support
         if not len(support):
             break
         previous, (values, spread) = spread, _least_squares(problem, support)
