@@ -219,9 +219,8 @@ def reduce_many(
 
     rank = max(factor.absorbed, int(centred)) + len(partialled)
     columns = _keep_in_place(columns, kept, scale)
-    basis, spectrum = left_singular(columns)
     room = max(0, min(len(kept), factor.nobs - rank))
-    basis, spectrum = basis[:, :room], spectrum[:room]
+    basis, spectrum = left_singular(columns, most=room)
     columns = _rotate_in_place(columns, basis)
 
     shared = Reduced(factor.nobs, rank, spectrum, columns, spectrum, 0.0, scaling)

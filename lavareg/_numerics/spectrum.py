@@ -10,27 +10,30 @@ _TRUSTED = 1e-5
 _NEGLIGIBLE = 1e-24
 
 
-def left_singular(columns: Floats, floor: float | None = None) -> tuple[Floats, Floats]:
+def left_singular(
+    columns: Floats, floor: float | None = None, most: int | None = None
+) -> tuple[Floats, Floats]:
     """Return ``U`` and the non-zero squared singular values of ``columns.T``.
 
     The eigenvectors of the cross-product cost a fraction of an SVD but blur the
     small singular values. Those are found again, at their own scale, from the part
-    of the matrix that the large ones leave.
+    of the matrix that the large ones leave. Of both, no more than ``most`` are returned.
     """
     if columns.size == 0:
         return np.zeros((columns.shape[1], 0)), np.zeros(0)
     values, vectors = np.linalg.eigh(columns.T @ columns)
     values, vectors = values[::-1], vectors[:, ::-1]
     floor = _NEGLIGIBLE * values[0] if floor is None else floor
-    count = np.count_nonzero(values > max(_TRUSTED * values[0], floor))
+    count = int(np.count_nonzero(values > max(_TRUSTED * values[0], floor)))
+    most = len(values) if most is None else min(most, len(values))
+    if count == 0 or count >= most:
+        return np.array(vectors[:, : min(count, most)]), values[: min(count, most)]
     large, small = np.array(vectors[:, :count]), np.array(vectors[:, count:])
-    if count in (0, len(values)):
-        return large, values[:count]
 
     # A first-order rotation makes the two groups orthogonal through the matrix too.
     coupling = large.T @ (columns.T @ (columns @ small)) / values[:count, None]
     large, small = large + small @ coupling.T, small - large @ coupling
-    inner, inner_values = left_singular(columns @ small, floor)
+    inner, inner_values = left_singular(columns @ small, floor, most - count)
     return np.hstack([large, small @ inner]), np.append(values[:count], inner_values)
 
 

@@ -16,6 +16,8 @@ from lavareg._types import Floats, Ints, Mask
 
 _PIVOT_STEPS = 12
 _REFACTOR_UP_TO = 110
+# Signs that have held for so many levels are tried on all the others at once.
+_LONG_RUN = 3
 # Squared distance of a unit column from the active span, below which it is dependent.
 _PIVOT_FLOOR = 1e-10
 _DESCENT_FLOOR = 1e-14
@@ -76,22 +78,38 @@ class Pivoter:
         ats[:, 1] = -levels
         all_bounds = (self._slack * levels)[:, None] * working.right_sides[1]
         runs: list[Run] = []
-        for at, bounds in zip(ats, all_bounds, strict=True):
-            last = face
+        done = 0
+        while done < len(levels) and cells >= 0:
+            last, at, bounds = face, ats[done], all_bounds[done]
             face, values = self._pivot(last, at, bounds) or self._descend(
                 last, values, at, bounds
             )
+            done += 1
             if face is last and runs:
                 runs[-1].values.append(values)
-                continue
-            if not self.keeps_factors:
+                if len(runs[-1].values) == _LONG_RUN and self.steps_left > 0:
+                    runs[-1].values.extend(
+                        self._coast(face, ats[done:], all_bounds[done:])
+                    )
+                    done, values = (
+                        done + len(runs[-1].values) - _LONG_RUN,
+                        runs[-1].values[-1],
+                    )
+            elif self.keeps_factors:
+                self._factor.return_to(working.gram, face.active)
+                runs.append(Run(face, [values], self._factor.upper()))
+                cells -= runs[-1].upper.size
+            else:
                 runs.append(Run(face, [values]))
-                continue
-            self._factor.return_to(working.gram, face.active)
-            runs.append(Run(face, [values], self._factor.upper()))
-            if (cells := cells - runs[-1].upper.size) < 0:
-                break
         return runs
+
+    def _coast(self, face: Face, ats: Floats, bounds: Floats) -> Floats:
+        """Return the solutions at the next levels, for as long as the signs hold."""
+        base, slope = (self._times_gram(face, row) for row in face.line)
+        gradients = ats.dot([self._set.right_sides[0] - base, -slope])
+        values, fails = ats.dot(face.line), abs(gradients) > bounds
+        fails[:, face.active] = np.sign(values) != face.signs
+        return values[: np.append(fails.any(axis=1), True).argmax()]
 
     def _times_gram(self, face: Face, values: Floats) -> Floats:
         """Multiply the active columns of the members' cross-product by values."""
@@ -125,7 +143,7 @@ class Pivoter:
             gradient = correlations - self._times_gram(face, values)
             wanted = abs(gradient) > bounds
             wanted[active] = keep = np.sign(values) == signs
-            if wanted.tobytes() == key:
+            if (new_key := wanted.tobytes()) == key:
                 return face, values
             if self.steps_left <= 0:
                 break
@@ -138,9 +156,8 @@ class Pivoter:
                 excess = abs(gradient) / bounds
                 excess[active] = np.inf
                 wanted[joined[(-excess[joined]).argsort()[kept + most :]]] = False
-                joined = wanted.nonzero()[0]
-            gradient[active] = signs
-            moved = self._anew(joined, gradient, wanted.tobytes()) or self._updated(
+                joined, new_key = wanted.nonzero()[0], wanted.tobytes()
+            moved = self._anew(joined, gradient, new_key) or self._updated(
                 face, keep, wanted, gradient
             )
             if moved is None:

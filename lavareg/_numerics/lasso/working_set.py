@@ -25,28 +25,29 @@ class WorkingSet:
 
     def extend(self, newcomers: Ints) -> None:
         """Admit columns that are not members yet."""
-        vectors = self._columns.take(newcomers, 0) * self._root
+        vectors = self._columns.take(newcomers, 0)
+        vectors *= self._root
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-        vectors /= norms[:, None]
+        vectors *= (1 / norms)[:, None]
 
-        old, size = len(self.members), len(self.members) + len(newcomers)
-        gram = vectors @ vectors.T
-        if old:
-            corner, gram = gram, np.empty((size, size))
+        gram = vectors.dot(vectors.T)
+        right_sides = np.array([vectors.dot(self._target), 1 / norms])
+        if old := len(self.members):
+            corner, gram = gram, np.empty((old + len(gram),) * 2)
             gram[:old, :old], gram[old:, old:] = self.gram, corner
             gram[old:, :old] = vectors @ self.vectors.T
             gram[:old, old:] = gram[old:, :old].T
-        self.gram = gram
-        self.vectors = np.concatenate([self.vectors, vectors]) if old else vectors
-        self.members = np.append(self.members, newcomers)
-        self.norms = np.append(self.norms, norms)
-        added = np.array([vectors @ self._target, 1 / norms])
-        self.right_sides = np.hstack([self.right_sides, added])
+            newcomers = np.concatenate((self.members, newcomers))
+            norms = np.concatenate((self.norms, norms))
+            vectors = np.concatenate((self.vectors, vectors))
+            right_sides = np.concatenate((self.right_sides, right_sides), axis=1)
+        self.members, self.norms, self.vectors = newcomers, norms, vectors
+        self.gram, self.right_sides = gram, right_sides
 
     def full_gradients(self, values: Floats, units: Floats) -> Floats:
         """Correlate every column with the residual of each row of values, in its unit."""
-        residuals = self._root * (self._target - values @ self.vectors)
-        residuals /= units[:, None]
+        residuals = self._target - values @ self.vectors
+        residuals *= self._root / units[:, None]
         if len(residuals) < 8:  # BLAS is slow at very thin matrix products.
             return np.array([self._columns @ residual for residual in residuals])
         return residuals @ self._columns.T

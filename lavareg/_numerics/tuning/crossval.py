@@ -44,8 +44,10 @@ class HeldOut:
         problem, used = profile.problem, np.flatnonzero(stretch.unit_values.any(axis=0))
         sparse, under_dense = profile.all_refitted(stretch, refit)
         members = stretch.members[used]
-        gaps = problem.target - under_dense[:, used] @ problem.columns[members]
-        residuals = self.outcome - sparse[:, used] @ self.columns[members]
+        gaps = problem.target - under_dense.take(used, 1) @ problem.columns.take(
+            members, 0
+        )
+        residuals = self.outcome - sparse.take(used, 1) @ self.columns.take(members, 0)
         residuals -= (gaps / (problem.spectrum + profile.lambda2)) @ self.directions
         return residuals
 
