@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from lavareg._numerics.fit import Profile
 from lavareg._numerics.lasso.solver import Limits
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.source import Block
 from lavareg._numerics.spectrum import column_basis
-from lavareg._numerics.threads import one_thread
+from lavareg._numerics.threads import one_thread, solve_triangular
 from lavareg._types import Floats, Ints
 
 # Keeps I - H invertible where a control fits a row exactly; its residual is then zero.

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from lavareg._numerics.margins import remove_margins
 from lavareg._numerics.rows.factor import Factor
 from lavareg._numerics.rows.source import Part
 from lavareg._numerics.scaling import Layout, Scaling
 from lavareg._numerics.spectrum import find_twins, left_singular
+from lavareg._numerics.threads import solve_triangular
 from lavareg._types import Floats, Ints, Mask
 
 # A column is spent when this little of its spread, or of its size, remains.

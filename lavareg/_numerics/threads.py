@@ -7,9 +7,10 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import cache, partial
 from typing import Any
 
+from scipy import linalg
 from threadpoolctl import ThreadpoolController
 
-from lavareg._types import Item
+from lavareg._types import Floats, Item
 
 _lock = threading.Lock()
 _worker = threading.local()
@@ -39,6 +40,12 @@ def one_thread() -> Iterator[None]:
     finally:
         with _lock:
             limit.close()
+
+
+@one_thread()
+def solve_triangular(upper: Floats, right: Floats, trans: str = "N") -> Floats:
+    """Call SciPy without waking its threads, which would slow NumPy's for a while."""
+    return linalg.solve_triangular(upper, right, trans)
 
 
 def _allowed() -> int:

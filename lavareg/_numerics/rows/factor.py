@@ -177,9 +177,10 @@ def _by_cross_products(blocks: Iterator[Floats]) -> Floats | None:
     norms = np.sqrt(gram.diagonal())
     live = np.flatnonzero(norms)
     scaled = gram[np.ix_(live, live)] / np.outer(norms[live], norms[live])
-    small, failed = lapack.dpotrf(scaled)
-    if failed or lapack.dpocon(small, np.abs(scaled).sum(0).max())[0] < _SAFE_RCOND:
-        return None
+    with one_thread():
+        small, failed = lapack.dpotrf(scaled)
+        if failed or lapack.dpocon(small, np.abs(scaled).sum(0).max())[0] < _SAFE_RCOND:
+            return None
     upper = np.zeros_like(gram, order="F")
     upper[np.ix_(live, live)] = small * norms[live]
     return upper
