@@ -68,7 +68,7 @@ class Profile:
             problem.columns, problem.target, self.shrinkage, limits, likely
         )
         self.largest_penalty = self._lasso.largest_penalty
-        self._ridge_df = problem.rank + float((1 - self.shrinkage).sum())
+        self.ridge_df = problem.rank + float((1 - self.shrinkage).sum())
 
     def stretches(
         self, lambda1s: Sequence[float], factors: bool = False
@@ -122,11 +122,11 @@ class Profile:
         if len(support) == len(shrinkage):
             return mse, float(self.problem.rank + len(support))
         if np.isinf(self.lambda2) or not len(support):
-            return mse, self._ridge_df + len(support)
+            return mse, self.ridge_df + len(support)
         weighted *= shrinkage
         weighted /= solution.norms[:, None]
         solved = blas.dtrsm(1.0, solution.upper, weighted.T, side=1, overwrite_b=1)
-        return mse, self._ridge_df + float(np.einsum("ij,ij->", solved, solved))
+        return mse, self.ridge_df + float(np.einsum("ij,ij->", solved, solved))
 
     def refitted(self, solution: Solution, refit: str | None) -> tuple[Floats, Floats]:
         """Return the sparse values, and those whose residual the dense part fits."""
@@ -185,7 +185,7 @@ class Profile:
         """
         transformed = self.problem.columns[support] * np.sqrt(self.shrinkage)
         leverage = np.square(column_basis(transformed.T)).sum(axis=1)
-        return self._ridge_df + float(self.shrinkage @ leverage)
+        return self.ridge_df + float(self.shrinkage @ leverage)
 
 
 def _moved(stretch: Stretch, first: Ints, signs: Floats) -> Stretch:

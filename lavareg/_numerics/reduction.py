@@ -116,6 +116,8 @@ class Reduced:
 
     def rescaled(self, factors: Floats) -> tuple["Reduced", Floats]:
         """Apply further penalty factors. Also returns the new ``U`` in terms of the old."""
+        if (factors == 1).all():
+            return self, np.eye(len(self.spectrum))
         columns = self.columns / factors[:, None]
         turn, spectrum = left_singular(columns)
         target = self.target @ turn

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from lavareg._numerics.fit import Fit, Profile
 from lavareg._numerics.lasso.solver import Solution
@@ -15,7 +15,8 @@ from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.source import Block, Source
 from lavareg._numerics.scaling import Layout
 from lavareg._numerics.threads import one_thread
-from lavareg._numerics.tuning.judges import Judge
+from lavareg._numerics.tuning.judges import Followed, Judge
+from lavareg._numerics.tuning.path_hats import path_hats
 from lavareg._types import Floats
 
 _NORMAL_KURTOSIS = 3.0
@@ -77,7 +78,6 @@ class Candidate:
     residuals: Floats
 
 
-@one_thread()
 def along_path(
     judge: Judge,
     scale: Scale,
@@ -85,24 +85,37 @@ def along_path(
     lambda1s: Floats,
     refit: str | None = None,
 ) -> list[Candidate]:
+    """Judge the fits on a path."""
+    path = _followed(profile, lambda1s, refit)
+    return [
+        Candidate(scale, lambda1, profile.lambda2, solution, values, df, left)
+        for lambda1, solution, values, df, left in zip(
+            path.lambda1s.tolist(),
+            path.solutions,
+            path.values,
+            path.df.tolist(),
+            judge.residuals(profile, path),
+            strict=True,
+        )
+    ]
+
+
+@one_thread()
+def _followed(profile: Profile, lambda1s: Floats, refit: str | None) -> Followed:
     """Follow a path until there is an active column for every second row."""
-    problem, solutions = scale.problem, list[Solution]()
+    problem, solutions = profile.problem, list[Solution]()
     for lambda1 in lambda1s.tolist():
-        solution = profile.solve(lambda1)
+        solution = profile.solve(lambda1).light()
         if solutions and len(solution.support) > (problem.nobs - problem.rank) / 2:
             break
         solutions.append(solution)
-    lambda1s = lambda1s[: len(solutions)]
-    residuals = judge.residuals(profile, lambda1s, solutions, refit)
-    found = []
-    for lambda1, each, left in zip(
-        lambda1s.tolist(), solutions, residuals, strict=True
-    ):
-        values, df = profile.refitted(each, refit)[0], profile.mse_and_df(each)[1]
-        found.append(
-            Candidate(scale, lambda1, profile.lambda2, each.light(), values, df, left)
-        )
-    return found
+    values = [profile.refitted(each, refit)[0] for each in solutions]
+    gaps = list(map(profile.gap, (each.support for each in solutions), values))
+    hats = path_hats(problem, profile.shrinkage, [each.support for each in solutions])
+    left, df = profile.shrinkage * np.array(gaps), profile.ridge_df + hats.traces()
+    return Followed(
+        lambda1s[: len(solutions)], refit, solutions, values, left, hats, df
+    )
 
 
 @one_thread()
@@ -121,22 +134,20 @@ def combined(
         own, factors = scale.problem, scale.factors[problem.scaling.kept]
         gaps, ridge = np.zeros((2, len(own.spectrum)))
         own_hat = np.zeros((len(ridge), len(ridge)))
-        for each, weight in (pair for pair in used if pair[0].scale is scale):
-            support, shrinkage = each.solution.support, own.shrinkage(each.lambda2)
-            selected = own.columns[support]
-            sparse[support] += weight * each.values / factors[support]
-            inclusion[support] += weight
-            gaps += (
-                weight
-                * (own.target - each.values @ selected)
-                / (own.spectrum + each.lambda2)
+        pairs = (pair for pair in used if pair[0].scale is scale)
+        for lambda2, group in groupby(pairs, lambda pair: pair[0].lambda2):
+            path, shrinkage = list(group), own.shrinkage(lambda2)
+            for each, weight in path:
+                support = each.solution.support
+                sparse[support] += weight * each.values / factors[support]
+                inclusion[support] += weight
+                gap = own.target - each.values @ own.columns[support]
+                gaps += weight * gap / (own.spectrum + lambda2)
+                ridge += weight * (1 - shrinkage)
+            hats = path_hats(
+                own, shrinkage, [each.solution.support for each, _ in path]
             )
-            ridge += weight * (1 - shrinkage)
-            if len(support):
-                root = _active_hat_root(
-                    selected / each.solution.norms[:, None], shrinkage
-                )
-                own_hat += weight * (root @ root.T)
+            own_hat += hats.weighted_sum(np.array([weight for _, weight in path]))
         dense += own.columns @ gaps / factors
         hat += scale.turn @ (own_hat + np.diag(ridge)) @ scale.turn.T
 
@@ -149,10 +160,3 @@ def combined(
     values, vectors = np.linalg.eigh(hat)
     step = Step(1.0, fitted, vectors * np.sqrt(np.maximum(values, 0.0)))
     return fit, np.minimum(inclusion, 1.0), Smoother(problem, sparse + dense, [step])
-
-
-def _active_hat_root(selected: Floats, shrinkage: Floats) -> Floats:
-    """Return what columns of unit length add to the root of ridge's hat matrix."""
-    weighted = selected * shrinkage
-    gram = weighted @ selected.T + 1e-13 * np.eye(len(selected))
-    return blas.dtrsm(1.0, np.linalg.cholesky(gram).T, weighted.T, side=1)

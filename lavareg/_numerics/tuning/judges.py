@@ -4,12 +4,10 @@ Each judge gives a vector whose sum of squares estimates the mean squared error.
 linear in the fit, so the mean of candidates' vectors judges their average.
 """
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import blas
 
 from lavareg._numerics.fit import Profile
 from lavareg._numerics.lasso.solver import Solution
@@ -23,6 +21,7 @@ from lavareg._numerics.reduction import Reduced, reduce
 from lavareg._numerics.rows.source import Block, Source
 from lavareg._numerics.scaling import Layout
 from lavareg._numerics.tuning.crossval import HeldOut
+from lavareg._numerics.tuning.path_hats import PathHats
 from lavareg._types import Floats
 
 # With more rows than this, and this many for each parameter, no row is looked at.
@@ -31,19 +30,25 @@ _ROWS_A_PARAMETER = 20
 _FOLDS = 10
 
 
+class Followed(NamedTuple):
+    """The fits along a path: sparse ``values`` after a refit, and what is ``left`` on ``U``."""
+
+    lambda1s: Floats
+    refit: str | None
+    solutions: list[Solution]
+    values: list[Floats]
+    left: Floats
+    hats: PathHats
+    df: Floats
+
+
 class Judge(Protocol):
     """Judges paths, on one scaling of the columns at a time."""
 
     def rescale(self, factors: Floats, turn: Floats) -> None:
         """Prepare for penalty factors on the columns of ``exog``, and their basis."""
 
-    def residuals(
-        self,
-        profile: Profile,
-        lambda1s: Floats,
-        solutions: Sequence[Solution],
-        refit: str | None,
-    ) -> Floats:
+    def residuals(self, profile: Profile, path: Followed) -> Floats:
         """Return a row of residuals for each solution."""
 
 
@@ -78,39 +83,20 @@ class LeftOut:
         """Turn the rows into the new basis."""
         self._basis = self._reference @ turn
 
-    def residuals(
-        self,
-        profile: Profile,
-        lambda1s: Floats,
-        solutions: Sequence[Solution],
-        refit: str | None,
-    ) -> Floats:
+    def residuals(self, profile: Profile, path: Followed) -> Floats:
         """Return a row of residuals for each solution."""
-        problem, shrinkage = profile.problem, profile.shrinkage
-        ridge = self._basis * np.sqrt(1 - shrinkage)
-        start = self._y - self._basis @ ((1 - shrinkage) * problem.target)
-        room = 1 - self._leverage - np.einsum("ij,ij->i", ridge, ridge)
-        used = np.unique(np.concatenate([each.support for each in solutions]))
-        columns = (problem.columns[used] * shrinkage) @ self._basis.T
-        found = np.empty((len(solutions), len(start)))
-        for out, solution in zip(found, solutions, strict=True):
-            active = columns[np.searchsorted(used, solution.support)]
-            values = profile.refitted(solution, refit)[0]
-            residual = start - values @ active
-            active /= solution.norms[:, None]
-            hat = (
-                blas.dtrsm(1.0, solution.upper, active.T, side=1, overwrite_b=1)
-                if len(values)
-                else active.T
-            )
-            if self._clusters is not None:
-                out[:] = without_clusters(
-                    [self._free, ridge, hat], residual, self._clusters
+        basis, fitted = self._basis, profile.problem.target - path.left
+        residuals, roots = self._y - fitted @ basis.T, basis @ path.hats.roots.T
+        if self._clusters is not None:
+            ridge = basis * np.sqrt(1 - profile.shrinkage)
+            for residual, uses in zip(residuals, path.hats.uses, strict=True):
+                residual[:] = without_clusters(
+                    [self._free, ridge, roots[:, uses]], residual, self._clusters
                 )
-                continue
-            left = room - np.einsum("ij,ij->i", hat, hat)
-            out[:] = residual / np.maximum(left, JITTER)
-        return found
+            return residuals
+        ridge = np.einsum("ij,ij,j->i", basis, basis, 1 - profile.shrinkage)
+        active = path.hats.uses @ np.square(roots, out=roots).T
+        return residuals / np.maximum(1 - self._leverage - ridge - active, JITTER)
 
 
 def _pieces(problem: Reduced, block: Block) -> list[tuple[Floats, ...]]:
@@ -128,22 +114,12 @@ class Generalized:
         """Remember the way back to the common basis."""
         self._turn = turn
 
-    def residuals(
-        self,
-        profile: Profile,
-        lambda1s: Floats,
-        solutions: Sequence[Solution],
-        refit: str | None,
-    ) -> Floats:
+    def residuals(self, profile: Profile, path: Followed) -> Floats:
         """Return a row of residuals for each solution."""
-        problem, found = profile.problem, []
-        for solution in solutions:
-            gap = profile.gap(solution.support, profile.refitted(solution, refit)[0])
-            left = np.append(
-                self._turn @ (profile.shrinkage * gap), np.sqrt(problem.rest)
-            )
-            found.append(left / (1 - profile.mse_and_df(solution)[1] / problem.nobs))
-        return np.array(found)
+        problem = profile.problem
+        rest = np.full((len(path.left), 1), np.sqrt(problem.rest))
+        left = np.hstack([path.left @ self._turn.T, rest])
+        return left / (1 - path.df[:, None] / problem.nobs)
 
 
 class InFolds:
@@ -166,19 +142,15 @@ class InFolds:
             for problem, (_, test) in zip(problems, self._folds, strict=True)
         ]
 
-    def residuals(
-        self,
-        profile: Profile,
-        lambda1s: Floats,
-        solutions: Sequence[Solution],
-        refit: str | None,
-    ) -> Floats:
+    def residuals(self, profile: Profile, path: Followed) -> Floats:
         """Return a row of residuals for each solution."""
         return np.hstack(
             [
                 share
                 * rows.residuals(
-                    Profile(problem, profile.lambda2, profile.limits), lambda1s, refit
+                    Profile(problem, profile.lambda2, profile.limits),
+                    path.lambda1s,
+                    path.refit,
                 )[0]
                 for problem, rows, share in self._scaled
             ]
