@@ -43,6 +43,16 @@ def test_singular_values_are_found_over_ten_orders_of_magnitude():
     assert_allclose(basis.T @ basis, np.eye(21), atol=1e-12)
 
 
+@pytest.mark.parametrize("most", [0, 3, 12, 21, 25])
+def test_a_known_rank_keeps_the_leading_singular_values(most):
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(50, 21)) * np.logspace(0, -7, 21)
+    basis, squares = left_singular(columns, most=most)
+    expected = np.linalg.svd(columns, compute_uv=False)[:most]
+    assert_allclose(np.sqrt(squares), expected, rtol=1e-8)
+    assert_allclose(np.linalg.norm(columns @ basis, axis=0), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("shape", [(200_000, 30), (200, 30_000)])
 def test_no_square_matrix_of_the_long_side_is_built(shape):
     y, x = simulate(*shape, small=0.0)

@@ -1,13 +1,14 @@
 """Sharing work among threads, folds and fits changes no result."""
 
+import threading
 from unittest import mock
 
 import numpy as np
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lavareg import LavaRegression, lava
-from lavareg._numerics import reduction
+from lavareg._numerics import reduction, threads
 from lavareg._numerics.tuning import search
 from tests.helpers import assert_same_fit, panel, simulate
 
@@ -15,8 +16,8 @@ from tests.helpers import assert_same_fit, panel, simulate
 def test_any_number_of_threads_gives_one_answer(monkeypatch):
     monkeypatch.setattr(search, "_WORTH_THREADS", 0)
     (y, x), found = simulate(40, 800), []
-    for threads in 1, 2:
-        with threadpool_limits(threads):
+    for count in 1, 2:
+        with threadpool_limits(count):
             model = lava("y ~ d + x * z + w | firm", panel(), groups="state")
             effects = model.fit_effects(["d", "x", "w"]).cov_params()
             found.append((LavaRegression(y, x).fit("cv", cv=3).tuning, effects))
@@ -40,3 +41,18 @@ def test_a_second_fit_reuses_the_decomposition():
         second = model.fit()
     assert not decompose.called
     assert_same_fit(first, second)
+
+
+def test_jobs_side_by_side_take_turns_and_give_the_threads_back(monkeypatch):
+    monkeypatch.setattr(threads, "_allowed", lambda: 2)
+    both_started, before = threading.Barrier(2, timeout=60), threadpool_info()
+
+    def job(_):
+        both_started.wait()
+        with threads.my_turn():
+            assert threads.my_turn().locked()
+            return threads.my_turn()
+
+    first, second = threads.side_by_side([job, job], None)
+    assert first is second
+    assert threadpool_info() == before

@@ -28,6 +28,7 @@ class WorkingSet:
         vectors = self._columns.take(newcomers, 0)
         vectors *= self._root
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        norms[norms == 0] = 1.0  # Such a column never becomes active.
         vectors *= (1 / norms)[:, None]
 
         gram = vectors.dot(vectors.T)

@@ -91,3 +91,19 @@ def test_every_point_of_a_screened_path_is_optimal():
         assert gradient[solution.support] == pytest.approx(
             np.sign(solution.values), 1e-7
         )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fine_path_agrees_with_its_points_solved_alone(kind):
+    """Signs last for many of these steps, of which the solver checks only the ends."""
+    y, x = hard_design(kind, 1)
+    given = np.ascontiguousarray(x.T), y, np.linspace(0.2, 1, len(y)), Limits()
+    lasso = Lasso(*given)
+    lambda1s = (lasso.largest_penalty * np.logspace(0, -1.5, 300)).tolist()
+    stretches = list(lasso.path(lambda1s))
+    assert max(len(run.values) for each in stretches for run in each.runs) > 10
+    path = [solution for each in stretches for solution in each.solutions()]
+    for lambda1, solution in list(zip(lambda1s, path, strict=True))[::13]:
+        (alone,) = next(Lasso(*given).path([lambda1])).solutions()
+        fitted, expected = (x[:, s.support] @ s.values for s in (solution, alone))
+        assert fitted == pytest.approx(expected, abs=1e-8)
