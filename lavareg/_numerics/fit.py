@@ -13,7 +13,7 @@ from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
 # Within this spread of their weights, two lassos use nearly the same columns.
-_ALIKE = 2.0
+_ALIKE = 4.0
 
 
 @dataclass(frozen=True)

@@ -203,7 +203,9 @@ def reduce_many(
         kept, squares = kept[usable[kept]], np.einsum("ij,ij->i", columns, columns)
     factors = np.ones(len(kept)) if layout.factors is None else layout.factors[kept]
     scale = np.sqrt(squares[kept]) * factors if layout.standardize else factors
-    in_use = np.concatenate([kept, candidates[is_thin], partialled])
+    is_spent = np.zeros(len(columns), bool)
+    is_spent[layout.penalized] = is_spent[layout.unpenalized] = True
+    is_spent[kept] = is_spent[candidates[is_thin]] = is_spent[partialled] = False
     scaling = Scaling(
         kept=kept,
         scale=scale,
@@ -212,7 +214,7 @@ def reduce_many(
         loadings=loadings,
         origin=factor.mean if centred else np.zeros_like(factor.mean),
         intercept=layout.intercept,
-        spent=np.setdiff1d(np.append(layout.penalized, layout.unpenalized), in_use),
+        spent=np.flatnonzero(is_spent),
         thin=candidates[is_thin],
         rounding=rounding,
         factors=factors,

@@ -105,23 +105,25 @@ class Pivoter:
 
     def _coast(self, face: Face, ats: Floats, bounds: Floats) -> Floats:
         """Return the solutions at the next levels, for as long as the signs hold."""
-        base, slope = (self._times_gram(face, row) for row in face.line)
-        gradients = ats.dot([self._set.right_sides[0] - base, -slope])
-        values, fails = ats.dot(face.line), abs(gradients) > bounds
+        base = self._gradient(face, face.line[0], self._set.right_sides[0])
+        slope = self._gradient(face, face.line[1], np.zeros(len(base)))
+        values, fails = ats.dot(face.line), abs(ats.dot([base, slope])) > bounds
         fails[:, face.active] = np.sign(values) != face.signs
-        return values[: np.append(fails.any(axis=1), True).argmax()]
+        first = fails.tobytes().find(1)
+        return values if first < 0 else values[: first // len(base)]
 
-    def _times_gram(self, face: Face, values: Floats) -> Floats:
-        """Multiply the active columns of the members' cross-product by values."""
-        if face is self._gathered[0]:
-            return values.dot(self._gathered[1])
-        gram = self._set.gram
-        if 8 * len(values) < len(gram):
-            self._gathered = face, gram.take(face.active, 0)
-            return values.dot(self._gathered[1])
-        spread = np.zeros(len(gram))
-        spread[face.active] = values
-        return blas.dsymv(1.0, gram.T, spread)
+    def _gradient(self, face: Face, values: Floats, correlations: Floats) -> Floats:
+        """Return what values on a face leave of the members' correlations."""
+        if face is not self._gathered[0]:
+            gram = self._set.gram
+            if not len(values):
+                return correlations
+            if 8 * len(values) >= len(gram):
+                spread = np.zeros(len(gram))
+                spread[face.active] = values
+                return blas.dsymv(-1.0, gram.T, spread, 1.0, correlations)
+            self._gathered = face, gram.take(face.active, 0).T
+        return blas.dgemv(-1.0, self._gathered[1], values, 1.0, correlations)
 
     def _face(self, signs: Floats) -> Face:
         """Solve on the columns that the factor now has."""
@@ -140,7 +142,7 @@ class Pivoter:
         for _ in range(_PIVOT_STEPS):
             active, signs, line, key = face
             values = at.dot(line)
-            gradient = correlations - self._times_gram(face, values)
+            gradient = self._gradient(face, values, correlations)
             wanted = abs(gradient) > bounds
             wanted[active] = keep = np.sign(values) == signs
             if (new_key := wanted.tobytes()) == key:
@@ -176,7 +178,7 @@ class Pivoter:
         if not self._factor.restart(active, rows, line, _PIVOT_FLOOR):
             return None
         face = Face(active, signs, line, key)
-        self._gathered = face, rows
+        self._gathered = face, rows.T
         return face
 
     def _updated(
@@ -211,7 +213,7 @@ class Pivoter:
                     break  # Only rounding error can undo the column just added.
                 continue
             values = goal
-            ratios = (self._set.right_sides[0] - self._times_gram(face, goal)) / bounds
+            ratios = self._gradient(face, goal, self._set.right_sides[0]) / bounds
             ratios[face.active] = 0.0
             worst = int(abs(ratios).argmax())
             if abs(ratios[worst]) <= 1:

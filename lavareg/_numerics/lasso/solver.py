@@ -18,7 +18,8 @@ _STRIDE = 0.7
 # Solutions are checked in batches, which keep their factors until then.
 _BATCH_CELLS = 2**21
 # Columns predicted to come this close to the penalty join the working set.
-_NEAR = 0.9
+# In a small set, a spare column costs less than one that proves to be missing.
+_NEAR, _FAIRLY_NEAR = 0.9, 0.75
 # Up to this many columns, and more on a long path, all are admitted at once.
 _ALL_AT_ONCE, _MORE_A_STEP = 256, 8
 # Screening goes on down for as long as it predicts no more newcomers than this.
@@ -111,7 +112,9 @@ class Lasso:
 
     def likely(self) -> Ints:
         """List the columns that were active, or nearly so, at some penalty."""
-        return np.flatnonzero(self._closeness > _NEAR)
+        generous = np.flatnonzero(self._closeness > _FAIRLY_NEAR)
+        few = len(generous) <= _ALL_AT_ONCE
+        return generous if few else np.flatnonzero(self._closeness > _NEAR)
 
     def path(
         self, lambda1s: Sequence[float], factors: bool = False
@@ -158,8 +161,9 @@ class Lasso:
 
     def _start(self, steps: int) -> None:
         """Admit columns wholesale where that is cheaper than screening them."""
-        everything = self._width <= _ALL_AT_ONCE + _MORE_A_STEP * steps
-        members = np.arange(self._width) if everything else self._likely
+        members = self._likely
+        if members is None and self._width <= _ALL_AT_ONCE + _MORE_A_STEP * steps:
+            members = np.arange(self._width)
         if members is not None and len(members):
             self._set.extend(members)
             self._screened_to = 0.0
