@@ -1,13 +1,17 @@
-"""Left singular vectors at the price of an eigendecomposition."""
+"""Decompositions by way of the cross-product, where that loses no digits that matter."""
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
+from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
 # Eigenvalues within this ratio of the largest come out with eleven good digits.
 _TRUSTED = 1e-5
 # A singular value below 1e-12 of the largest is rounding error.
 _NEGLIGIBLE = 1e-24
+# With fewer columns an SVD costs no more than Cholesky and its check.
+_WORTH_TRYING = 16
 
 
 def left_singular(
@@ -37,12 +41,38 @@ def left_singular(
     return np.hstack([large, small @ inner]), np.append(values[:count], inner_values)
 
 
+@one_thread()
+def safe_cholesky(gram: Floats, digits: int) -> Floats | None:
+    """Return the upper triangle for non-zero columns, if so many digits survive in it."""
+    norms = np.sqrt(gram.diagonal())
+    scaled = gram / np.outer(norms, norms)
+    upper, failed = lapack.dpotrf(scaled)
+    if failed or lapack.dpocon(upper, np.abs(scaled).sum(0).max())[0] < 10.0 ** (
+        digits - 16
+    ):
+        return None
+    return upper * norms
+
+
+def quick_basis(matrix: Floats, digits: int) -> Floats | None:
+    """Orthogonalise each column against those before it, unless they are near dependent."""
+    upper = safe_cholesky(matrix.T @ matrix, digits)
+    if upper is None:
+        return None
+    with one_thread():
+        return blas.dtrsm(1.0, upper, matrix, side=1)
+
+
 def column_basis(matrix: Floats) -> Floats:
     """Return an orthonormal basis of the columns, whatever their scales."""
     norms = np.linalg.norm(matrix, axis=0)
     matrix = matrix[:, norms > 0] / norms[norms > 0]
     if matrix.size == 0:
         return np.zeros((len(matrix), 0))
+    if _WORTH_TRYING <= matrix.shape[1] <= len(matrix):
+        basis = quick_basis(matrix, digits=12)
+        if basis is not None:
+            return basis
     basis, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return basis[:, values > 1e-10 * values[0]]
 

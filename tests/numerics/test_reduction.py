@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression
 from lavareg._numerics.rows.factor import factor_rows, merge, merge_all
-from lavareg._numerics.spectrum import left_singular
+from lavareg._numerics.spectrum import column_basis, left_singular
 from tests.helpers import simulate
 
 
@@ -51,6 +51,15 @@ def test_a_known_rank_keeps_the_leading_singular_values(most):
     expected = np.linalg.svd(columns, compute_uv=False)[:most]
     assert_allclose(np.sqrt(squares), expected, rtol=1e-8)
     assert_allclose(np.linalg.norm(columns @ basis, axis=0), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("own_share", [1.0, 0.2, 1e-2, 1e-6, 0.0])
+def test_a_basis_is_orthonormal_and_spans_columns_however_alike(own_share):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(60, 1)) + own_share * rng.normal(size=(60, 30))
+    basis = column_basis(matrix * np.logspace(-8, 8, 30))
+    assert_allclose(basis.T @ basis, np.eye(30 if own_share else 1), atol=1e-12)
+    assert_allclose(basis @ (basis.T @ matrix), matrix, atol=1e-11)
 
 
 @pytest.mark.parametrize("shape", [(200_000, 30), (200, 30_000)])

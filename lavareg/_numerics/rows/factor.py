@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
+from lavareg._numerics.spectrum import safe_cholesky
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints, Item
 
 _CHUNK_CELLS = 2**18
 _CACHED_CELLS = 2**16
-# Cross-products square the condition number; above this, ten digits survive.
-_SAFE_RCOND = 1e-6
 _PANEL = 32
 
 
@@ -174,15 +173,12 @@ def _shifted(
 def _by_cross_products(blocks: Iterator[Floats]) -> Floats | None:
     """Find the triangle by Cholesky, several times faster than QR, if that is safe."""
     gram: Floats = np.asarray(sum(block.T @ block for block in blocks))
-    norms = np.sqrt(gram.diagonal())
-    live = np.flatnonzero(norms)
-    scaled = gram[np.ix_(live, live)] / np.outer(norms[live], norms[live])
-    with one_thread():
-        small, failed = lapack.dpotrf(scaled)
-        if failed or lapack.dpocon(small, np.abs(scaled).sum(0).max())[0] < _SAFE_RCOND:
-            return None
+    live = np.ix_(*[np.flatnonzero(gram.diagonal())] * 2)
+    small = safe_cholesky(gram[live], digits=10)
+    if small is None:
+        return None
     upper = np.zeros_like(gram, order="F")
-    upper[np.ix_(live, live)] = small * norms[live]
+    upper[live] = small
     return upper
 
 

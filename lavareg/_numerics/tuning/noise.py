@@ -63,21 +63,28 @@ def restricted_likelihood(
     target = problem.target - basis @ (basis.T @ problem.target)
     joined = np.column_stack([basis, target])
     shrinkage = np.array([problem.shrinkage(lambda2) for lambda2 in grid])
-    step = max(1, _BATCH_CELLS // joined.size)
-    batches = (
-        np.sqrt(shrinkage[at : at + step, :, None]) * joined
-        for at in range(0, len(grid), step)
-    )
-    pivots = np.abs(
-        np.vstack(
-            [np.diagonal(np.linalg.qr(each, mode="r"), 0, 1, 2) for each in batches]
-        )
-    )
-    left = np.square(pivots[:, basis.shape[1] :]).sum(axis=1) + problem.rest
-    left = np.maximum(left, 1e-30 * problem.total)
-    log_det = 2 * np.log(pivots[:, : basis.shape[1]]).sum(axis=1)
-    deviance = room * np.log(left) - np.log(shrinkage).sum(axis=1) + log_det
-    return deviance, problem.nobs * left / room
+    if 2 * basis.shape[1] <= len(basis):
+        squares = _squared_pivots(joined, shrinkage)
+        left = squares[:, -1]
+        log_det = np.log(squares[:, :-1]).sum(axis=1) - np.log(shrinkage).sum(axis=1)
+    else:
+        # The other directions are fewer. The target's own goes last among them.
+        others = np.linalg.qr(joined, mode="complete")[0][:, basis.shape[1] :]
+        squares = _squared_pivots(others[:, ::-1], 1 / shrinkage)
+        left = (target @ target / squares[:, -1:]).sum(axis=1)
+        log_det = np.log(squares).sum(axis=1)
+    left = np.maximum(left + problem.rest, 1e-30 * problem.total)
+    return room * np.log(left) + log_det, problem.nobs * left / room
+
+
+def _squared_pivots(columns: Floats, weights: Floats) -> Floats:
+    """Return what each column adds to the span of those before it, for rows of weights."""
+    if not columns.size:
+        return np.zeros((len(weights), 0))
+    step, roots = max(1, _BATCH_CELLS // columns.size), np.sqrt(weights)[:, :, None]
+    batches = (roots[at : at + step] * columns for at in range(0, len(roots), step))
+    triangles = (np.linalg.qr(each, mode="r") for each in batches)
+    return np.vstack([np.diagonal(each, 0, 1, 2) ** 2 for each in triangles])
 
 
 def typical_variance(problem: Reduced) -> float:

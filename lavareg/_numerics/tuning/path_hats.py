@@ -4,13 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from lavareg._numerics.reduction import Reduced
+from lavareg._numerics.spectrum import quick_basis
 from lavareg._types import Floats, Ints, Mask
-
-# A Cholesky factor with pivots above this gives a basis that is orthogonal to ten digits.
-_SAFE_PIVOT = 1e-3
 
 
 class PathHats(NamedTuple):
@@ -57,8 +54,5 @@ def _orthonormal(rows: Floats) -> Floats:
     """Orthogonalise each of some independent rows against those before it."""
     if not len(rows):
         return rows
-    gram = rows @ rows.T
-    upper, failed = lapack.dpotrf(gram)
-    if failed or (upper.diagonal() < _SAFE_PIVOT * np.sqrt(gram.diagonal())).any():
-        return np.linalg.qr(rows.T)[0].T
-    return blas.dtrsm(1.0, upper, rows.T, side=1).T
+    basis = quick_basis(rows.T, digits=10)
+    return (np.linalg.qr(rows.T)[0] if basis is None else basis).T

@@ -53,24 +53,28 @@ def test_the_plugin_penalty_has_a_closed_form_for_orthonormal_columns():
 
 
 @pytest.mark.parametrize("shape", [(40, 10), (20, 45)])
-def test_restricted_likelihood_is_the_density_of_error_contrasts(shape):
+@pytest.mark.parametrize("share", [0, 0.1, 0.7, 1])
+def test_restricted_likelihood_is_the_density_of_error_contrasts(shape, share):
     y, x = simulate(*shape)
     n, p = shape
+    fixed = int(share * min(p, n - 2))
     layout = Layout(np.arange(1, p + 1), np.zeros(0, int), 0, standardize=False)
     problem = reduce(Rows(x, y).whole().factor, layout)
     grid = np.array([0.05, 0.5, 5.0])
-    deviance, variance = restricted_likelihood(problem, problem.columns[:2].T, grid)
+    deviance, variance = restricted_likelihood(problem, problem.columns[:fixed].T, grid)
 
-    contrasts = null_space(x[:, :3].T)
+    contrasts = null_space(x[:, : fixed + 1].T)
     z, design, expected = contrasts.T @ y, contrasts.T @ x, []
     for lambda2 in grid:
-        covariance = np.eye(n - 3) + design @ design.T / (n * lambda2)
-        scale = z @ np.linalg.solve(covariance, z) / (n - 3)
+        covariance = np.eye(len(z)) + design @ design.T / (n * lambda2)
+        scale = z @ np.linalg.solve(covariance, z) / len(z)
         expected.append(
-            (scale, (n - 3) * np.log(scale) + np.linalg.slogdet(covariance)[1])
+            (scale, len(z) * np.log(scale) + np.linalg.slogdet(covariance)[1])
         )
     assert_allclose(variance, [scale for scale, _ in expected])
-    assert_allclose(np.diff(deviance), np.diff([value for _, value in expected]))
+    assert_allclose(
+        np.diff(deviance), np.diff([value for _, value in expected]), atol=1e-10
+    )
 
 
 def test_reml_finds_the_noise_where_the_iterated_lasso_overstates_it():
