@@ -5,37 +5,66 @@ from functools import partial
 
 import numpy as np
 
-from lavareg import LavaRegression, lava
-from tests.benchmarks import designs, panel
+from lavareg import LavaGLM, LavaIV, LavaRegression, lava
+from tests.benchmarks import designs, glm, panel
 from tests.benchmarks.common import PeakMemory, best_times, in_new_process, table
 
-FITS = [
-    ("plugin", 1_000_000, 100),
-    ("cv", 1_000_000, 100),
-    ("plugin", 500, 5_000),
-    ("cv", 500, 5_000),
-    ("average", 500, 5_000),
-    ("plugin", 500, 50_000),
-    ("cv", 500, 50_000),
+CALLS = [
+    ("`fit()`", 1_000_000, 100),
+    ('`fit("cv")`', 1_000_000, 100),
+    ("`fit()`", 30_000, 500),
+    ('`fit("average")`', 30_000, 500),
+    ("`fit()`", 500, 5_000),
+    ('`fit("cv")`', 500, 5_000),
+    ('`fit("average")`', 500, 5_000),
+    ("`fit()`", 500, 50_000),
+    ('`fit("cv")`', 500, 50_000),
+    ("logit", 100_000, 200),
+    ("Poisson", 100_000, 200),
+    ("logit", 500, 5_000),
+    ("IV", 100_000, 200),
+    ("IV", 500, 5_000),
 ]
+INSTRUMENTS = 20
+
+
+def instrumented(n, p):
+    y, x = designs.simulated(n, p)
+    shock = np.random.default_rng(1).normal(size=n)
+    d = x[:, 1] + x[:, -INSTRUMENTS:].sum(axis=1) / 4 + shock
+    y += d + shock - x[:, -INSTRUMENTS:] @ designs.coefficients(p, 1)[-INSTRUMENTS:]
+    controls, instruments = x[:, :-INSTRUMENTS], x[:, -INSTRUMENTS:]
+    return lambda: LavaIV(y, controls, d, instruments).fit().summary(), x
+
+
+def prepared(call, n, p):
+    """Return a job that goes from arrays to results, and its design."""
+    if call == "IV":
+        return instrumented(n, p)
+    if family := {"logit": "binomial", "Poisson": "poisson"}.get(call):
+        y, x = glm.simulated(family, n, p)
+        return lambda: LavaGLM(y, x, family=family).fit(), x
+    (y, x), method = designs.simulated(n, p), call.split('"')[1:2]
+    return lambda: LavaRegression(y, x).fit(*method), x
 
 
 def decompose(x):
     return np.linalg.eigh(x.T @ x if len(x) > x.shape[1] else x @ x.T)
 
 
-def measure(method, n, p):
-    y, x = designs.simulated(n, p)
-    LavaRegression(y[:50], x[:50, :20]).fit(method)
+def measure(call, n, p):
+    prepared(call, 200, 30)[0]()
+    job, x = prepared(call, n, p)
     with PeakMemory() as memory:
         start = time.perf_counter()
-        LavaRegression(y, x).fit(method)
+        job()
         first = time.perf_counter() - start
-    jobs = lambda: LavaRegression(y, x).fit(method), x.sum, partial(decompose, x)
+    jobs = job, x.sum, partial(decompose, x)
     again, *limits = best_times(*jobs, budget=0, least=1 + (first < 5))[0]
     return [
-        f"`fit({method!r})`, {n:,} × {p:,}".replace("'plugin'", "").replace("'", '"'),
-        *(f"{each:.2f}" for each in (min(first, again), *limits)),
+        f"{call}, {n:,} × {p:,}",
+        f"{min(first, again):.2f}",
+        *(f"{each:.3f}" for each in limits),
         f"{1 + (memory.peak - memory.start) / x.nbytes:.1f}×",
     ]
 
@@ -55,5 +84,5 @@ def effects(targets):
 
 def main():
     header = ["Call", "Seconds", "One pass", "One decomposition", "Peak memory"]
-    table(header, [in_new_process(measure, *each) for each in FITS])
+    table(header, [in_new_process(measure, *each) for each in CALLS])
     table(["Targets", "`fit_effects`", "`feols`"], [effects(1), effects(20)])
