@@ -22,25 +22,22 @@ CALLS = [
     ("logit", 100_000, 200),
     ("Poisson", 100_000, 200),
     ("logit", 500, 5_000),
-    ("IV", 100_000, 200),
-    ("IV", 500, 5_000),
+    ("20 instruments", 100_000, 200),
+    ("1 instrument", 500, 5_000),
 ]
-INSTRUMENTS = 20
 
 
-def instrumented(n, p):
-    y, x = designs.simulated(n, p)
-    shock = np.random.default_rng(1).normal(size=n)
-    d = x[:, 1] + x[:, -INSTRUMENTS:].sum(axis=1) / 4 + shock
-    y += d + shock - x[:, -INSTRUMENTS:] @ designs.coefficients(p, 1)[-INSTRUMENTS:]
-    controls, instruments = x[:, :-INSTRUMENTS], x[:, -INSTRUMENTS:]
-    return lambda: LavaIV(y, controls, d, instruments).fit().summary(), x
+def instrumented(count, n, p):
+    rng, (y, x) = np.random.default_rng(1), designs.simulated(n, p)
+    shock, z = rng.normal(size=n), rng.normal(size=(n, count))
+    d = x[:, 1] + z.sum(axis=1) / np.sqrt(count) + shock
+    return lambda: LavaIV(y + d + shock, x, d, z).fit().summary(), x
 
 
 def prepared(call, n, p):
     """Return a job that goes from arrays to results, and its design."""
-    if call == "IV":
-        return instrumented(n, p)
+    if "instrument" in call:
+        return instrumented(int(call.split()[0]), n, p)
     if family := {"logit": "binomial", "Poisson": "poisson"}.get(call):
         y, x = glm.simulated(family, n, p)
         return lambda: LavaGLM(y, x, family=family).fit(), x
