@@ -16,6 +16,8 @@ from lavareg._types import Floats, Ints
 
 # Keeps I - H invertible where a control fits a row exactly; its residual is then zero.
 JITTER = 1e-11
+# Among many clusters each has little leverage, and a few terms of a series give its solve.
+_SLOWEST_DECAY = 0.03
 
 
 def free_hat(problem: Reduced, rows: Floats) -> Floats:
@@ -82,6 +84,39 @@ def left_out(block: Block, hat: Floats, residual: Floats) -> Floats:
     if block.bounds is not None:
         return without_clusters([hat, block.basis], residual, batches(block.bounds))
     return residual / np.maximum(1 - leverages(block, hat), JITTER)
+
+
+def left_out_through(block: Block, mapping: Floats, residual: Floats) -> Floats:
+    """Do the same where the root is ``block.rows @ mapping``, if possible without it."""
+    if block.bounds is not None:
+        solved = np.empty_like(residual)
+        for rows in batches(block.bounds):
+            found = _by_series(
+                _gathered(block.with_basis, rows), mapping, residual[rows]
+            )
+            if found is None:
+                break
+            solved[rows] = found
+        else:
+            return solved
+    return left_out(block, block.rows @ mapping, residual)
+
+
+def _by_series(columns: Floats, mapping: Floats, right: Floats) -> Floats | None:
+    """Sum ``right + H right + H H right ...`` in each cluster, unless that is slow.
+
+    The root of ``H`` is ``columns``, with the leading ones multiplied by ``mapping``.
+    """
+    term = total = right / (1 + JITTER)
+    size = first = np.einsum("ij,ij->i", term, term)
+    while (size > JITTER**2 * first).any():
+        sums = (term[:, None] @ columns)[:, 0]
+        sums[:, : len(mapping)] = sums[:, : len(mapping)] @ mapping @ mapping.T
+        term = (columns @ sums[:, :, None])[:, :, 0]
+        total, last, size = total + term, size, np.einsum("ij,ij->i", term, term)
+        if (size > _SLOWEST_DECAY**2 * last).any():
+            return None
+    return total
 
 
 def leverages(block: Block, hat: Floats) -> Floats:

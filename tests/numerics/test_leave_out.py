@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics import errors
+from lavareg._numerics import errors, leave_out
+from lavareg._numerics.rows.source import Block
 from tests.helpers import panel, simulate
 
 
@@ -121,3 +122,26 @@ def test_intervals_cover_new_rows_of_known_clusters():
         < new.y[frame.index].between(frame.obs_ci_lower, frame.obs_ci_upper).mean()
         < 0.97
     )
+
+
+@pytest.mark.parametrize("outlier", [1.0, 30.0, 1e4])
+def test_the_series_gives_each_cluster_s_solve_or_gives_way(outlier, monkeypatch):
+    rng = np.random.default_rng(0)
+    bounds = np.append(0, np.cumsum(rng.integers(1, 9, 1500)))
+    rows, y = rng.normal(size=(bounds[-1], 5)), rng.normal(size=bounds[-1])
+    rows[7, 0] *= outlier
+    rows = (rows - rows.mean(axis=0)) * np.logspace(-6, 6, 5)
+    mapping = np.linalg.inv(np.linalg.qr(rows, mode="r"))
+    block = Block(rows, bounds, np.full((len(y), 1), len(y) ** -0.5))
+    root = np.hstack([rows @ mapping, block.basis])
+    residual = y - root @ (y @ root)
+    expected = [
+        np.linalg.solve((1 + leave_out.JITTER) * np.eye(len(own)) - own @ own.T, left)
+        for own, left in zip(
+            *(np.split(x, bounds[1:-1]) for x in (root, residual)), strict=True
+        )
+    ]
+    if outlier == 1:
+        monkeypatch.delattr(leave_out, "left_out")
+    found = leave_out.left_out_through(block, mapping, residual)
+    assert_allclose(found, np.concatenate(expected), rtol=1e-10, atol=1e-12)

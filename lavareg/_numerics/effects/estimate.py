@@ -10,7 +10,7 @@ import numpy as np
 from lavareg._numerics.effects.covariance import Covariance
 from lavareg._numerics.effects.dependence import Dependence
 from lavareg._numerics.effects.target import Weighting
-from lavareg._numerics.leave_out import free_hat, left_out
+from lavareg._numerics.leave_out import free_hat, left_out, left_out_through
 from lavareg._numerics.rows.source import Block, Summand
 from lavareg._types import Floats, Ints
 
@@ -115,36 +115,38 @@ def _mapped(fit: Weighting, with_hat: bool, rows: Floats) -> Floats:
 def _summand(fit: Weighting, covariance: Covariance) -> Summand:
     """Return what gives each cluster's score, and its share of the squared weights."""
     problem = fit.target.outcome
-    width, mapping = (
-        len(problem.scaling.origin),
-        partial(_mapped, fit, covariance.needs_hat),
-    )
-    if problem.nobs > 4 * width:  # The map is linear, and one product applies it all.
-        mapping = partial(_times, mapping(np.eye(width)))
-    return partial(
-        _scores,
-        mapping,
-        covariance.needs_hat,
-        float(fit.weights @ fit.weights),
-        problem.nobs,
-    )
+    width, with_hat = len(problem.scaling.origin), covariance.needs_hat
+    mapping = partial(_mapped, fit, with_hat)
+    columns = partial(_row_by_row, mapping, with_hat)
+    if problem.nobs > 4 * width:  # The map is linear, and one matrix holds it all.
+        columns = partial(_by_matrix, mapping(np.eye(width)), with_hat)
+    return partial(_scores, columns, float(fit.weights @ fit.weights), problem.nobs)
 
 
-def _times(matrix: Floats, rows: Floats) -> Floats:
-    return rows @ matrix
+def _row_by_row(
+    mapping: Callable[[Floats], Floats], with_hat: bool, block: Block
+) -> tuple[Floats, Floats]:
+    mapped = mapping(block.rows)
+    residual = (
+        left_out(block, mapped[:, 2:], mapped[:, 0]) if with_hat else mapped[:, 0]
+    )
+    return residual, mapped[:, 1]
+
+
+def _by_matrix(matrix: Floats, with_hat: bool, block: Block) -> tuple[Floats, Floats]:
+    residual, on_rows = (block.rows @ matrix[:, at] for at in (0, 1))
+    if with_hat:
+        residual = left_out_through(block, matrix[:, 2:], residual)
+    return residual, on_rows
 
 
 def _scores(
-    mapping: Callable[[Floats], Floats],
-    with_hat: bool,
+    columns: Callable[[Block], tuple[Floats, Floats]],
     length: float,
     nobs: int,
     block: Block,
 ) -> Floats:
-    mapped = mapping(block.rows)
-    residual, on_rows = mapped[:, 0], mapped[:, 1]
-    if with_hat:
-        residual = left_out(block, mapped[:, 2:], residual)
+    residual, on_rows = columns(block)
     return block.scores(np.column_stack([residual, on_rows / length]), on_rows) / nobs
 
 

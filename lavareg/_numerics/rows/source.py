@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeAlias
 from weakref import WeakValueDictionary
@@ -84,6 +85,12 @@ class Block:
     basis: Floats
     leverage: Floats | float = 0.0
     roots: Floats | float = 1.0
+
+    @cached_property
+    def with_basis(self) -> Floats:
+        """The rows beside the basis, stored row by row."""
+        joined = np.empty((len(self.rows), self.rows.shape[1] + self.basis.shape[1]))
+        return np.concatenate((self.rows, self.basis), axis=1, out=joined)
 
     def scores(self, columns: Floats, residual: Floats) -> Floats:
         """Multiply columns by a residual and sum within each cluster."""
