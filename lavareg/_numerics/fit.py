@@ -12,9 +12,6 @@ from lavareg._numerics.spectrum import column_basis
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
-# Within this spread of their weights, two lassos use nearly the same columns.
-_ALIKE = 4.0
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -59,13 +56,12 @@ class Profile:
         self.lambda2 = lambda2
         self.limits = limits
         self.shrinkage = problem.shrinkage(lambda2)
-        likely = None
-        if neighbour is not None and self.lambda2 > 0 < neighbour.lambda2:
-            ratios = self.shrinkage / neighbour.shrinkage
-            alike = ratios.max(initial=0.0) < _ALIKE * ratios.min(initial=np.inf)
-            likely = neighbour._lasso.likely() if alike else None
         self._lasso: Lasso = Lasso(
-            problem.columns, problem.target, self.shrinkage, limits, likely
+            problem.columns,
+            problem.target,
+            self.shrinkage,
+            limits,
+            neighbour._lasso if neighbour else None,
         )
         self.largest_penalty = self._lasso.largest_penalty
         self.ridge_df = problem.rank + float((1 - self.shrinkage).sum())

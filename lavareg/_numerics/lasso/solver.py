@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lavareg._numerics.lasso import cholesky
+from lavareg._numerics.lasso.correlator import Correlator
 from lavareg._numerics.lasso.pivoting import Face, Pivoter, Run, at_origin
 from lavareg._numerics.lasso.working_set import WorkingSet
 from lavareg._numerics.threads import my_turn
@@ -22,6 +23,8 @@ _BATCH_CELLS = 2**21
 _NEAR, _FAIRLY_NEAR = 0.9, 0.75
 # Up to this many columns, and more on a long path, all are admitted at once.
 _ALL_AT_ONCE, _MORE_A_STEP = 256, 8
+# Within this spread of their weights, two lassos use nearly the same columns.
+_ALIKE = 4.0
 # Screening goes on down for as long as it predicts no more newcomers than this.
 _FEW = 16
 
@@ -86,8 +89,9 @@ class Stretch(NamedTuple):
 class Lasso:
     """Minimise ``sum(shrinkage * (target - columns.T @ x)**2) + lambda1 * |x|_1``.
 
-    Each solve starts from the one before, so ask for nearby penalties in turn. ``likely``
-    lists the columns that mattered in a similar problem, and spares all screening.
+    Each solve starts from the one before, so ask for nearby penalties in turn. A
+    ``neighbour`` on the same columns lends its products. If its shrinkage is alike, the
+    columns that mattered to it spare all screening.
     """
 
     def __init__(
@@ -96,22 +100,33 @@ class Lasso:
         target: Floats,
         shrinkage: Floats,
         limits: Limits,
-        likely: Ints | None = None,
+        neighbour: "Lasso | None" = None,
     ) -> None:
         self._limits = limits
-        self._set = WorkingSet(columns, target, shrinkage)
+        self._shrinkage = shrinkage
+        self._correlator: Correlator = (
+            neighbour._correlator if neighbour else Correlator(columns)
+        )
+        self._set = WorkingSet(self._correlator, target, shrinkage)
         self._pivoter = Pivoter(self._set, limits.tol)
         self._run = at_origin(1)
-        self._at_origin = np.abs(columns @ (shrinkage * target))
+        self._at_origin = np.abs(self._correlator.one(shrinkage * target))
         self._level = float(self._at_origin.max(initial=0.0))
         self._closeness = np.zeros(len(columns))
         self._screened_to = np.inf
         self._width = len(columns)
         self.largest_penalty = 2 * self._level
-        self._likely = likely
+        self._likely: Ints | None = (
+            neighbour._likely_under(shrinkage) if neighbour else None
+        )
 
-    def likely(self) -> Ints:
-        """List the columns that were active, or nearly so, at some penalty."""
+    def _likely_under(self, shrinkage: Floats) -> Ints | None:
+        """List the columns that came near a penalty, if that foretells another problem's."""
+        if not self._shrinkage.all():
+            return None
+        ratios = shrinkage / self._shrinkage
+        if ratios.max(initial=0.0) >= _ALIKE * ratios.min(initial=np.inf):
+            return None
         generous = np.flatnonzero(self._closeness > _FAIRLY_NEAR)
         few = len(generous) <= _ALL_AT_ONCE
         return generous if few else np.flatnonzero(self._closeness > _NEAR)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lavareg._numerics.lasso.correlator import Correlator
 from lavareg._types import Floats, Ints
 
 
@@ -12,8 +13,10 @@ class WorkingSet:
     It divides the penalty on each member by its former length, ``norms``.
     """
 
-    def __init__(self, columns: Floats, target: Floats, shrinkage: Floats) -> None:
-        self._columns = columns
+    def __init__(
+        self, correlator: Correlator, target: Floats, shrinkage: Floats
+    ) -> None:
+        self._correlator = correlator
         self._root = np.sqrt(shrinkage)
         self._target = self._root * target
         self.members: Ints = np.zeros(0, int)
@@ -25,7 +28,7 @@ class WorkingSet:
 
     def extend(self, newcomers: Ints) -> None:
         """Admit columns that are not members yet."""
-        vectors = self._columns.take(newcomers, 0)
+        vectors = self._correlator.columns.take(newcomers, 0)
         vectors *= self._root
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
         norms[norms == 0] = 1.0  # Such a column never becomes active.
@@ -49,6 +52,4 @@ class WorkingSet:
         """Correlate every column with the residual of each row of values, in its unit."""
         residuals = self._target - values @ self.vectors
         residuals *= self._root / units[:, None]
-        if len(residuals) < 8:  # BLAS is slow at very thin matrix products.
-            return np.array([self._columns @ residual for residual in residuals])
-        return residuals @ self._columns.T
+        return self._correlator.many(residuals)

@@ -11,7 +11,7 @@ from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints, Item
 
 _CHUNK_CELLS = 2**18
-_CACHED_CELLS = 2**16
+_CACHED_CELLS = 2**17
 _PANEL = 32
 
 

@@ -115,12 +115,13 @@ def reml(
     """Alternate between REML for a support and the support that it selects."""
     support = iterated_lasso(problem, simulator, c, limits).support
     least = _LEAST_SHARE * np.sqrt(problem.total)
-    seen = set()
+    seen, profile = set(), None
     for _ in range(_REML_ROUNDS):
         noise = reml_given(problem, support)
         seen.add(frozenset(support))
         lambda1 = c * max(noise.sigma, least) * simulator.marginal(noise.lambda2)
-        support = Profile(problem, noise.lambda2, limits).solve(lambda1).support
+        profile = Profile(problem, noise.lambda2, limits, profile)
+        support = profile.solve(lambda1).support
         if frozenset(support) in seen or len(support) >= problem.nobs - problem.rank:
             break
     return noise

@@ -42,9 +42,11 @@ def multiplier_quantiles(
             }
             total = partial(source.total, clustered=clustered)
             found |= _one_pass(total, problem, simulator, chosen)
+        profile = None
         for lambda2 in pending:
             penalty = max(c * found[lambda2][0], 1e-8 * np.sqrt(problem.total))
-            support = Profile(problem, lambda2, limits).solve(penalty).support
+            profile = Profile(problem, lambda2, limits, profile)
+            support = profile.solve(penalty).support
             saturated = len(support) >= problem.nobs - problem.rank
             if saturated or set(support) == set(supports[lambda2]):
                 del supports[lambda2]
