@@ -20,7 +20,7 @@ from lavareg._numerics.rows.factor import (
     take_rows,
 )
 from lavareg._numerics.rows.folds import assign_folds
-from lavareg._numerics.rows.leverage import HatPlan
+from lavareg._numerics.rows.leverage import HatPlan, crossed_basis
 from lavareg._numerics.rows.source import (
     HELD_OUT,
     TRAINING,
@@ -35,7 +35,6 @@ from lavareg._numerics.rows.source import (
     cluster_spans,
 )
 from lavareg._numerics.rows.thin import thin_columns
-from lavareg._numerics.spectrum import left_singular
 from lavareg._numerics.threads import side_by_side
 from lavareg._types import Floats, Ints, Mask
 
@@ -360,11 +359,7 @@ class Rows:
         if self.clusters is None or not clustered:
             leverage = roots**2 / np.bincount(free[0], roots**2)[free[0]]
         if crossed and plan.exact:
-            dummies = np.vstack([np.arange(c.max() + 1)[:, None] == c for c in crossed])
-            basis = dummies.T / np.sqrt([roots[row] @ roots[row] for row in dummies])
-            if free:
-                Absorber(free, self.weights).remove(basis)
-            basis *= roots[:, None]
-            vectors, values = left_singular(basis, floor=1e-11)
-            basis = basis @ (vectors / np.sqrt(values))
+            basis = crossed_basis(
+                crossed, Absorber(free, self.weights) if free else None, roots
+            )
         return basis, leverage
