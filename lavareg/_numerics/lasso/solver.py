@@ -127,9 +127,14 @@ class Lasso:
         ratios = shrinkage / self._shrinkage
         if ratios.max(initial=0.0) >= _ALIKE * ratios.min(initial=np.inf):
             return None
-        generous = np.flatnonzero(self._closeness > _FAIRLY_NEAR)
-        few = len(generous) <= _ALL_AT_ONCE
-        return generous if few else np.flatnonzero(self._closeness > _NEAR)
+        near = np.flatnonzero(self._closeness > _FAIRLY_NEAR)
+        if len(near) > _ALL_AT_ONCE:
+            near = np.flatnonzero(self._closeness > _NEAR)
+        # Strongly correlated columns all come near, and would swamp the working set.
+        most = max(_ALL_AT_ONCE, len(self._set.members) + _FEW)
+        if len(near) > most:
+            near = near[np.argpartition(-self._closeness[near], most)[:most]]
+        return near
 
     def path(
         self, lambda1s: Sequence[float], factors: bool = False

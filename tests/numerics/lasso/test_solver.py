@@ -107,3 +107,14 @@ def test_a_fine_path_agrees_with_its_points_solved_alone(kind):
         (alone,) = next(Lasso(*given).path([lambda1])).solutions()
         fitted, expected = (x[:, s.support] @ s.values for s in (solution, alone))
         assert fitted == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_neighbour_lends_few_of_thousands_of_like_columns():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=30) + 0.03 * rng.normal(size=(3000, 30))
+    y, lasso = x[0] + rng.normal(size=30), None
+    for _ in range(2):
+        lasso = Lasso(x, y, np.ones(30), Limits(), lasso)
+        (stretch,) = lasso.path([lasso.largest_penalty / 2])
+        assert max(stretch.violations) < 1e-7
+        assert len(stretch.members) < 500
