@@ -222,7 +222,7 @@ def reduce_many(
     )
 
     rank = max(factor.absorbed, int(centred)) + len(partialled)
-    columns = _keep_in_place(columns, kept, scale)
+    columns = keep_in_place(columns, kept, scale)
     room = max(0, min(len(kept), factor.nobs - rank))
     basis, spectrum = left_singular(columns, most=room)
     columns = _rotate_in_place(columns, basis)
@@ -277,7 +277,8 @@ def _partial_out(
 # Each write lands at or before the place that it was read from.
 
 
-def _keep_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
+def keep_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
+    """Pick rows, given in rising order, and divide each by its scale."""
     for span in _spans(len(kept), columns.shape[1]):
         np.divide(columns[kept[span]], scale[span, None], out=columns[span])
     return columns[: len(kept)]

@@ -14,8 +14,6 @@ from lavareg._types import Floats, Item
 
 _lock = threading.Lock()
 _worker = threading.local()
-# So many results wait in memory at most.
-_A_ROUND = 10
 
 
 @cache
@@ -71,17 +69,25 @@ def my_turn() -> AbstractContextManager[Any]:
     return getattr(_worker, "turn", nullcontext())
 
 
-def in_turns(
-    items: Iterator[Any], count: int, job: Callable[[Any], Item]
-) -> Iterator[Item]:
-    """Map a job over so many items, in order, where making them in turn is slow too."""
-    lock = threading.Lock()
+def sum_in_turns(
+    items: Iterator[Any], count: int, job: Callable[[Any], Floats]
+) -> Floats:
+    """Add up a job over so many items, in order, where making them in turn is slow too."""
+    making, adding = threading.Lock(), threading.Lock()
+    waiting: dict[int, Floats] = {}
+    total: Any = 0.0
+    added = 0
 
-    def take(numbered: Iterator[tuple[int, Any]]) -> tuple[int, Item]:
-        with lock:
+    def take(numbered: Iterator[tuple[int, Any]]) -> None:
+        nonlocal total, added
+        with making:
             number, item = next(numbered)
-        return number, job(item)
+        result = job(item)
+        with adding:
+            waiting[number] = result
+            while added in waiting:
+                total += waiting.pop(added)
+                added += 1
 
-    for start in range(0, count, _A_ROUND):
-        done = side_by_side([take] * min(_A_ROUND, count - start), enumerate(items))
-        yield from (result for _, result in sorted(done, key=lambda pair: pair[0]))
+    side_by_side([take] * count, enumerate(items))
+    return total

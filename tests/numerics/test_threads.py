@@ -56,3 +56,17 @@ def test_jobs_side_by_side_take_turns_and_give_the_threads_back(monkeypatch):
     first, second = threads.side_by_side([job, job], None)
     assert first is second
     assert threadpool_info() == before
+
+
+def test_a_sum_keeps_its_order_when_the_first_term_comes_last(monkeypatch):
+    monkeypatch.setattr(threads, "_allowed", lambda: 2)
+    terms, last_begun = [1e16, 1.0, 1.0, -1e16, 3.0], threading.Event()
+
+    def job(at):
+        if at == 0:
+            assert last_begun.wait(60)
+        if at == 4:
+            last_begun.set()
+        return np.array([terms[at]])
+
+    assert threads.sum_in_turns(iter(range(5)), 5, job) == 3

@@ -69,7 +69,12 @@ class Factor:
 
     def about(self, origin: Floats | float) -> Floats:
         """Return a root of the cross-product about another point than the mean."""
-        return np.vstack([self.root, np.sqrt(self.weight) * (self.mean - origin)])
+        between = np.sqrt(self.weight) * (self.mean - origin)
+        if not isinstance(self.held, _WideRoot):
+            return np.vstack([self.root, between])
+        root = self.held(spare_rows=1)
+        root[-1] = between
+        return root
 
 
 class _WideRoot:
@@ -100,15 +105,15 @@ class _WideRoot:
             yield span, self._exog[:, span][self._at] - self._pivot[span]
         yield slice(width, None), self._endog[:, None] - self._pivot[-1]
 
-    def __call__(self, scale: float = 1.0) -> Floats:
-        root = np.empty((len(self._endog), len(self._pivot)), order="F")
+    def __call__(self, scale: float = 1.0, spare_rows: int = 0) -> Floats:
+        root = np.empty((len(self._endog) + spare_rows, len(self._pivot)), order="F")
         roots = (
             scale if self._weights is None else scale * np.sqrt(self._weights)[:, None]
         )
         for span, block in self._chunks():
             block -= self.offset[span]
             block *= roots
-            root[:, span] = block
+            root[: len(block), span] = block
         return root
 
 

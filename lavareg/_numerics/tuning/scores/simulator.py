@@ -5,7 +5,7 @@ from itertools import starmap
 import numpy as np
 
 from lavareg._numerics.reduction import Reduced
-from lavareg._numerics.threads import in_turns
+from lavareg._numerics.threads import sum_in_turns
 from lavareg._numerics.tuning.scores.maxima import Maxima
 from lavareg._types import Floats
 
@@ -29,12 +29,12 @@ class ScoreSimulator:
         drawn = (
             (block.T, rng.standard_normal((len(block), draws))) for block in blocks
         )
-        products = (
-            in_turns(drawn, len(blocks), lambda pair: pair[0] @ pair[1])
-            if len(blocks) > _MANY_BLOCKS
-            else starmap(np.matmul, drawn)
-        )
-        rotated = sum(products, np.zeros((len(problem.spectrum), draws)))
+        if len(blocks) > _MANY_BLOCKS:
+            rotated = sum_in_turns(drawn, len(blocks), lambda pair: pair[0] @ pair[1])
+        else:
+            rotated = sum(
+                starmap(np.matmul, drawn), np.zeros((len(problem.spectrum), draws))
+            )
         self.normals = rotated / np.sqrt(problem.spectrum)[:, None]
         outside = problem.nobs - problem.rank - len(problem.spectrum)
         self._outside = rng.chisquare(outside, draws) if outside > 0 else 0.0
