@@ -70,3 +70,18 @@ def test_no_square_matrix_of_the_long_side_is_built(shape):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * x.nbytes
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_wide_columns_are_built_in_one_array_with_the_right_products(centred):
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(3, 1, size=(100, 20_000)), rng.uniform(1, 4, 100)
+    factor = factor_rows(rows[:, :-1], rows[:, -1], weights)
+    tracemalloc.start()
+    columns = factor.columns(centred)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * rows.nbytes
+    some = rows[:, -40:] - centred * np.average(rows[:, -40:], 0, weights)
+    expected = some.T * weights @ some / weights.sum()
+    assert_allclose(columns[-40:] @ columns[-40:].T, expected, atol=1e-12)

@@ -49,10 +49,13 @@ class Factor:
 
     def columns(self, centred: bool) -> Floats:
         """Return a new array with a row for each column, whose products are mean products."""
-        if centred and isinstance(self.held, _WideRoot):
-            return self.held(1 / np.sqrt(self.weight)).T
-        root = self.root if centred else self.about(0.0)
-        return np.divide(root.T, np.sqrt(self.weight), order="C")
+        if not isinstance(self.held, _WideRoot):
+            root = self.root if centred else self.about(0.0)
+            return np.divide(root.T, np.sqrt(self.weight), order="C")
+        root = self.held(1 / np.sqrt(self.weight), spare_rows=int(not centred))
+        if not centred:
+            root[-1] = self.mean
+        return root.T
 
     def squares(self) -> Floats:
         """Return each column's sum of squares about its mean, net of fixed effects."""
