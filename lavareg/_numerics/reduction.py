@@ -267,14 +267,19 @@ def _partial_out(
         return np.zeros(0, int), np.zeros((0, 0)), np.zeros((0, len(columns)))
     basis = basis[: len(used)]
     coordinates = columns @ basis.T
-    for span in _spans(len(columns), columns.shape[1]):
-        columns[span] -= coordinates[span] @ basis
+    subtract_in_place(columns, coordinates, basis)
     triangle = np.triu(coordinates[used].T)
     return np.array(used), triangle, solve_triangular(triangle, coordinates.T)
 
 
-# The next two reuse the buffer, as a wide design leaves no room for another copy.
+# The next three reuse the buffer, as a wide design leaves no room for another copy.
 # Each write lands at or before the place that it was read from.
+
+
+def subtract_in_place(columns: Floats, left: Floats, right: Floats) -> None:
+    """Subtract ``left @ right``."""
+    for span in _spans(*columns.shape):
+        columns[span] -= left[span] @ right
 
 
 def keep_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:

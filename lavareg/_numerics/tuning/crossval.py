@@ -7,7 +7,12 @@ import numpy as np
 
 from lavareg._numerics.fit import Profile
 from lavareg._numerics.lasso.solver import Stretch
-from lavareg._numerics.reduction import Reduced, keep_in_place, reduce
+from lavareg._numerics.reduction import (
+    Reduced,
+    keep_in_place,
+    reduce,
+    subtract_in_place,
+)
 from lavareg._numerics.rows.factor import Factor
 from lavareg._numerics.rows.source import Split
 from lavareg._numerics.scaling import Layout
@@ -21,7 +26,9 @@ class HeldOut:
 
     def __init__(self, problem: Reduced, factor: Factor) -> None:
         scaling = problem.scaling
-        rows = scaling.partial_out(factor.about(scaling.origin))
+        rows = factor.about(scaling.origin)
+        if len(scaling.partialled):
+            subtract_in_place(rows.T, scaling.loadings.T, rows.T[scaling.partialled])
         rows /= np.sqrt(factor.weight)
         self.outcome = rows[:, -1].copy()
         if scaling.mixing is None:
