@@ -1,5 +1,6 @@
 """What a tuning method is. Each file of ``methods`` overrides the steps that differ."""
 
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
@@ -16,6 +17,9 @@ from lavareg._numerics.tuning.rules import Rules
 from lavareg._numerics.tuning.search import Path, Scores, Search
 from lavareg._numerics.tuning.settings import Settings
 from lavareg._types import Floats
+
+# Above this, the problem of all rows makes room for those of the folds, and is built again.
+_MOST_KEPT_CELLS = 2**24
 
 
 class Method:
@@ -79,7 +83,8 @@ class Method:
             split = source.split(settings.folds, settings.seed)
         else:
             split = Split(source.whole(), 0, iter(()))
-        problem = reduce_part(split.whole, layout)
+        reduce = partial(reduce_part, split.whole, layout)
+        problem = reduce()
         problem.require_enough_rows()
         given = settings.lambda1, settings.lambda2
         if any(grid is not None and grid[-1] == 0 for grid in given):
@@ -96,8 +101,14 @@ class Method:
         else:
             sigma, paths = _with_nothing_to_tune(problem, settings)
 
-        search = Search(problem, paths, sigma, settings.limits, track)
+        search = Search(reduce, paths, sigma, settings.limits, track)
+        is_large = rules is not None and problem.columns.size > _MOST_KEPT_CELLS
+        if makes_room := self.uses_folds and is_large:
+            del problem, rules
         scores = self.scores(search, split, layout, settings.refit)
+        problem = search.problem
+        if makes_room:
+            rules = Rules(source, problem, replace(settings, sigma=float(sigma)))
         lambda1, lambda2 = search.choose(scores.criterion, self.margin(scores))
         fit = Profile(problem, lambda2, settings.limits).fit(lambda1, settings.refit)
         sure = risk_estimate(fit.mse, fit.df, sigma, problem.nobs)

@@ -43,11 +43,16 @@ class Fits(NamedTuple):
 class Search:
     """Pairs of penalties, path after path."""
 
-    problem: Reduced
+    reduce: Callable[[], Reduced]
     paths: Sequence[Path]
     sigma: float
     limits: Limits
     track: Tracker
+
+    @cached_property
+    def problem(self) -> Reduced:
+        """The problem of all rows, which cross-validation does not ask for."""
+        return self.reduce()
 
     @cached_property
     def pairs(self) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import weakref
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from lavareg import LavaRegression, lava
 from lavareg._model.base import progress
 from lavareg._numerics.tuning import crossval
+from lavareg._numerics.tuning import method as tuning_method
 from tests.helpers import assert_same_fit, raw_model, residual_maker, simulate
 
 METHODS = ["plugin", "sure", "cv", "cv-1se", "bic", "reml", "root"]
@@ -234,3 +236,31 @@ def test_an_interrupt_leaves_the_model_and_the_threads_as_they_were(monkeypatch)
             model.fit("cv", progress=True)
         assert threadpool_info() == threads
     assert_same_fit(model.fit("cv"), LavaRegression(y, x).fit("cv"), tol=0)
+
+
+@pytest.mark.parametrize("method", ["cv", "cv-1se"])
+@pytest.mark.parametrize("options", [{}, {"score": "robust"}, {"sigma": "lasso"}])
+def test_a_large_problem_makes_room_for_the_folds_and_fits_the_same(
+    method, options, monkeypatch
+):
+    y, x = simulate(40, 90)
+    kept = LavaRegression(y, x).fit(method, **options)
+    reduce_part, along = tuning_method.reduce_part, crossval.along
+    wholes, alive = [], []
+
+    def remembered(*arguments):
+        wholes.append(weakref.ref((problem := reduce_part(*arguments)).columns))
+        return problem
+
+    def watched(*arguments):
+        alive.append(any(whole() is not None for whole in wholes))
+        return along(*arguments)
+
+    monkeypatch.setattr(tuning_method, "_MOST_KEPT_CELLS", 0)
+    monkeypatch.setattr(tuning_method, "reduce_part", remembered)
+    monkeypatch.setattr(crossval, "along", watched)
+    rebuilt = LavaRegression(y, x).fit(method, **options)
+    assert alive == [False] * 5
+    assert_array_equal(rebuilt.params, kept.params)
+    assert rebuilt.lambda1_plugin == pytest.approx(kept.lambda1_plugin, rel=1e-12)
+    pd.testing.assert_frame_equal(rebuilt.tuning, kept.tuning)
