@@ -222,7 +222,7 @@ def reduce_many(
     )
 
     rank = max(factor.absorbed, int(centred)) + len(partialled)
-    columns = keep_in_place(columns, kept, scale)
+    columns = _keep_in_place(columns, kept, scale)
     room = max(0, min(len(kept), factor.nobs - rank))
     basis, spectrum = left_singular(columns, most=room)
     columns = _rotate_in_place(columns, basis)
@@ -267,23 +267,17 @@ def _partial_out(
         return np.zeros(0, int), np.zeros((0, 0)), np.zeros((0, len(columns)))
     basis = basis[: len(used)]
     coordinates = columns @ basis.T
-    subtract_in_place(columns, coordinates, basis)
+    for span in _spans(len(columns), columns.shape[1]):
+        columns[span] -= coordinates[span] @ basis
     triangle = np.triu(coordinates[used].T)
     return np.array(used), triangle, solve_triangular(triangle, coordinates.T)
 
 
-# The next three reuse the buffer, as a wide design leaves no room for another copy.
+# The next two reuse the buffer, as a wide design leaves no room for another copy.
 # Each write lands at or before the place that it was read from.
 
 
-def subtract_in_place(columns: Floats, left: Floats, right: Floats) -> None:
-    """Subtract ``left @ right``."""
-    for span in _spans(*columns.shape):
-        columns[span] -= left[span] @ right
-
-
-def keep_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
-    """Pick rows, given in rising order, and divide each by its scale."""
+def _keep_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
     for span in _spans(len(kept), columns.shape[1]):
         np.divide(columns[kept[span]], scale[span, None], out=columns[span])
     return columns[: len(kept)]

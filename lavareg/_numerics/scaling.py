@@ -112,7 +112,9 @@ class Scaling:
         """Remove the unpenalised columns from rows measured about ``origin``."""
         if not len(self.partialled):
             return rows
-        return rows - rows[:, self.partialled] @ self.loadings
+        explained = np.empty_like(rows)  # Wide rows leave room for only one more array.
+        np.matmul(rows[:, self.partialled], self.loadings, out=explained)
+        return np.subtract(rows, explained, out=explained)
 
     def working_columns(self, partialled_rows: Floats) -> Floats:
         """Pick and scale the penalised columns."""

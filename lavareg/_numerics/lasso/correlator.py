@@ -12,7 +12,7 @@ from lavareg._types import Floats
 
 # Products that may reach this share of the largest are computed. The others are estimated.
 _EXACT_SHARE = 0.8
-_LEAST_CELLS, _CACHED_CELLS = 2**20, 2**16
+_LEAST_CELLS = 2**20
 _REMEMBERED, _LEAST_COSINE = 3, 0.95
 # Gathering more than this share of the columns costs as much as reading them all.
 _MOST_GATHERED = 0.1
@@ -59,8 +59,5 @@ class Correlator:
         doubtful = np.flatnonzero(sizes + slack >= _EXACT_SHARE * (sizes - slack).max())
         if len(doubtful) > _MOST_GATHERED * len(products):
             return None
-        for part in np.array_split(
-            doubtful, len(doubtful) * len(unit) // _CACHED_CELLS + 1
-        ):
-            products[part] = self.columns.take(part, 0) @ unit
+        products[doubtful] = self.columns.take(doubtful, 0) @ unit
         return products

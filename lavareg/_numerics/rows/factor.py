@@ -49,13 +49,13 @@ class Factor:
 
     def columns(self, centred: bool) -> Floats:
         """Return a new array with a row for each column, whose products are mean products."""
-        if not isinstance(self.held, _WideRoot):
-            root = self.root if centred else self.about(0.0)
-            return np.divide(root.T, np.sqrt(self.weight), order="C")
-        root = self.held(1 / np.sqrt(self.weight), spare_rows=int(not centred))
-        if not centred:
-            root[-1] = self.mean
-        return root.T
+        if centred and isinstance(self.held, _WideRoot):
+            return self.held(1 / np.sqrt(self.weight)).T
+        if centred:
+            return np.divide(self.root.T, np.sqrt(self.weight), order="C")
+        columns = np.ascontiguousarray(self.about(0.0).T)
+        columns /= np.sqrt(self.weight)
+        return columns
 
     def squares(self) -> Floats:
         """Return each column's sum of squares about its mean, net of fixed effects."""

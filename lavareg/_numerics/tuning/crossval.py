@@ -7,12 +7,7 @@ import numpy as np
 
 from lavareg._numerics.fit import Profile
 from lavareg._numerics.lasso.solver import Stretch
-from lavareg._numerics.reduction import (
-    Reduced,
-    keep_in_place,
-    reduce,
-    subtract_in_place,
-)
+from lavareg._numerics.reduction import Reduced, reduce
 from lavareg._numerics.rows.factor import Factor
 from lavareg._numerics.rows.source import Split
 from lavareg._numerics.scaling import Layout
@@ -26,16 +21,10 @@ class HeldOut:
 
     def __init__(self, problem: Reduced, factor: Factor) -> None:
         scaling = problem.scaling
-        rows = factor.about(scaling.origin)
-        if len(scaling.partialled):
-            subtract_in_place(rows.T, scaling.loadings.T, rows.T[scaling.partialled])
+        rows = scaling.partial_out(factor.about(scaling.origin))
         rows /= np.sqrt(factor.weight)
         self.outcome = rows[:, -1].copy()
-        if scaling.mixing is None:
-            columns = np.ascontiguousarray(rows.T)
-            self.columns = keep_in_place(columns, scaling.kept, scaling.scale)
-        else:
-            self.columns = np.ascontiguousarray(scaling.working_columns(rows).T)
+        self.columns = np.ascontiguousarray(scaling.working_columns(rows).T)
         self.directions = problem.columns.T @ self.columns
 
     @one_thread()
