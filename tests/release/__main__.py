@@ -4,8 +4,8 @@ import json
 import sys
 from pathlib import Path
 
-from tests.release.calls import CALLS, numbers
 from tests.release.names import public_names
+from tests.release.record import CALLS, numbers
 
 
 def update(file, compute):
@@ -18,7 +18,7 @@ def update(file, compute):
 
 def main(replaced):
     if unknown := set(replaced) - set(CALLS):
-        sys.exit(f"calls.py has no entry {unknown.pop()!r}.")
+        sys.exit(f"The record has no call {unknown.pop()!r}.")
     update(
         "numbers.json",
         lambda old: (

@@ -213,9 +213,3 @@ CALLS |= {
 for shape in "tall", "wide":
     CALLS[f"{shape}, average"] = partial(on_arrays, shape, method="average")
     CALLS[f"effects, {shape}, adaptive"] = partial(effects_on_arrays, shape, "adaptive")
-
-
-def numbers(name):
-    """Run a call, and return its numbers as nested lists."""
-    found = CALLS[name]()
-    return {key: np.asarray(value, float).tolist() for key, value in found.items()}

@@ -3,9 +3,10 @@
 import importlib
 import inspect
 
-from lavareg import lava
-from lavareg.sklearn import LavaRegressor
+from lavareg import lava, lava_glm, lava_iv
+from lavareg.sklearn import LavaClassifier, LavaRegressor
 from tests.release.calls import arrays, panel
+from tests.release.inference_calls import firms
 
 MODULES = ["lavareg", "lavareg.bounds", "lavareg.sequence", "lavareg.sklearn"]
 # Users receive these, and never build them.
@@ -39,7 +40,15 @@ def _members(kind):
 
 def _instances():
     model, (y, x) = lava("y ~ d + x", panel()), arrays("tall")
+    glm = lava_glm("count ~ d + x", firms(), family="poisson")
+    iv = lava_iv("y ~ x | d ~ s", firms())
     return {
+        "lavareg.LavaGLM": glm,
+        "lavareg.LavaGLMResults": glm.fit(),
+        "lavareg.LavaIV": iv,
+        "lavareg.IVResults": iv.fit(),
+        "lavareg.PredictionResults": model.fit().get_prediction(),
+        "lavareg.sklearn.LavaClassifier": LavaClassifier().fit(x[:, 1:], y > 1),
         "lavareg.LavaRegression": model,
         "lavareg.LavaResults": model.fit()._results,
         "lavareg.EffectResults": model.fit_effects("d"),

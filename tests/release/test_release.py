@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.release.calls import CALLS, numbers
 from tests.release.names import public_names
+from tests.release.record import CALLS, numbers
 
 NUMBERS, NAMES = (
     json.loads(Path(__file__).with_name(f"{name}.json").read_text())
