@@ -15,7 +15,7 @@ from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._model.base.core import Core
 from lavareg._model.base.model import ModelBase, namespace_of
 from lavareg._model.base.saving import restores
-from lavareg._model.effects.estimating import ErrorOptions
+from lavareg._model.effects.dependence import ErrorOptions
 from lavareg._model.effects.instrumenting import iv_record
 from lavareg._model.effects.iv_results import IVResults
 from lavareg._reports.effects import doubts

@@ -143,6 +143,10 @@ class EffectRecord:
         Warnings of targets that also enter through controls, and of a doubtful first fit.
     penalized
         Whether any control had a penalty.
+    time_step
+        For HAC, the length of one period in words; empty before format version 3.
+    seed
+        The seed of the selection, if it drew random numbers and the file has it.
     """
 
     method: str
@@ -167,6 +171,8 @@ class EffectRecord:
     repaired: bool = False
     entangled: Sequence[str] = ()
     penalized: bool = True
+    time_step: str = ""
+    seed: int | None = None
 
     @property
     def covariance(self) -> Covariance:

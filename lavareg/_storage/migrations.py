@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Stored: TypeAlias = dict[str, Any]
 
@@ -50,8 +50,14 @@ def _from_1(stored: Stored) -> Stored:
     return stored
 
 
+def _from_2(stored: Stored) -> Stored:
+    if effects := stored.get("effects"):
+        effects |= {"time_step": "", "seed": None}
+    return stored
+
+
 # Each turns the state of that version into that of the next.
-_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1}
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2}
 
 
 def version_of(stored: Stored) -> int:

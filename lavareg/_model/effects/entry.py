@@ -10,7 +10,8 @@ import numpy as np
 from lavareg import _checks
 from lavareg._model.base.model import ModelBase
 from lavareg._model.base.progress import tracker
-from lavareg._model.effects.estimating import ErrorOptions, effect_record
+from lavareg._model.effects.dependence import ErrorOptions
+from lavareg._model.effects.estimating import effect_record
 from lavareg._model.effects.results import EffectResults
 from lavareg._numerics.progress import Tracker
 from lavareg._numerics.rows.source import Source

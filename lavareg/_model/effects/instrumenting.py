@@ -6,7 +6,7 @@ import numpy as np
 
 from lavareg._checks import choice
 from lavareg._model.base.core import Core
-from lavareg._model.effects.estimating import (
+from lavareg._model.effects.dependence import (
     ErrorOptions,
     for_selection,
     read_dependence,
