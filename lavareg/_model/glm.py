@@ -18,9 +18,11 @@ from lavareg._model.base.model import namespace_of
 from lavareg._model.base.progress import tracker
 from lavareg._model.base.saving import restores
 from lavareg._model.effects.entry import ModelWithEffects
+from lavareg._model.effects.estimating import Linearized
 from lavareg._model.fits import arguments, recording
 from lavareg._model.fits.glm_results import LavaGLMResults
 from lavareg._model.fits.outlook import Outlook
+from lavareg._numerics.effects.thin_screening import screen_thin_columns
 from lavareg._numerics.glm.choice import Trial
 from lavareg._numerics.glm.estimate import Solved, optimum, solve, tuning_table
 from lavareg._numerics.glm.family import FAMILIES
@@ -380,14 +382,20 @@ class LavaGLM(ModelWithEffects):
             return replace(record, entangled=[*record.entangled, doubt])
         return record
 
-    def _linearized(
-        self, source: Source, layout: Layout, track: Tracker
-    ) -> tuple[Source, list[str]]:
-        solved = self._solve(source, layout, Sure(), Settings(), track)
-        sample, newton = self._core.sample_record(), solved.newton
-        return newton.working, notes.about_glm(
-            sample, solved.settled, newton.effects_separate
-        )
+    def _linearized(self, source: Source, layout: Layout, track: Tracker) -> Linearized:
+        """Fit, and fit again while the working response shows a thin column to matter."""
+        while True:
+            solved = self._solve(source, layout, Sure(), Settings(), track)
+            newton, before = solved.newton, layout.kept_thin
+            if len(solved.scaling.thin):
+                layout = screen_thin_columns(
+                    newton.working.whole(), layout, [-1]
+                ).layout
+            if layout.kept_thin == before:
+                break
+        sample = self._core.sample_record()
+        found = notes.about_glm(sample, solved.settled, newton.effects_separate)
+        return Linearized(newton.working, layout.kept_thin, found)
 
     def predict(self, *_: Any, **__: Any) -> NoReturn:
         """Refuse, as predictions belong to the results."""

@@ -60,7 +60,8 @@ class LavaRegression(ModelWithEffects):
         Coefficients are reported in the data's units either way.
     drop_thin : bool, default True
         When standardising, leave out nearly constant columns whose spread rests on
-        a few rows, as they make predictions explode.
+        a few rows, as they make predictions explode. Effects keep those that predict
+        the outcome or the target.
     missing : {"raise", "drop"}, default "raise"
         What to do about rows with a missing value.
     penalty_factor : dict or array_like, optional

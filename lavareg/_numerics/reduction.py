@@ -160,6 +160,7 @@ def reduce_part(part: Part, layout: Layout) -> Reduced:
         layout.penalized.tobytes(),
         layout.unpenalized.tobytes(),
         len(layout.interactions),
+        layout.kept_thin,
     )
     problem = part.reduced.get(key) or reduce(part.factor, layout, part.thin)
     part.reduced[key] = problem
@@ -195,7 +196,7 @@ def reduce_many(
     responses = columns[list(outcomes)] * alive[list(outcomes), None]
 
     candidates = layout.penalized[alive[layout.penalized]]
-    is_thin = np.zeros(len(candidates), bool) if thin is None else thin[candidates]
+    is_thin = np.isin(candidates, layout.left_out_as_thin(thin))
     kept, mixing = candidates[~is_thin], None
     if layout.interactions:
         usable = np.bincount(kept, minlength=len(columns)) > 0

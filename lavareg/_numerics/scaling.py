@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lavareg._numerics.margins import Interaction
-from lavareg._types import Floats, Ints
+from lavareg._types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Layout:
     ``rounding`` is the relative error of each column of ``[exog, endog]`` that arrived
     in under 64 bits. A column with ``factors`` of ``f`` pays ``f`` times ``lambda1`` and
     its square times ``lambda2``. ``interactions`` are taken net of their margins.
+    ``kept_thin`` lists the columns that stay although they are thin.
     """
 
     penalized: Ints
@@ -27,6 +28,19 @@ class Layout:
     rounding: Floats | None = None
     factors: Floats | None = None
     interactions: Sequence[Interaction] = ()
+    kept_thin: tuple[int, ...] = ()
+
+    def left_out_as_thin(self, thin: Mask | None) -> Ints:
+        """Return the penalised columns that a mask flags, but for those to be kept."""
+        if thin is None:
+            return self.penalized[:0]
+        flagged = self.penalized[thin[self.penalized]]
+        return flagged[~np.isin(flagged, self.kept_thin)]
+
+    def keeping_thin(self, columns: Ints | Sequence[int]) -> "Layout":
+        """Keep some more thin columns."""
+        kept = sorted({*self.kept_thin, *map(int, columns)})
+        return replace(self, kept_thin=tuple(kept))
 
     def orders(self, columns: Ints) -> Ints:
         """Return the order of the term of each of some columns."""

@@ -11,7 +11,7 @@ from lavareg import _checks
 from lavareg._model.base.model import ModelBase
 from lavareg._model.base.progress import tracker
 from lavareg._model.effects.dependence import ErrorOptions
-from lavareg._model.effects.estimating import effect_record
+from lavareg._model.effects.estimating import Linearized, effect_record
 from lavareg._model.effects.results import EffectResults
 from lavareg._numerics.progress import Tracker
 from lavareg._numerics.rows.source import Source
@@ -24,11 +24,9 @@ from lavareg._warnings import warn
 class ModelWithEffects(ModelBase):
     """A model that is a linear regression, at least near its fit."""
 
-    def _linearized(
-        self, source: Source, layout: Layout, track: Tracker
-    ) -> tuple[Source, list[str]]:
-        """Return the rows of that regression, and any doubts about how they were found."""
-        return source, []
+    def _linearized(self, source: Source, layout: Layout, track: Tracker) -> Linearized:
+        """Return the rows of that regression."""
+        return Linearized(source)
 
     def _reviewed(self, record: EffectRecord, track: Tracker) -> EffectRecord:
         """Add any doubts that arise once the controls are selected."""

@@ -1,7 +1,7 @@
 """Estimating effects: reading the arguments, fitting each target, and recording them."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,14 @@ from lavareg._reports.records import EffectRecord
 from lavareg._types import Ints, Mask
 
 
+class Linearized(NamedTuple):
+    """A model's rows as a linear regression, with the thin columns that its fit kept."""
+
+    source: Source
+    kept_thin: tuple[int, ...] = ()
+    warnings: Sequence[str] = ()
+
+
 def effect_record(
     core: Core,
     wanted: Any,
@@ -38,7 +46,7 @@ def effect_record(
     options: ErrorOptions,
     seed: int,
     track: Tracker,
-    linearize: Callable[[Source, Layout, Tracker], tuple[Source, list[str]]],
+    linearize: Callable[[Source, Layout, Tracker], Linearized],
 ) -> EffectRecord:
     """Estimate each target with all other columns as controls."""
     chosen = EFFECT_METHODS[choice("method", method, list(EFFECT_METHODS))]
@@ -59,10 +67,13 @@ def effect_record(
     )
     cautions = naming.entangled(schema, targets, _centred(factor))
     free = core.layout().freeing(np.flatnonzero(np.isin(terms, terms[targets])))
-    source, doubts = linearize(source, free, track)
+    source, kept_thin, doubts = linearize(source, free, track)
+    layout = core.layout().keeping_thin(kept_thin)
     dependence, described = read_dependence(core, source, covariance, options)
 
-    fits = _fits(core, for_selection(core, source), targets, chosen, seed, track)
+    fits = _fits(
+        core, for_selection(core, source), layout, targets, chosen, seed, track
+    )
     found = estimate(fits, covariance, dependence)
 
     def each(name: str) -> Any:
@@ -90,7 +101,7 @@ def effect_record(
         dense_shares=np.array(each("dense_share")),
         needlessly_wide=np.array(each("needlessly_wide")),
         repaired=found.repaired,
-        entangled=cautions + doubts + described.pop("entangled", []),
+        entangled=[*cautions, *doubts, *described.pop("entangled", [])],
         penalized=any(each("has_dense_part")),
         **described,
     )
@@ -105,17 +116,18 @@ def _centred(factor: Factor) -> Mask:
 def _fits(
     core: Core,
     source: Source,
+    layout: Layout,
     targets: Ints,
     method: EffectMethod,
     seed: int,
     track: Tracker,
 ) -> Iterator[Weighting]:
-    schema, layout, terms = core.schema, core.layout(), naming.term_numbers(core.schema)
+    schema, terms = core.schema, naming.term_numbers(core.schema)
     for column in track(targets.tolist(), len(targets), "Estimating effects"):
         # Were the term's other levels shrunk, each level would have a base of its own.
         own = layout.freeing(np.flatnonzero(terms == terms[column]))
         try:
-            yield method.weigh(source, Target.of(source.whole(), own, column), seed)
+            yield method.weigh(source, Target.of(source.whole(), own, column)[0], seed)
         except NotIdentifiedError:
             absorbed = ", or the fixed effects absorb it" * bool(schema.effects)
             raise ValueError(

@@ -8,13 +8,11 @@ from lavareg._numerics.effects.target import Target
 from lavareg._numerics.fit import Profile
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.spectrum import column_basis
-from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.scores.simulator import ScoreSimulator
 from lavareg._numerics.tuning.settings import Settings
-from lavareg._types import Floats, Ints
+from lavareg._types import Ints
 
-_LEAST_T = 3.3
 _CLEAR_T = 4.0
 
 
@@ -40,41 +38,6 @@ def reml_support(
     lambda1 = settings.c * max(found.sigma, 1e-6 * np.sqrt(problem.total))
     profile = Profile(problem, found.lambda2, settings.limits)
     return profile.solve(lambda1 * simulator.marginal(found.lambda2)).support
-
-
-def extended(target: Target, selected: Ints) -> Ints:
-    """Add, one at a time, controls that correlated columns hid from the lasso."""
-    problems = [
-        each for each in (target.outcome, target.treatment) if not each.is_exact
-    ]
-    nobs, room = target.outcome.nobs, target.outcome.nobs - target.outcome.rank
-    for _ in range(
-        min(nobs // 10, room - len(selected) - 5) * len(target.outcome.spectrum[:1])
-    ):
-        sizes = np.max([_t_statistics(each, selected) for each in problems], axis=0)
-        # Rounding must not choose among identical columns.
-        best = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
-        if sizes[best] <= _LEAST_T:
-            break
-        selected = np.union1d(selected, [best])
-    return selected
-
-
-@one_thread()
-def _t_statistics(problem: Reduced, selected: Ints) -> Floats:
-    """Return the size of each control's GLS t statistic, were it added."""
-    found = noise.reml_given(problem, selected)
-    root = np.sqrt(problem.shrinkage(found.lambda2))
-    basis = column_basis(problem.columns[selected].T * root[:, None])
-    left = root * problem.target - basis @ ((root * problem.target) @ basis)
-    whole = np.einsum("ij,ij,j->i", problem.columns, problem.columns, root**2)
-    own = whole - np.square(problem.columns @ (basis * root[:, None])).sum(axis=1)
-    variance = (left @ left + problem.rest) / (
-        problem.nobs - problem.rank - basis.shape[1]
-    )
-    variance = max(variance, 1e-20 * problem.total)
-    own = np.where(own > 1e-9 * whole, own, np.inf)
-    return np.abs(problem.columns @ (root * left)) / np.sqrt(own * variance)
 
 
 def clearly_large(target: Target, selected: Ints) -> Ints:

@@ -1,10 +1,12 @@
 """What all methods share: the outcome and the target, reduced on the controls."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from lavareg._numerics.reduction import Reduced, reduce_many
+from lavareg._numerics.effects.thin_screening import screen_thin_columns
+from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.source import Part
 from lavareg._numerics.scaling import Layout
 from lavareg._numerics.spectrum import column_basis
@@ -43,16 +45,36 @@ class Target:
 
     @classmethod
     def of(
-        cls, whole: Part, layout: Layout, column: int, response: int = -1
-    ) -> "Target":
-        """Reduce, and refuse a target that the controls reproduce.
+        cls, whole: Part, layout: Layout, column: int, responses: Sequence[int] = (-1,)
+    ) -> list["Target"]:
+        """Reduce once for some responses, and refuse a target that the controls reproduce.
 
-        The ``response`` is the outcome, unless it is a column that the layout leaves out.
+        A response is the outcome, or a column that the layout leaves out.
         """
-        factor = whole.factor
-        (outcome, treatment), (y_left, d_left) = reduce_many(
-            factor, layout.without(column), whole.thin, [response, column]
+        _, problems, outside = screen_thin_columns(
+            whole, layout.without(column), [*responses, column]
         )
+        variance = whole.factor.variance(column, problems[0].scaling.origin)
+        return [
+            cls._in_one_basis(
+                column, response, outcome, problems[-1], left, outside[-1], variance
+            )
+            for response, outcome, left in zip(
+                responses, problems, outside, strict=False
+            )
+        ]
+
+    @classmethod
+    def _in_one_basis(
+        cls,
+        column: int,
+        response: int,
+        outcome: Reduced,
+        treatment: Reduced,
+        y_left: Floats,
+        d_left: Floats,
+        variance: float,
+    ) -> "Target":
         outcome.require_enough_rows()
         if treatment.is_exact:
             raise NotIdentifiedError
@@ -66,7 +88,6 @@ class Target:
                 np.append(spectrum, 0),
             )
             y_left = y_left - along / length * d_left
-        variance = factor.variance(column, outcome.scaling.origin)
         return cls(
             column,
             outcome,
@@ -74,7 +95,7 @@ class Target:
             y,
             d,
             spectrum,
-            y_left @ y_left,
+            float(y_left @ y_left),
             variance,
             response,
         )

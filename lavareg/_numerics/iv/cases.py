@@ -9,10 +9,11 @@ from lavareg._numerics.effects.covariance import Covariance
 from lavareg._numerics.effects.covariances.hdm import AsInHdm
 from lavareg._numerics.effects.covariances.jackknife import Jackknife
 from lavareg._numerics.effects.dependence import Dependence
+from lavareg._numerics.effects.thin_screening import screen_thin_columns
 from lavareg._numerics.iv.jackknife import NOTHING_SHARED, jackknife
 from lavareg._numerics.iv.moments import Instrumented, Roles
 from lavareg._numerics.iv.weighted import double_selection, one_instrument
-from lavareg._numerics.reduction import Reduced, reduce_many
+from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.scaling import Layout
 from lavareg._types import Ints
@@ -58,12 +59,13 @@ class Setting:
                 [free, penalized[: len(penalized) * few], forced]
             ),
         )
-        thin = whole.thin if len(instruments) > 1 else None
-        first = reduce_many(whole.factor, staged, thin, [treatment])[0][0]
+        if len(instruments) == 1:
+            staged = staged.keeping_thin(instruments)
+        staged, (first,), _ = screen_thin_columns(whole, staged, [treatment])
         in_use = np.append(first.scaling.kept, first.scaling.partialled)
         setting = cls(
             rows,
-            layout,
+            layout.keeping_thin(staged.kept_thin),
             controls,
             Roles(treatment, np.intersect1d(instruments, in_use)),
             few,

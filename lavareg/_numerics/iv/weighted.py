@@ -11,8 +11,8 @@ from lavareg._numerics.effects.methods.adaptive import adapted
 from lavareg._numerics.effects.methods.double_selection import rigorous_lasso
 from lavareg._numerics.effects.selection import select
 from lavareg._numerics.effects.target import Target, Weighting
+from lavareg._numerics.effects.thin_screening import screen_thin_columns
 from lavareg._numerics.iv.moments import Instrumented, Moments, Roles
-from lavareg._numerics.reduction import reduce_many
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.scaling import Layout
 from lavareg._types import Ints
@@ -63,10 +63,7 @@ def one_instrument(
 ) -> Instrumented:
     """Treat the instrument as the target of the adaptive effect method."""
     column = int(roles.instruments[0])
-    target, first = (
-        Target.of(rows.whole(), controls, column, each)
-        for each in (-1, roles.treatment)
-    )
+    target, first = Target.of(rows.whole(), controls, column, [-1, roles.treatment])
     fit = adapted(target, select(target, seed, first.outcome))
     found = _instrumented("one instrument", fit, first, covariance, dependence)
     sparse = found.sparse.copy()
@@ -74,14 +71,14 @@ def one_instrument(
     return replace(found, sparse=sparse)
 
 
-def _selected(rows: Rows, layout: Layout, responses: list[int]) -> Ints:
-    """Run the double-selection lasso on some columns, and join the supports."""
-    whole = rows.whole()
-    problems = reduce_many(whole.factor, layout, whole.thin, responses)[0]
+def _selected(rows: Rows, layout: Layout, responses: list[int]) -> tuple[Ints, Ints]:
+    """Join the double-selection lasso's supports. Also returns the thin columns left out."""
+    problems = screen_thin_columns(rows.whole(), layout, responses).problems
     supports = [
         rigorous_lasso(rows, *pair) for pair in zip(problems, responses, strict=True)
     ]
-    return problems[0].scaling.kept[np.unique(np.concatenate(supports))]
+    scaling = problems[0].scaling
+    return scaling.kept[np.unique(np.concatenate(supports))], scaling.thin
 
 
 def double_selection(
@@ -100,7 +97,7 @@ def double_selection(
     chosen = np.zeros(0, int)
     if len(instruments) > 1:
         forced = np.intersect1d(instruments, layout.unpenalized)
-        chosen = _selected(rows, layout.without(treatment), [treatment])
+        chosen = _selected(rows, layout.without(treatment), [treatment])[0]
         instruments = np.intersect1d(instruments, np.append(chosen, forced))
         chosen = np.setdiff1d(chosen, instruments)
     if not len(instruments):
@@ -108,18 +105,15 @@ def double_selection(
             "Double selection found no instrument: none was selected, as each is too weak on "
             "its own. method='lava' pools many weak ones, and gives a robust set."
         )
-    chosen = np.union1d(
-        chosen, _selected(rows, controls, [-1, treatment, *instruments.tolist()])
-    )
+    more, thin = _selected(rows, controls, [-1, treatment, *instruments.tolist()])
+    chosen = np.union1d(chosen, more)
     final = replace(
         layout,
         penalized=instruments,
         unpenalized=np.union1d(controls.unpenalized, chosen),
     )
     whole = replace(rows.whole(), thin=None)
-    target, first = (
-        Target.of(whole, final, treatment, each) for each in (-1, treatment)
-    )
+    target, first = Target.of(whole, final, treatment, [-1, treatment])
     stage = target.treatment
     if not stage.target.any():
         raise ValueError(
@@ -136,5 +130,6 @@ def double_selection(
         ),
         first_df=float(len(stage.spectrum)),
         selected=chosen,
+        thin=np.setdiff1d(thin, chosen),
         penalized=len(controls.penalized) > 0,
     )

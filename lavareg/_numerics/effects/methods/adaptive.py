@@ -10,9 +10,9 @@ from lavareg._numerics.effects.guards import gls
 from lavareg._numerics.effects.selection import (
     clearly_large,
     dense_part,
-    extended,
     select,
 )
+from lavareg._numerics.effects.stepwise import forward_stepwise
 from lavareg._numerics.effects.target import Target, Weighting
 from lavareg._numerics.rows.source import Source
 from lavareg._types import Ints
@@ -39,7 +39,8 @@ class Adaptive:
 
 def adapted(target: Target, selected: Ints) -> Weighting:
     """Extend a selection, and fit with the guards that the target then needs."""
-    selected = extended(target, selected)
+    # Correlated columns can hide a confounder from the lasso.
+    selected = forward_stepwise([target.outcome, target.treatment], selected)
     dense, guards = dense_part(target, selected), []
     if len(target.outcome.spectrum):
         # A few modest controls can stand in for common factors, and so hide a dense part.
