@@ -14,8 +14,11 @@ MOST_DRAWS = 1_000_000
 # What statsmodels' users may pass from habit.
 _INSTEAD = {
     "L1_wt": " The penalties are lambda1 and lambda2.",
-    "cov_type": " Standard errors come from fit_effects().",
-    "cov_kwds": " Pass groups= to the model, and time= and maxlags= to fit_effects().",
+    "cov_type": " It belongs to fit_effects(), or to the fit() of lava_iv.",
+    "cov_kwds": " Clusters are the model's groups=, and HAC takes time= and maxlags=.",
+    "freq_weights": " Frequency weights are not supported: weights= are analytic, and would "
+    "give other standard errors. Repeat the rows, with data.loc[data.index.repeat(counts)].",
+    "var_weights": " Pass them as weights=, which are analytic.",
     "hasconst": " The constant is found without it.",
 }
 
@@ -51,6 +54,20 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {value!r}.")
     return bool(value)
+
+
+def truth(name: str, value: Any) -> bool:
+    """Return a boolean, for an argument that also takes 0, 1 and None."""
+    is_bit = value is None or (isinstance(value, Integral) and value in (0, 1))
+    return bool(value) if is_bit else flag(name, value)
+
+
+def optional_text(name: str, value: Any) -> None:
+    """Raise unless a value is text or None."""
+    if not isinstance(value, str | None):
+        raise TypeError(
+            f"{name} must be text, but got {value!r}. Pass other arguments by name."
+        )
 
 
 def positive(name: str, value: Any, below: float = np.inf) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lavareg._dask.passes import Task
 from lavareg._dask.reading import Builder
+from lavareg._data.offsets import ColumnLabel
 from lavareg._data.predicting.prediction import Line, Mean, Request, predict
 from lavareg._data.tables.table import Table
 from lavareg._warnings import listing
@@ -79,12 +80,12 @@ def lazy_prediction(
             effect.name
         ]
     for argument, value in request.offsets.items():
-        if not isinstance(value, str | Real):
+        if not isinstance(value, str | Real | ColumnLabel):
             raise TypeError(
                 f"With a Dask DataFrame, {argument} must be a column name or one number. Add "
                 "it to the table as a column."
             )
-        needed += [value] if isinstance(value, str) else []
+        needed += [] if isinstance(value, Real) else [getattr(value, "label", value)]
     columns = Table(frame._meta)
     needed = [name for name in needed if name in columns or not columns.in_index(name)]
     if absent := [name for name in needed if name not in columns]:

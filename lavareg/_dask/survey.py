@@ -1,6 +1,5 @@
 """The pass that learns what each factor is, and counts rows, levels and clusters."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
@@ -109,8 +108,13 @@ def with_events(reader: Reader, frame: Any, track: Tracker) -> Reader:
     )
     if kind is None or kind.width is not None:
         return reader
+    found = list(kind.found)
+    if len(found) > 2:  # Some may be only in rows that are dropped.
+        as_levels = replace(reader, bound=replace(bound, events=found))
+        again = partial(_levels_of_complete_rows, as_levels)
+        found = passes.run(reader.project(frame), again, "Reading the outcome", track)
     events = outcome.two_levels(
-        kind.found, None if kind.mixed else kind.declared, bound.outcome_name
+        found, None if kind.mixed else kind.declared, bound.outcome_name
     )
     return replace(reader, bound=replace(bound, events=events))
 
@@ -123,6 +127,19 @@ def _outcome_levels(reader: Reader, partition: pd.DataFrame, _: int) -> Kind | N
     return (
         Kind.of(reader.bound.outcome, values, present, None) if present.any() else None
     )
+
+
+def _levels_of_complete_rows(
+    reader: Reader, partition: pd.DataFrame, _: int
+) -> list[Any]:
+    found = reader.evaluate(partition, [None] * len(reader.bound.factors))
+    if (
+        found is None
+        or not found.values
+        or not isinstance(read := found.values[0], Levels)
+    ):
+        return []
+    return [read.found[code] for code in np.unique(read.codes[found.complete])]
 
 
 def _look(reader: Reader, partition: pd.DataFrame, number: int) -> Survey:
@@ -208,11 +225,10 @@ def _check(reader: Reader, found: Evaluated) -> audit.GapCounts:
 
 def sample_across(reader: Reader, found: Survey, meta: pd.DataFrame) -> Table:
     """Join the partitions' samples, and refuse a term that changes when they meet."""
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", FutureWarning
-        )  # Of the dtype of an empty column.
-        table = Table(pd.concat(found.samples or [meta]))
+    # A column without values would have a say in the dtype, and pandas 2 warns of that.
+    samples = [each.dropna(axis=1, how="all") for each in found.samples] or [meta]
+    columns = (found.samples or [meta])[0].columns
+    table = Table(pd.concat(samples).reindex(columns=columns))
     for expression in reader.expressions:
         if not expression.is_elementwise:
             try:

@@ -3,16 +3,19 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lavareg._data import side as sides
 from lavareg._data.formula import habits
 from lavareg._data.formula.expression import Expression
-from lavareg._data.formula.instruments import excluded
+from lavareg._data.formula.instruments import (
+    excluded,
+    variables_left_out_of_dot,
+    warn_of_products_without_margins,
+)
 from lavareg._data.formula.parser import parse, parse_terms, quote
 from lavareg._data.formula.terms import Term, Terms, warn_if_idle
 from lavareg._data.formula.variables import (
@@ -56,6 +59,7 @@ class Bound:
     offsets: dict[str, Any]
     treatment: Term | None
     instruments: frozenset[Term]
+    offset_columns: dict[str, Hashable]
     events: list[Any] | None = None
 
     @property
@@ -70,9 +74,7 @@ class Bound:
             "outcome": self.outcome_name,
             "family": self.family,
             "event": self.events and str(self.events[1]),
-            "offset_columns": {
-                k: v for k, v in self.offsets.items() if isinstance(v, str)
-            },
+            "offset_columns": self.offset_columns,
         }
 
     @property
@@ -138,9 +140,14 @@ class Bound:
         ]
 
 
-def is_name(value: object) -> bool:
-    """Say whether an argument names a column rather than holding values."""
-    return isinstance(value, str | int | np.integer)
+def is_name(value: object, table: Table | None = None) -> bool:
+    """Return True if an argument names a column rather than holding values.
+
+    A tuple does so only if the table has such a column.
+    """
+    if isinstance(value, tuple):
+        return table is not None and all(map(is_name, value)) and value in table
+    return value is not None and pd.api.types.is_scalar(value)
 
 
 def _unpenalized_factors(inputs: Inputs) -> set[str]:
@@ -150,14 +157,14 @@ def _unpenalized_factors(inputs: Inputs) -> set[str]:
     for item in given if pd.api.types.is_list_like(given) else [given]:
         if isinstance(item, str):
             factors.update(*parse_terms(re.sub(r"\[[^]]*\](?=:|$)", "", item)))
-            factors |= {quote(item), f"C({quote(item)})"}
+        factors |= {quote(item), f"C({quote(item)})"}
     return factors
 
 
 def _clustering(value: Any, table: Table) -> tuple[list[Expression], Any]:
-    if not is_name(value):
+    if not is_name(value, table):
         return [], value
-    names: list[Any] = [value if isinstance(value, str) else int(value)]
+    names: list[Any] = [value]
     if isinstance(value, str) and value not in table and not table.in_index(value):
         names = [name.strip() for name in value.split(":")]
     for name in names:
@@ -165,10 +172,16 @@ def _clustering(value: Any, table: Table) -> tuple[list[Expression], Any]:
     return [Expression(quote(name), [name]) for name in names], None
 
 
+def _listed(groups: Any, table: Table) -> list[Any]:
+    if is_name(groups, table):
+        return [groups]
+    return sides.split_groups(groups, len(table), partial(is_name, table=table))
+
+
 def _unlisted(value: Any, table: Table) -> Any:
     """Read ``["name"]`` as ``"name"``."""
     lone = isinstance(value, list | tuple) and len(value) == 1 and len(table) != 1
-    return value[0] if lone and isinstance(value[0], str) else value
+    return value[0] if lone and is_name(value[0], table) else value
 
 
 def _side_column(value: Any, argument: str, table: Table, rows: Ints | None) -> Any:
@@ -176,6 +189,7 @@ def _side_column(value: Any, argument: str, table: Table, rows: Ints | None) -> 
         return None
     if (
         isinstance(value, list | tuple)
+        and not is_name(value, table)
         and len(value) != len(table)
         and all(isinstance(v, str) for v in value)
     ):
@@ -183,7 +197,7 @@ def _side_column(value: Any, argument: str, table: Table, rows: Ints | None) -> 
             f"{argument} takes one column name or one value for each row, but got "
             f"{listing(value)}. Pass one."
         )
-    if is_name(value):
+    if is_name(value, table):
         column = table.raw(value)
     else:
         column = sides.one_column(value, table.index, argument, by_label=True)
@@ -197,22 +211,20 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
     """
     formula, namespace = inputs.formula, inputs.namespace or {}
     weights = _unlisted(inputs.weights, table)
-    groups = [
-        _clustering(each, table)
-        for each in sides.split_groups(inputs.groups, len(table))
-    ]
+    names = partial(is_name, table=table)
+    groups = [_clustering(each, table) for each in _listed(inputs.groups, table)]
     absorb = inputs.absorb
     parsed = parse(formula, inputs.instrumented)
     outcome = Expression.bind(parsed.outcome, table, namespace)
     absorbed = list(parsed.absorbed)
     listed = isinstance(absorb, list | tuple) and len(absorb) != len(table)
-    if listed or is_name(absorb):
-        items = absorb if listed else [absorb]
-        for name in filter(is_name, items):
+    if listed or names(absorb):
+        items = [absorb] if names(absorb) else absorb
+        for name in filter(names, items):
             if name not in table and not table.in_index(name):
                 raise table.unknown(name)
             absorbed.append((quote(name),))
-        absorb = [item for item in items if not is_name(item)] or None
+        absorb = [item for item in items if not names(item)] or None
     effects = [
         [Expression.bind(code, table, namespace, labels=True) for code in term]
         for term in dict.fromkeys(absorbed)
@@ -228,8 +240,12 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
     for value in weights, *offsets.values(), *(values for _, values in groups), *passed:
         if has_labels(value):
             taken.update([value.name] if value.ndim == 1 else value.columns)
-    taken.update(filter(is_name, [weights, *offsets.values()]))
+    taken.update(filter(names, [weights, *offsets.values()]))
     taken.update(part.columns[0] for parts, _ in groups for part in parts)
+
+    @cache
+    def columns_of(code: str) -> list[Hashable]:
+        return Expression.bind(code, table, namespace).columns
 
     @cache
     def dot() -> list[str]:
@@ -238,10 +254,12 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
             Expression.bind(code, table, namespace) for code in parsed.mentioned()
         ]
         spelling = {each.columns[0]: each.code for each in written if each.is_column}
-        others = (
-            Expression.bind(code, table, namespace) for code in parsed.beside_dot()
-        )
-        used = taken.union(*(each.columns for each in others))
+        others = parsed.beside_dot()
+        if parsed.dot_is_for_controls:
+            used = variables_left_out_of_dot(others, columns_of)
+        else:
+            used = {name for (code,) in others for name in columns_of(code)}
+        used = taken.union(used, *map(columns_of, parsed.treatment or ()))
         return [spelling.get(n) or quote(n) for n in table.names if n not in used]
 
     nested: list[tuple[str, str]] = []
@@ -255,11 +273,15 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
     terms, instruments = parsed.regressors(dot, observe), parsed.instruments(dot)
     if parsed.treatment is not None:
         reads = cache(
-            lambda code: set(Expression.bind(code, table, namespace).columns) or {code}
+            lambda code: (
+                Expression.bind(code, table, namespace).columns_with_lags() or {code}
+            )
         )
         instruments = excluded(
             outcome.code, terms, parsed.treatment, instruments, reads
         )
+        if parsed.dot_is_for_controls:
+            warn_of_products_without_margins(terms, instruments, columns_of)
         terms = [*terms, parsed.treatment, *instruments]
     if not terms:
         raise ValueError(
@@ -294,4 +316,5 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
         offsets,
         parsed.treatment,
         frozenset(instruments),
+        {argument: value for argument, value in offsets.items() if names(value)},
     )

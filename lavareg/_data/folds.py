@@ -1,6 +1,5 @@
 """Folds as users give them: labels, or a scikit-learn splitter."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -68,9 +67,11 @@ def are_splits(cv: Any) -> bool:
 
 
 def _run_splitter(splitter: Any, sample: Sample) -> list[Any]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The groups parameter is ignored")
-        splits = list(splitter.split(sample.exog, sample.endog, sample.clusters))
+    kind = type(splitter)
+    # scikit-learn's other splitters ignore groups, and warn of that.
+    ignores = kind.__module__.startswith("sklearn.") and "Group" not in kind.__name__
+    groups = None if ignores else sample.clusters
+    splits = list(splitter.split(sample.exog, sample.endog, groups))
     # A splitter of fixed folds ignores its arguments, and counts the rows passed in.
     if len(getattr(splitter, "test_fold", sample.endog)) != len(sample.endog):
         return splits

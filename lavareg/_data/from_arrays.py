@@ -1,6 +1,6 @@
 """A sample from an outcome and a ready design matrix."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,12 @@ from lavareg._data.formula.variables import levels_of
 from lavareg._data.inputs import Inputs
 from lavareg._data.offsets import Offset
 from lavareg._data.sample import Sample, Schema, first_constant
-from lavareg._data.selection import Selection, weighted_rows
+from lavareg._data.selection import Selection, complete_rows, weighted_rows
 from lavareg._data.tables.columns import as_floats, is_numeric, plain, precision_of
 from lavareg._data.tables.foreign import align, has_labels, to_pandas
 from lavareg._data.tables.ranges import column_ranges
 from lavareg._data.tables.table import Table
-from lavareg._types import Floats
+from lavareg._types import Floats, Mask
 
 _USE_A_FORMULA = "Convert it, or use a formula, which codes categories as dummies."
 
@@ -89,12 +89,14 @@ def _rounding(exog: Any, outcome: pd.Series, width: int) -> Floats | None:
 
 
 def _response(
-    column: pd.Series, name: str, family: str | None
+    column: pd.Series, name: str, family: str | None, complete: Callable[[], Mask]
 ) -> tuple[Floats, str | None]:
     """Return the outcome as numbers, and the name of the event if it had levels."""
     if outcomes.is_binary(family) and not is_numeric(column := plain(column)):
         values = levels_of(column)
-        levels = outcomes.two_levels(values.found, values.declared, name)
+        levels = outcomes.two_levels(
+            outcomes.levels_in(values, complete()), values.declared, name
+        )
         return outcomes.as_events(values, levels), str(levels[1])
     return as_floats(column, f"The outcome {name!r}", "Code it as numbers."), None
 
@@ -175,7 +177,6 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
 
     outcome = sides.one_column(endog, index, "endog", by_label)
     outcome_name = sides.name_of(outcome, "y")
-    response, event = _response(outcome, outcome_name, inputs.family)
     side = sides.read_side(weights, groups, absorb, index, by_label)
     columns = {
         k: sides.one_column(v, index, k, by_label) for k, v in inputs.offsets.items()
@@ -184,6 +185,13 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
     if side.effects and isinstance(given, pd.DataFrame):
         table = Table(given)
         side = replace(side, effects=[e.checked_against(table) for e in side.effects])
+
+    def complete() -> Mask:
+        missing = [("exog", np.isnan(matrix.max(axis=1)))]
+        keep = complete_rows(missing, side, index, "drop")[0]
+        return keep if side.weights is None else keep & (side.weights != 0)
+
+    response, event = _response(outcome, outcome_name, inputs.family, complete)
     origin = weighted_rows(side)
     at = slice(None) if origin is None else origin
 

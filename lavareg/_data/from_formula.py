@@ -25,6 +25,7 @@ from lavareg._data.inputs import Inputs
 from lavareg._data.sample import Sample, Schema
 from lavareg._data.selection import (
     Selection,
+    complete_rows,
 )
 from lavareg._data.tables.memory import require_memory
 from lavareg._data.tables.table import Table
@@ -175,13 +176,17 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     source = Table.of(inputs.data)
     bound = bind(inputs, source)
     table, side, zero_weights = bound.candidates(source, inputs.subset)
-    if outcome.is_binary(bound.family):
-        read = evaluate(bound.outcome, table, None, Call.learn)
-        if isinstance(read, Levels):
-            levels = outcome.two_levels(read.found, read.declared, bound.outcome_name)
-            bound = replace(bound, events=levels)
-    kinds = [bound.outcome_kind, *[None] * len(bound.factors)]
-    values = evaluate_all(bound.expressions, table, kinds, Call.learn)
+    kinds = [None if outcome.is_binary(bound.family) else "numbers"]
+    values = evaluate_all(
+        bound.expressions, table, kinds + [None] * len(bound.factors), Call.learn
+    )
+    if isinstance(read := values[0], Levels):
+        complete = complete_rows(bound.gaps(values), side, table.index, inputs.missing)[
+            0
+        ]
+        found = outcome.levels_in(read, complete)
+        levels = outcome.two_levels(found, read.declared, bound.outcome_name)
+        bound = replace(bound, events=levels)
     endog = single_outcome(bound, values[0])
     selection = Selection.make(
         source.index,

@@ -1,6 +1,6 @@
 """Offsets and exposures: terms of the linear predictor whose coefficient is one."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,13 @@ import pandas as pd
 from lavareg._data.tables.columns import as_floats
 from lavareg._data.tables.foreign import row_label
 from lavareg._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ColumnLabel:
+    """Names a column of new rows, where a bare number would be a value for all of them."""
+
+    label: Hashable
 
 
 @dataclass(frozen=True)

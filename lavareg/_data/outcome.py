@@ -36,9 +36,15 @@ def two_levels(
 
 
 def as_events(values: Levels, levels: list[Any]) -> Floats:
-    """Code the second level as one, the first as zero, and anything else as a gap."""
-    codes = values.against(levels)
-    return np.where(codes < 0, np.nan, codes)
+    """Code the second level as one and others as zero. A third is in dropped rows only."""
+    return np.where(values.codes < 0, np.nan, values.against(levels) == 1)
+
+
+def levels_in(values: Levels, rows: Mask) -> list[Any]:
+    """List the levels of the complete ``rows``, if all rows together have over two."""
+    if len(values.found) <= 2:
+        return values.found
+    return [values.found[code] for code in np.unique(values.codes[rows]) if code >= 0]
 
 
 def require_in_range(

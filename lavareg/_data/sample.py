@@ -14,7 +14,7 @@ from lavareg._data.formula.design import Design, term_name
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.parser import parse_terms, quote
 from lavareg._types import Floats, Ints
-from lavareg._warnings import listing, nearest
+from lavareg._warnings import listing, nearest, warn
 
 
 def first_constant(low: Floats, high: Floats) -> int | None:
@@ -88,7 +88,7 @@ class Schema:
     family: str | None = None
     event: str | None = None
     offsets: dict[str, str] = field(default_factory=dict)
-    offset_columns: dict[str, str] = field(default_factory=dict)
+    offset_columns: dict[str, Hashable] = field(default_factory=dict)
     treatment: int | None = None
     instruments: Ints | None = None
 
@@ -163,7 +163,8 @@ class Schema:
         """Resolve column names, formula terms and positions, without repeats."""
         by_name = {name: at for at, name in enumerate(self.names)}
         single = not pd.api.types.is_list_like(wanted) or (
-            isinstance(wanted, tuple) and wanted in by_name
+            isinstance(wanted, tuple)
+            and (wanted in by_name or quote(wanted) in by_name)
         )
         found: list[int] = []
         for item in [wanted] if single else wanted:
@@ -197,6 +198,18 @@ class Schema:
             found.append(numbers[matches[0]])
         return found
 
+    def _columns_of(self, terms: list[int]) -> list[int]:
+        owners = np.array(self.design.columns()[1] if self.design and terms else [])
+        return [int(at) for term in terms for at in np.flatnonzero(owners == term)]
+
+    def _columns_made_of(self, label: Hashable) -> list[int]:
+        """Find the term that a formula makes of a column whose label is not text."""
+        codes = [(quote(label),), (f"C({quote(label)})",)]
+        terms = [] if self.design is None else self.design.terms
+        return self._columns_of(
+            [at for at, (t, _) in enumerate(terms) if t in codes][:1]
+        )
+
     def _resolve(
         self, item: Any, by_name: dict[Hashable, int], argument: str
     ) -> Sequence[int]:
@@ -208,6 +221,17 @@ class Schema:
         if item in by_name:
             return [by_name[item]]
         count = len(self.names)
+        if not isinstance(item, str) and (labelled := self._columns_made_of(item)):
+            if (
+                isinstance(item, int | np.integer)
+                and 0 < item < count
+                and [item] != labelled
+            ):
+                warn(
+                    f"{argument} has {item}, which is read as the column of that label, not "
+                    f"as a position. Write {quote(item)!r} to say so."
+                )
+            return labelled
         if isinstance(item, int | np.integer):
             if not -count <= item < count:
                 raise ValueError(
@@ -217,11 +241,8 @@ class Schema:
             return [int(item) % count]
         known = list(self.names)
         if self.design is not None and isinstance(item, str):
-            if found := self._terms_named(item, self.design):
-                owners = np.array(self.design.columns()[1])
-                return [
-                    int(at) for term in found for at in np.flatnonzero(owners == term)
-                ]
+            if found := self._columns_of(self._terms_named(item, self.design)):
+                return found
             known += [term_name(term) for term, _ in self.design.terms]
         raise ValueError(
             f"{argument} names {item!r}, which is not a column or term of the design."

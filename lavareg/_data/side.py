@@ -1,6 +1,6 @@
 """Weights, groups and fixed effects: the columns that sit beside the design."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -173,11 +173,18 @@ def effect_from_table(parts: list[Expression], table: Table) -> Labels:
     return Labels(name, Levels(codes, found), parts)
 
 
-def split_groups(groups: Any, nobs: int) -> list[Any]:
+def split_groups(
+    groups: Any,
+    nobs: int,
+    is_name: Callable[[Any], bool] = lambda value: isinstance(value, str),
+) -> list[Any]:
     """List one or two clusterings, each a name or a label for each row."""
     found = [] if groups is None else [groups]
     if isinstance(groups, list | tuple) and len(groups) != nobs:
-        if all(isinstance(each, str) or np.shape(each) == (nobs,) for each in groups):
+        named = all(isinstance(each, str) for each in groups) or len(groups) <= 2
+        if all(
+            (named and is_name(each)) or np.shape(each) == (nobs,) for each in groups
+        ):
             found = list(groups)
     elif len(getattr(groups, "shape", ())) == 2 and groups.shape[1] > 1:
         frame = pd.DataFrame(to_pandas(groups))

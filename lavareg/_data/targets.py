@@ -31,7 +31,7 @@ def term_numbers(schema: Schema) -> Ints:
     """Return the number of each column's term. Without a formula, each column is a term."""
     if schema.design is None:
         return np.arange(len(schema.names))
-    return np.array(schema.design.columns()[1])
+    return schema.design.term_of_column.copy()
 
 
 def _has_no_base(variable: Variable) -> bool:
@@ -75,7 +75,10 @@ def entangled(schema: Schema, targets: Ints, centred: Mask) -> list[str]:
         return []
     terms, numbers = [term for term, _ in schema.design.terms], term_numbers(schema)
     own = dict.fromkeys(numbers[targets].tolist())
-    columns = {v.expression.code: v.expression.columns for v in schema.design.variables}
+    columns = {
+        v.expression.code: v.expression.columns_with_lags()
+        for v in schema.design.variables
+    }
     reads = [{name for code in term for name in columns[code]} for term in terms]
     varies = np.bincount(numbers, schema.low != schema.high, len(terms))
     off_centre = np.bincount(numbers, ~centred, len(terms))
@@ -173,5 +176,17 @@ def labelled(
             parts.append(str(labels.get(name, name)))
             known |= label is not None or name in labels
         whole = " \u00d7 ".join(parts) if known else schema.names[at]
-        names.append(str(labels.get(schema.names[at], whole)))
+        names.append(str(labels.get(str(schema.names[at]), whole)))
     return names
+
+
+def factors_of(schema: Schema, columns: Ints) -> list[frozenset[str]]:
+    """Identify columns by their factors, so that ``a:b`` and ``b:a`` are the same."""
+    if schema.design is None:
+        return [frozenset([str(schema.names[at])]) for at in columns]
+    every = list(schema.design.uses())
+    return [
+        frozenset(v.column_names(full)[j] for v, full, j in every[at])
+        or frozenset([str(schema.names[at])])
+        for at in columns
+    ]

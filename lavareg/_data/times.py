@@ -1,6 +1,13 @@
-"""Each row's time, as a number of periods."""
+"""Each row's time, as a number of periods.
 
-from typing import Any
+Whole numbers count as they are, unless they are codes such as 200012. Anything else is
+counted in its common step. If a few times lie off a regular grid, as does a month-end
+that is a day early, they are rounded to it.
+"""
+
+import datetime
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,39 +17,239 @@ from lavareg._data.sample import Sample, Schema
 from lavareg._data.side import for_kept_rows
 from lavareg._data.tables.columns import as_floats, plain
 from lavareg._data.tables.table import Table
-from lavareg._types import Floats
+from lavareg._types import Floats, Ints
+from lavareg._warnings import counted
+
+_DAY = 86_400.0
+_MONTH = 365.25 / 12 * _DAY
+_SECONDS_IN = {
+    "year": 12 * _MONTH,
+    "half-year": 6 * _MONTH,
+    "quarter": 3 * _MONTH,
+    "month": _MONTH,
+    "week": 7 * _DAY,
+    "day": _DAY,
+    "hour": 3600.0,
+    "minute": 60.0,
+    "second": 1.0,
+}
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d.*)?)?")
+_YEAR_AND_PART = re.compile(r"(\d{4})[- ]?([qm])(\d\d?)", re.I)
+# How far a spacing may be from a whole number of steps, as a share of one. For dates that
+# is two days of a week; for other numbers, the error of months written to two decimals.
+_DATE_TOLERANCE, _NUMBER_TOLERANCE = 0.3, 0.15
 
 
-def read_times(time: Any, schema: Schema, sample: Sample, data: Any) -> Floats:
+class Periods(NamedTuple):
+    """Times in units of one step, and that step in words."""
+
+    values: Floats
+    step: str
+
+
+def read_times(time: Any, schema: Schema, sample: Sample, data: Any) -> Periods:
     """Read a column's name, or a value for each row."""
+    is_tuple_label = isinstance(time, tuple) and len(time) < schema.nobs
     column = (
         _named(time, schema, sample, data)
-        if is_name(time)
+        if is_name(time) or is_tuple_label
         else for_kept_rows(time, sample.source_index, sample.positions, "time")
     )
-    if column.isna().any():
+    codes, distinct = pd.factorize(column)
+    if (codes < 0).any():
         raise ValueError("time is missing in some rows of the sample. Drop them first.")
-    column = plain(pd.Series(column.tolist()) if column.dtype == "category" else column)
-    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("date"):
-        column = pd.to_datetime(column)
+    values, step = _to_periods(distinct, np.bincount(codes))
+    if not np.ptp(values):
+        raise ValueError("time has only one value. Use cov_type='HC1' or 'HC3'.")
+    return Periods(values[codes], step)
+
+
+def _to_periods(times: pd.Index, counts: Ints) -> Periods:
+    """Convert distinct times of any type, given the number of rows at each."""
+    is_category = isinstance(times, pd.CategoricalIndex)
+    column = plain(pd.Series(times.tolist() if is_category else times))
+    if column.dtype == object:
+        objects = [_parsed(v) if isinstance(v, str) else v for v in column]
+        if all(isinstance(each, datetime.date | np.datetime64) for each in objects):
+            return _from_dates(_clocks_of([*map(pd.Timestamp, objects)]), counts)
+        column = pd.Series(objects)
     if isinstance(column.dtype, pd.PeriodDtype):
-        return column.array.asi8 / column.dtype.freq.n
+        step = f"1 period ({column.array.freqstr})"
+        return Periods(column.array.asi8 / column.dtype.freq.n, step)
     if column.dtype.kind == "M":
-        return _in_steps(_ticks(pd.DatetimeIndex(column).tz_localize(None)))
+        dates = pd.DatetimeIndex(column)
+        utc = [dates.tz_convert(None)] if dates.tz else []
+        return _from_dates([*utc, dates.tz_localize(None)], counts)
     if column.dtype.kind == "m":
-        return _in_steps(pd.TimedeltaIndex(column).asi8)
+        ticks = pd.TimedeltaIndex(column).asi8
+        tick = pd.Timedelta(1, column.dt.unit) / pd.Timedelta(1, "s")
+        return _rounded_to_calendar(ticks * tick, counts, *_in_common_step(ticks, tick))
     values = as_floats(column, "time", "Pass numbers, dates or periods.")
     if not np.isfinite(values).all():
         raise ValueError("time has an infinite value. Drop that row first.")
-    if (values == np.rint(values)).all() or np.ptp(values) == 0:
-        return values
-    return ((values - values.min()) / np.diff(np.unique(values)).min()).round(2)
+    return _from_calendar_codes(values, counts) or _from_numbers(values, counts)
+
+
+def _parsed(text: str) -> pd.Timestamp:
+    """Read an ISO date, or a quarter or month as pandas or Stata write it."""
+    text = text.strip()
+    try:
+        if match := _YEAR_AND_PART.fullmatch(text):
+            months = 3 if match[2].lower() == "q" else 1
+            return pd.Timestamp(int(match[1]), months * int(match[3]), 1)
+        if _ISO_DATE.fullmatch(text):
+            return pd.Timestamp(text)
+    except ValueError:
+        pass
+    raise ValueError(
+        "time must be numeric, dates, or text such as '2000-12-31' or '2000Q4', but it has "
+        f"{text!r}. Convert it with pandas.to_datetime(..., format=...) or to_numeric."
+    )
+
+
+def _clocks_of(dates: list[pd.Timestamp]) -> list[pd.DatetimeIndex]:
+    """Return dates, which may be in several zones, in UTC and on their local clocks."""
+    utc = (each.tz_convert(None) if each.tz else each for each in dates)
+    local = (each.tz_localize(None) for each in dates)
+    return [
+        pd.DatetimeIndex(np.array([each.to_datetime64() for each in clock]))
+        for clock in (utc, local)
+    ]
+
+
+def _from_dates(clocks: list[pd.DatetimeIndex], counts: Ints) -> Periods:
+    """Count on the first of some clocks that has the longest common step.
+
+    Across a change to summer time, hours are regular in UTC and days on the local clock.
+    """
+    readings = []
+    for index in clocks:
+        tick = pd.Timedelta(1, index.unit) / pd.Timedelta(1, "s")
+        months = np.asarray(index.year * 12 + index.month)
+        by_month = len(np.unique(months)) == index.nunique()  # Months differ in length.
+        in_steps = (
+            _in_common_step(months, _MONTH)
+            if by_month
+            else _in_common_step(index.asi8, tick)
+        )
+        readings.append((index.asi8 * tick, counts, *in_steps))
+    return _rounded_to_calendar(*max(readings, key=lambda each: each[-1]))
+
+
+def _in_common_step(ticks: Ints, seconds_a_tick: float) -> tuple[Floats, float]:
+    """Divide by the greatest common divisor. Also returns it, in seconds."""
+    ticks = ticks - ticks.min()
+    step = max(1, int(np.gcd.reduce(ticks)))
+    return ticks / step, step * seconds_a_tick
+
+
+def _rounded_to_calendar(
+    seconds: Floats, counts: Ints, exact: Floats, step: float
+) -> Periods:
+    """Prefer a much longer unit of the calendar to the exact step, if the times fit it."""
+    for unit, length in _SECONDS_IN.items():
+        if length > 2.9 * step:
+            rounded = _on_grid(seconds, counts, length, _DATE_TOLERANCE)
+            if rounded is not None:
+                return Periods(rounded, f"1 {unit}, with times rounded to it")
+    for unit, length in _SECONDS_IN.items():
+        if np.isclose(count := round(step / length), step / length, 1e-9, 0) and count:
+            return Periods(exact, counted(count, unit))
+    return Periods(exact, f"{step:g} seconds")
+
+
+def _on_grid(
+    times: Floats, counts: Ints, step: float, tolerance: float
+) -> Floats | None:
+    """Count times in a step, or return None if they do not lie on such a grid.
+
+    Times under half a step apart form one period, dated by that with most rows. Over half
+    of the rows must be at those dates, and at least half of the periods consecutive.
+    """
+    distinct, codes = np.unique(times, return_inverse=True)
+    counts = np.bincount(codes, counts)
+    period = np.append(0, np.cumsum(np.diff(distinct) > step / 2))
+    order = np.lexsort((counts, period))
+    modes = order[np.append(np.diff(period[order]) > 0, True)]
+    spacings = np.diff(distinct[modes]) / step
+    steps = np.rint(spacings)
+    fits = (
+        len(steps) > 1
+        and np.abs(distinct - distinct[modes][period]).max() <= tolerance * step
+        and np.abs(spacings - steps).max() <= tolerance
+        and 2 * counts[modes].sum() > counts.sum()
+        and 2 * np.count_nonzero(steps == 1) >= len(steps)
+    )
+    return np.append(0.0, np.cumsum(steps))[period][codes] if fits else None
+
+
+def _from_calendar_codes(values: Floats, counts: Ints) -> Periods | None:
+    """Read a year followed by a quarter, month, week or date, as in 200012 or 2000.4."""
+    for scale in 1, 10, 100:
+        if np.allclose(values * scale, codes := np.rint(values * scale), 1e-7, 0):
+            break
+    else:
+        return None
+    if codes.min() < 1e4 or codes.max() >= 1e8:
+        return None
+    base = 10 ** (len(f"{codes.min():.0f}") - 4)
+    year, part = np.divmod(codes.astype(int), base)
+    if (
+        year.min() < 1500
+        or year.max() > 2200
+        or not part.all()
+        or scale not in (1, base)
+    ):
+        return None
+    if base == 10_000:
+        parts = pd.DataFrame({"year": year, "month": part // 100, "day": part % 100})
+        dates = pd.to_datetime(parts, errors="coerce")
+        return (
+            None
+            if dates.isna().any()
+            else _from_dates([pd.DatetimeIndex(dates)], counts)
+        )
+    if base > 100 or not np.ptp(year):
+        return None
+    if base == 100 and 52 <= part.max() <= 53 and len(np.unique(part)) > 12:
+        # In ISO's calendar, the first week is that of 4 January.
+        fourths = np.array([datetime.date(each, 1, 4).toordinal() for each in year])
+        ticks, seconds = (fourths - 1) // 7 + part, 7 * _DAY
+    elif part.max() <= (4 if base == 10 else 12):
+        a_year = 12 if part.max() > 4 else int(part.max())
+        ticks, seconds = year * a_year + part, 12 * _MONTH / a_year
+    else:
+        return None
+    exact = _in_common_step(ticks, seconds)
+    periods, step = _rounded_to_calendar(ticks * seconds, counts, *exact)
+    return Periods(periods, f"{step}, read from codes such as {values.max():.10g}")
+
+
+def _from_numbers(values: Floats, counts: Ints) -> Periods:
+    """Take whole numbers as they are, and count others in their typical or least spacing."""
+    rounding = 64 * np.finfo(float).eps * np.abs(values).max()
+    if np.abs(values - np.rint(values)).max() <= min(rounding, 1e-6):
+        return Periods(np.rint(values), "1 unit of time")
+    order, merged = np.argsort(values), np.empty_like(values)
+    spacings = np.diff(values[order])
+    # Times that differ by rounding error, as 0.1 * 3 and 0.3 do, are one time.
+    is_first = np.append(True, spacings > max(rounding, 1e-9 * spacings.max()))
+    merged[order] = values[order][is_first][np.cumsum(is_first) - 1]
+    if not len(spacings := np.diff(np.unique(merged))):
+        return Periods(np.zeros_like(values), "")
+    typical = np.quantile(spacings, 0.5, method="lower")
+    step = float(spacings[np.rint(spacings / typical) == 1].mean())
+    periods = _on_grid(merged, counts, step, _NUMBER_TOLERANCE)
+    if periods is None:
+        step = spacings.min()
+        periods = ((merged - merged.min()) / step).round(2)
+    return Periods(periods, f"{step:.4g} units of time")
 
 
 def _named(name: Any, schema: Schema, sample: Sample, data: Any) -> pd.Series:
     """Look in what the model has kept, and then in the table that it was built from."""
     for effect, codes in zip(schema.effects, sample.effects, strict=True):
-        if effect.name == name and effect.by_name:
+        if effect.name == str(name) and effect.by_name:
             return pd.Series(effect.levels).take(codes)
     if data is not None:
         return Table.of(data).raw(name).take(sample.positions)
@@ -52,14 +259,3 @@ def _named(name: Any, schema: Schema, sample: Sample, data: Any) -> pd.Series:
         f"time={name!r} names a column, but this model has no table to find it in. Pass "
         f"the values, as in time=data[{name!r}]."
     )
-
-
-def _ticks(dates: pd.DatetimeIndex) -> Any:
-    """Count months if no month has two dates, since months differ in length."""
-    months = np.asarray(dates.year * 12 + dates.month)
-    return months if len(np.unique(months)) == dates.nunique() else dates.asi8
-
-
-def _in_steps(ticks: Any) -> Floats:
-    ticks = ticks - ticks.min()
-    return ticks / max(1, np.gcd.reduce(ticks))

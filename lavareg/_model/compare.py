@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,12 +11,15 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 
 from lavareg import _checks
-from lavareg._data.targets import labelled
+from lavareg._data.formula.parser import quote
+from lavareg._data.sample import Schema
+from lavareg._data.targets import factors_of, labelled
 from lavareg._model.effects.results import EffectResults
 from lavareg._model.fits.results import FitResults
 from lavareg._reports.comparison import side_by_side
 from lavareg._reports.journal import Column, journal_table
 from lavareg._reports.records import SampleRecord
+from lavareg._types import Ints
 
 
 def compare(
@@ -39,8 +43,8 @@ def compare(
         For fits with more terms than this, show those that matter most to each. None
         shows all.
     labels : dict, optional
-        What to print for outcomes, columns and fixed effects. For effects, the label of
-        a variable also serves its levels and products.
+        What to print for outcomes, columns and fixed effects. The label of a variable
+        also serves its levels and products.
     stars : bool, default True
         Mark effects with p below 0.1, 0.05 and 0.01.
 
@@ -53,44 +57,94 @@ def compare(
         raise TypeError("compare takes a dict of fits, such as {'lava': model.fit()}.")
     if not isinstance(labels, Mapping | None):
         raise TypeError("labels must be a dict, such as {'lwage': 'Log wage'}.")
-    labels, stars = labels or {}, _checks.flag("stars", stars)
+    if len(set(map(str, results))) < len(results):
+        raise ValueError("Two headings print alike. Give each column its own.")
+    most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
+    stars = _checks.flag("stars", stars)
+    labels = {
+        key: label
+        for name, label in (labels or {}).items()
+        for key in (quote(name), str(name))
+    }
+    spellings: dict[frozenset[str], str] = {}
     effects = {str(k): v for k, v in results.items() if isinstance(v, EffectResults)}
     if len(effects) == len(results):
-        columns = {name: _column(each, labels) for name, each in effects.items()}
+        columns = {k: _column(each, labels, spellings) for k, each in effects.items()}
         return journal_table(columns, labels, stars)
     plain = {str(k): v for k, v in results.items() if isinstance(v, FitResults)}
     for name, fit in results.items():
-        if not isinstance(fit, FitResults):
+        if not isinstance(fit, FitResults | EffectResults):
             raise TypeError(
                 f"{name!r} is a {type(fit).__name__}, but compare takes the results of fit(), "
                 "or else those of fit_effects(). For effects beside OLS, use statsmodels' "
                 "summary_col."
             )
+    if effects:
+        raise TypeError(
+            f"{next(iter(effects))!r} has standard errors, and {next(iter(plain))!r} is a "
+            "penalised fit without them. compare takes the results of fit(), or else those "
+            "of fit_effects(): make a table of each."
+        )
     fits = {
-        name: (_relabelled(fit, labels), fit._record) for name, fit in plain.items()
+        name: (_relabelled(fit, labels, spellings), fit._record)
+        for name, fit in plain.items()
     }
-    most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
     errors = None
     if any(record.tuner.averages for _, record in fits.values()):
         errors = [fit._outlook.error_if_available() for fit in plain.values()]
     return side_by_side(fits, most, errors)
 
 
-def _relabelled(fit: FitResults, labels: Mapping[Any, str]) -> SampleRecord:
-    sample = fit._core.sample_record()
-    outcome, *names = (
-        str(labels.get(name, name)) for name in (sample.outcome, *sample.names)
+def _row_names(
+    schema: Schema,
+    columns: Ints,
+    labels: Mapping[Any, str],
+    spellings: dict[frozenset[str], str],
+) -> list[str]:
+    """Label columns. ``spellings`` keeps the first name of each, for later models."""
+    pairs = zip(
+        factors_of(schema, columns), labelled(schema, columns, labels), strict=True
     )
+    names = [spellings.setdefault(*pair) for pair in pairs]
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise ValueError(
+            f"Two columns of one model have the same label, {name!r}. Make them differ, "
+            "with labels=."
+        )
+    return names
+
+
+def _sample(results: Any, spellings: dict[frozenset[str], str]) -> SampleRecord:
+    """Describe the sample, with the fixed effects ``a:b`` and ``b:a`` under one name."""
+    effects = {}
+    for effect in results._core.schema.effects:
+        key = frozenset(["|", *([part.code for part in effect.parts] or [effect.name])])
+        name = (
+            spellings.setdefault(key, effect.name) if effect.parts[1:] else effect.name
+        )
+        effects[name] = len(effect.levels)
+    return replace(results._core.sample_record(), effects=effects)
+
+
+def _relabelled(
+    fit: FitResults, labels: Mapping[Any, str], spellings: dict[frozenset[str], str]
+) -> SampleRecord:
+    sample = _sample(fit, spellings)
+    names = _row_names(
+        fit._core.schema, np.arange(len(sample.names)), labels, spellings
+    )
+    outcome = str(labels.get(sample.outcome, sample.outcome))
     return replace(sample, outcome=outcome, names=names)
 
 
-def _column(effects: EffectResults, labels: Mapping[Any, str]) -> Column:
-    names = labelled(effects._core.schema, effects._record.targets, labels)
-    if len(set(names)) < len(names):
-        raise ValueError("labels gives two targets the same label. Make them differ.")
+def _column(
+    effects: EffectResults,
+    labels: Mapping[Any, str],
+    spellings: dict[frozenset[str], str],
+) -> Column:
+    record = effects._record
+    names = _row_names(effects._core.schema, record.targets, labels, spellings)
     return Column(
-        effects._core.sample_record(),
-        effects._record,
-        names,
-        np.asarray(effects.pvalues),
+        _sample(effects, spellings), record, names, np.asarray(effects.pvalues)
     )

@@ -14,6 +14,10 @@ from lavareg._warnings import counted
 _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
     "Dep. Variable": lambda sample, _: sample.outcome,
     "Family": lambda sample, _: sample.family.label if sample.family else "",
+    "Fixed effects": lambda sample, _: ", ".join(sample.effects),
+    "Weights": lambda sample, _: sample.weights or "",
+    "Offset": lambda sample, _: sample.offsets.get("offset", ""),
+    "Exposure": lambda sample, _: sample.offsets.get("exposure", ""),
     "Model": lambda _, fit: estimator_label(fit),
     "Method": lambda _, fit: method_label(fit),
     "lambda1": lambda _, fit: figure(fit.lambda1),

@@ -11,6 +11,8 @@ from lavareg._types import Floats, Ints
 
 SPARSE, DENSE, MUTED = "#b2182b", "#8c9bab", "#555555"
 _NAMED = 8
+# Matplotlib's options for text that is neither mathtext nor TeX.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 ONE_ROW_EACH = 30
 
 
@@ -19,6 +21,11 @@ def axes(ax: Any, height: float = 4.5) -> Any:
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
         ax = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise TypeError(
+            f"ax must be one Matplotlib Axes, but got {type(ax).__name__}. Pass other "
+            "arguments by name."
+        )
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -29,11 +36,34 @@ def short(name: str) -> str:
     return name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}"
 
 
+def name_ticks(
+    ax: Any, side: str, at: Sequence[float], names: Sequence[str], **options: Any
+) -> None:
+    """Label the ticks of the ``"x"`` or ``"y"`` axis, on all panels that share it."""
+    getattr(ax, f"set_{side}ticks")(at, list(map(short, names)), **options)
+    for panel in getattr(ax, f"get_shared_{side}_axes")().get_siblings(ax):
+        for tick in getattr(panel, f"{side}axis").get_major_ticks():
+            tick.label1.set(**AS_TEXT)
+            tick.label2.set(**AS_TEXT)
+
+
 def name_rows(ax: Any, names: Sequence[str]) -> None:
     """Put a name on each row."""
-    ax.set_yticks(range(len(names)), list(map(short, names)), parse_math=False)
+    name_ticks(ax, "y", range(len(names)), names)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.axvline(0, color=MUTED, linewidth=0.8)
+
+
+def legend_above(ax: Any, columns: int = 2, **options: Any) -> None:
+    """Put the legend above the axes, with each label once."""
+    handles, labels = ax.get_legend_handles_labels()
+    once = dict(zip(labels, handles, strict=True))
+    options = {"bbox_to_anchor": (0.5, 1), "frameon": False} | options
+    legend = ax.legend(
+        once.values(), once, loc="lower center", ncols=columns, **options
+    )
+    for text in legend.get_texts():
+        text.set(**AS_TEXT)
 
 
 def name_points(
@@ -55,7 +85,7 @@ def name_points(
             va="center",
             fontsize="small",
             color=colour,
-            parse_math=False,
+            **AS_TEXT,
             arrowprops={
                 "arrowstyle": "-",
                 "color": colour,

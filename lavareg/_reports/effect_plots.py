@@ -1,96 +1,161 @@
-"""Plots of effects."""
+"""Plots of effects. A further set on the same axes gets its own colour and legend entry."""
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lavareg._reports.drawing import (
+    AS_TEXT,
     DENSE,
     MUTED,
     ONE_ROW_EACH,
     SPARSE,
     axes,
     largest,
+    legend_above,
     name_points,
     name_rows,
+    name_ticks,
     short,
 )
 from lavareg._types import Floats
 
+_COLOURS = SPARSE, "#2166ac", "#1b7837", "#e08214", "#762a83", "#000000"
+# How far each further set is moved aside, as a share of the distance between ticks.
+_SHIFT = 0.12
 
-def effect_label(outcome: str, alpha: float, joint: bool) -> str:
-    """Name the axis of effects."""
-    kind = "joint band" if joint else "interval"
-    return f"effect on {short(outcome)}, with {100 * (1 - alpha):g}% {kind}"
+
+class Estimates(NamedTuple):
+    """A row of an estimate and its two bounds for each target, with their description."""
+
+    table: Floats
+    outcome: str
+    alpha: float
+    joint: bool
+
+
+class _Drawn(NamedTuple):
+    """What a set's markers remember: its estimates, and where each tick stands."""
+
+    estimates: Estimates
+    positions: dict[Any, float]
+
+
+def _earlier(ax: Any) -> list[Any]:
+    """List the markers of the sets that are on the axes."""
+    return [line for line in ax.lines if hasattr(line, "_lavareg")]
+
+
+def _positions(ax: Any, keys: Sequence[Any]) -> dict[Any, float]:
+    """Keep the ticks of earlier sets where they are, and put new ones after them."""
+    known = dict(earlier[-1]._lavareg.positions) if (earlier := _earlier(ax)) else {}
+    new = [key for key in keys if key not in known]
+    start = max(known.values(), default=-1) + 1
+    return known | {key: start + at for at, key in enumerate(new)}
+
+
+def _mark(ax: Any, xs: Any, ys: Any, drawn: _Drawn, **style: Any) -> str:
+    """Draw a set's markers, and name all sets. Returns a label for the axis of effects."""
+    earlier = _earlier(ax)
+    colour = _COLOURS[len(earlier) % len(_COLOURS)]
+    style = {"marker": "o", "linestyle": "", "label": "estimate"} | style
+    (markers,) = ax.plot(xs, ys, color=colour, **style)
+    markers._lavareg = drawn
+    sets = [line._lavareg.estimates for line in (*earlier, markers)]
+    outcomes = [short(each.outcome) for each in sets]
+    if earlier:
+        for at, line in enumerate([*earlier, markers]):
+            if line.get_label() == "estimate":
+                repeated = outcomes.count(outcomes[at]) > 1 or outcomes[at][0] == "_"
+                line.set_label(f"({at + 1}) " * repeated + outcomes[at])
+        legend_above(ax, 4)
+    kinds = dict.fromkeys(
+        f"{100 * (1 - each.alpha):g}% {'joint band' if each.joint else 'interval'}"
+        for each in sets
+    )
+    on = f" on {outcomes[0]}" * (len(set(outcomes)) == 1)
+    return f"effect{on}, with {' and '.join(kinds)}"
+
+
+def _level_positions(ax: Any, levels: list[Any]) -> dict[Any, float]:
+    """Place numbers at their values, and anything else in order."""
+    if not all(isinstance(level, Real) for level in levels):
+        return _positions(ax, levels)
+    known, steps = _positions(ax, []), np.diff(np.sort(levels))
+    # A code such as -99 for the never treated must not squeeze the rest.
+    by_value = steps.max() <= 10 * np.median(steps)
+    if known:
+        by_value = all(key == at for key, at in known.items())
+    return (
+        known | {v: float(v) for v in levels}
+        if by_value
+        else _positions(ax, sorted(levels))
+    )
 
 
 def event_study(
-    label: str,
+    estimates: Estimates,
     name: str,
     levels: list[Any],
     targets: list[int],
     bases: list[int],
-    table: Floats,
     ax: Any,
 ) -> Any:
-    """Draw an estimate and its two bounds at some levels of a factor, and mark its base."""
-    ax, numeric = axes(ax), all(isinstance(level, Real) for level in levels)
-    xs = np.array(levels, float) if numeric else np.arange(len(levels))
-    if numeric and len(xs) > 2:
-        # A code such as -99 for the never treated must not squeeze the rest.
-        steps = np.diff(np.sort(xs))
-        numeric = bool(steps.max() <= 10 * np.median(steps))
-        xs = xs if numeric else np.argsort(np.argsort(xs))
+    """Draw estimates at some levels of a factor, and mark its base."""
+    ax, table = axes(ax), estimates.table
+    positions = _level_positions(ax, levels)
+    shift = _SHIFT * len(_earlier(ax)) * np.diff(np.unique([*positions.values()])).min()
+    xs = np.array([positions[level] for level in levels])
+    ticks = {levels[at]: xs[at] for at in (*targets, *bases)}
+    if earlier := _earlier(ax):
+        ticks = positions
     ax.axhline(0, color=MUTED, linewidth=0.8)
-    ax.vlines(xs[targets], table[:, 1], table[:, 2], color=MUTED)
-    ax.plot(xs[targets], table[:, 0], "o", color=SPARSE, label="estimate")
+    ax.vlines(xs[targets] + shift, table[:, 1], table[:, 2], color=MUTED)
+    label = _mark(ax, xs[targets] + shift, table[:, 0], _Drawn(estimates, positions))
     if bases:
-        ax.plot(
-            xs[bases],
-            np.zeros(len(bases)),
-            "o",
-            color=MUTED,
-            mfc="white",
-            label="base level",
-        )
+        zeros = np.zeros(len(bases))
+        ax.plot(xs[bases], zeros, "o", color=MUTED, mfc="white", label="base level")
         ax.axvline(xs[bases[0]], color=DENSE, linestyle=":", zorder=0)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
-    shown = sorted([*targets, *bases], key=lambda at: xs[at])
-    shown = shown[:: 1 + len(shown) // 21]
+        legend_above(ax, 4 if earlier else 2)
+    shown = sorted(ticks, key=ticks.__getitem__)[:: 1 + len(ticks) // 21]
     texts = [
-        f"{levels[at]:g}"
-        if isinstance(levels[at], float)
-        else short(str(levels[at]).removesuffix(" 00:00:00"))
-        for at in shown
+        f"{level:g}"
+        if isinstance(level, float)
+        else str(level).removesuffix(" 00:00:00")
+        for level in shown
     ]
     slanted = {"rotation": 40, "ha": "right"} if sum(map(len, texts)) > 70 else {}
-    ax.set_xticks(xs[shown], texts, parse_math=False, **slanted)
-    ax.set_xlabel(short(name), parse_math=False)
-    ax.set_ylabel(label, parse_math=False)
+    name_ticks(ax, "x", [ticks[level] for level in shown], texts, **slanted)
+    ax.set_xlabel(short(name), **AS_TEXT)
+    ax.set_ylabel(label, **AS_TEXT)
     return ax.figure
 
 
-def effects(label: str, names: Sequence[str], table: Floats, ax: Any) -> Any:
-    """Draw rows of an estimate and its two bounds."""
-    at = np.arange(len(names))
+def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
+    """Draw a row for each estimate or, if they are many, draw them in order of size."""
+    table = estimates.table
     if len(names) <= ONE_ROW_EACH:
         ax = axes(ax, 1.4 + 0.3 * len(names))
-        ax.hlines(at, table[:, 1], table[:, 2], color=MUTED)
-        ax.plot(table[:, 0], at, "o", color=SPARSE)
-        name_rows(ax, names)
-        ax.set_xlabel(label, parse_math=False)
+        positions = _positions(ax, names)
+        rows = np.array([positions[name] for name in names]) + _SHIFT * len(
+            _earlier(ax)
+        )
+        ax.hlines(rows, table[:, 1], table[:, 2], color=MUTED)
+        label = _mark(ax, table[:, 0], rows, _Drawn(estimates, positions))
+        name_rows(ax, list(map(str, positions)))
+        ax.set_xlabel(label, **AS_TEXT)
         return ax.figure
-    ax, order = axes(ax), np.argsort(table[:, 0])
-    estimates, low, high = table[order].T
+    ax, order, at = axes(ax), np.argsort(table[:, 0]), np.arange(len(names))
+    values, low, high = table[order].T
     ax.vlines(
         at, low, high, color=DENSE, linewidth=float(np.clip(100 / len(at), 0.3, 1.5))
     )
-    ax.plot(at, estimates, ".", color=SPARSE, ms=4)
+    label = _mark(ax, at, values, _Drawn(estimates, {}), marker=".", ms=4)
     ax.axhline(0, color=MUTED, linewidth=0.8)
     ax.set_xlabel("targets, in the order of their estimates")
-    ax.set_ylabel(label, parse_math=False)
-    top = largest(estimates)
-    name_points(ax, at[top], estimates[top], [names[order[each]] for each in top])
+    ax.set_ylabel(label, **AS_TEXT)
+    top = largest(values)
+    name_points(ax, at[top], values[top], [names[order[each]] for each in top])
     return ax.figure

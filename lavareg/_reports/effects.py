@@ -44,18 +44,23 @@ def about_errors(sample: SampleRecord, record: EffectRecord) -> str:
         text += f" and clustered by {' and '.join(record.clusters)}"
     if record.periods:
         lags = counted(record.maxlags, "lag")
+        lags += f" of {record.time_step}" * bool(record.time_step)
         text += f" and to serial correlation ({lags}, Bartlett weights)"
     df = record.test_df(sample.nobs)
     return text + (f", with t({df}) tests." if df else ".")
 
 
+def about_seed(record: EffectRecord) -> list[str]:
+    """Name the seed, if the estimate depends on one."""
+    if record.seed is None:
+        return []
+    return [f"The selection's penalty was simulated with seed={record.seed}."]
+
+
 def doubts(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """List what makes an estimate fragile; each is both a warning and a note."""
     names = np.array(sample.names, dtype=object)[record.targets]
-    unit, units = "row", sample.nobs
-    if record.clusters or record.periods:
-        unit = "cluster" if record.clusters else "period"
-        units = min(record.clusters.values(), default=record.periods)
+    units = min(record.clusters.values(), default=record.periods or sample.nobs)
     found = [notes.exact_fit()] * record.exact + list(record.entangled)
     if isinstance(record, IVRecord):
         found += notes.about_instruments(sample, record)
@@ -77,7 +82,7 @@ def doubts(sample: SampleRecord, record: EffectRecord) -> list[str]:
         names[record.effective_units < max(1.5, min(_LEAST_UNITS, units / 3))]
     ):
         found.append(
-            f"One {unit}, or very few, carries the estimate for {listing(carried)}, so "
+            f"One {record.unit}, or very few, carries the estimate for {listing(carried)}, so "
             "its standard error is unreliable."
         )
     if len(record.thin):
@@ -187,7 +192,7 @@ def summarize_effects(
             "The leverage of some fixed effects was too costly to compute, and is "
             "replaced by a degrees-of-freedom correction."
         )
-    text += _about_selection(sample, record) * record.penalized
+    text += _about_selection(sample, record) * record.penalized + about_seed(record)
     text += doubts(sample, record) + notes.about_sample(sample)
     if len(record.spent):
         text.append(notes.spent_columns(sample, record.spent))

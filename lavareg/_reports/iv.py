@@ -1,10 +1,14 @@
 """The summary of an instrumental-variable estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from lavareg._numerics.iv.moments import LEAST_STRENGTH
 from lavareg._reports import notes
 from lavareg._reports.effects import (
     about_errors,
+    about_seed,
     covariance_label,
     doubts,
     estimates_table,
@@ -34,12 +38,17 @@ _CASES = {
 }
 
 
-def robust_set_text(sample: SampleRecord, record: IVRecord, alpha: float) -> str:
+def robust_set_text(
+    sample: SampleRecord,
+    record: IVRecord,
+    alpha: float,
+    write: Callable[[float], str] = number,
+) -> str:
     """Write the robust set as intervals."""
 
     def interval(low: float, high: float) -> str:
-        left = "(-inf" if np.isinf(low) else f"[{number(low).strip()}"
-        return f"{left}, inf)" if np.isinf(high) else f"{left}, {number(high).strip()}]"
+        left = "(-inf" if np.isinf(low) else f"[{write(low)}"
+        return f"{left}, inf)" if np.isinf(high) else f"{left}, {write(high)}]"
 
     return " and ".join(
         interval(*each) for each in record.robust_set(alpha, sample.nobs)
@@ -81,10 +90,17 @@ def summarize_iv(
         case,
         f"Active instruments: {named(active)}." + pooled * bool(record.dense.any()),
         *[f"Controls selected: {named(selected)}."] * record.penalized,
+        *about_seed(record),
         about_errors(sample, record),
         *doubts(sample, record),
         *notes.about_sample(sample),
     ]
+    if record.residual_strength > LEAST_STRENGTH:
+        text.append(
+            f"The strength is low because few {record.unit}s hold much of the signal. With "
+            "the first stage's residuals in its variance, it is "
+            f"{record.residual_strength:,.2f}, which passes {LEAST_STRENGTH}."
+        )
     if len(spent := np.setdiff1d(record.spent, record.instruments)):
         text.append(notes.spent_columns(sample, spent))
     head = head_table("Lava IV Estimate" if title is None else title, left, right)

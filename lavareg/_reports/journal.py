@@ -30,6 +30,8 @@ _FACTS = (
     "First-stage strength",
     "Robust 95% set",
     "Weights",
+    "Offset",
+    "Exposure",
     "Standard errors",
     "Clustered by",
     "Clusters",
@@ -48,10 +50,20 @@ class Column(NamedTuple):
 
 
 def facts(
-    sample: SampleRecord, record: EffectRecord, labels: Any = None
+    sample: SampleRecord,
+    record: EffectRecord,
+    labels: Any = None,
+    digits: int | None = None,
 ) -> dict[str, str]:
-    """Return the rows under the estimates that apply to some effects."""
-    label = (labels or {}).get
+    """Return the rows under the estimates that apply to some effects.
+
+    ``digits`` is the number of decimals of the first estimate.
+    """
+    digits = _decimals([record.bse[0]]) if digits is None else digits
+
+    def label(name: str | None) -> str:
+        return "" if name is None else str((labels or {}).get(name, name))
+
     others = np.concatenate([record.targets, record.spent, record.thin])
     method = record.method if record.penalized else plain_method(sample)
     first_stage = "", "", ""
@@ -61,19 +73,23 @@ def facts(
         first_stage = (
             f"{len(record.used):,}",
             f"{record.strength:.2f}",
-            robust_set_text(sample, record, 0.05),
+            robust_set_text(sample, record, 0.05, f"{{:z,.{digits}f}}".format),
         )
     controls = len(sample.names) - sample.has_intercept - len(np.unique(others))
     selected = np.setdiff1d(np.concatenate(record.selected), record.targets)
     values = (
         "" if sample.family is None else sample.family.label,
         method,
-        f"{controls:,}",
+        f"{controls:,}"
+        if controls or not record.shrinks_other_targets(sample)
+        else "other targets",
         f"{len(selected):,}" * record.penalized,
         *first_stage,
-        "" if sample.weights is None else str(label(sample.weights, sample.weights)),
+        label(sample.weights),
+        label(sample.offsets.get("offset")),
+        label(sample.offsets.get("exposure")),
         covariance_label(sample, record),
-        ", ".join(str(label(name, name)) for name in record.clusters),
+        ", ".join(map(label, record.clusters)),
         cluster_counts(record),
         str(record.maxlags) * bool(record.periods),
         f"{sample.nobs:,}",
@@ -89,24 +105,25 @@ def _decimals(errors: list[float]) -> int:
     return max(3, -math.floor(math.log10(least / 3)))
 
 
+def _row_decimals(columns: list[Column], name: str, outcome: str) -> int:
+    """Give the estimates of one target on one outcome the same decimals."""
+    alike = (c for c in columns if name in c.names and c.sample.outcome == outcome)
+    return _decimals([c.record.bse[c.names.index(name)] for c in alike])
+
+
 def _estimates(columns: list[Column], stars: bool) -> list[list[str]]:
     rows = []
     for name in dict.fromkeys(name for column in columns for name in column.names):
-        found = {
-            at: (c.record.params[j], c.record.bse[j], c.pvalues[j])
-            for at, c in enumerate(columns, 1)
-            for j in [c.names.index(name) if name in c.names else None]
-            if j is not None
-        }
         above, below = [name, *[""] * len(columns)], [""] * (len(columns) + 1)
-        for at, (estimate, error, pvalue) in found.items():
-            outcome = columns[at - 1].sample.outcome
-            digits = _decimals(
-                [found[k][1] for k in found if columns[k - 1].sample.outcome == outcome]
-            )
-            marks = "*" * sum(stars and pvalue < level for level in _STARS)
-            above[at] = Figure(f"{estimate:z,.{digits}f}{marks}")
-            below[at] = f"({error:,.{digits}f})"
+        for at, (sample, record, names, pvalues) in enumerate(columns, 1):
+            if name in names:
+                j, digits = (
+                    names.index(name),
+                    _row_decimals(columns, name, sample.outcome),
+                )
+                marks = "*" * sum(stars and pvalues[j] < level for level in _STARS)
+                above[at] = Figure(f"{record.params[j]:z,.{digits}f}{marks}")
+                below[at] = f"({record.bse[j]:,.{digits}f})"
         rows += [above, below]
     return rows
 
@@ -122,7 +139,15 @@ def journal_table(
     for name in dict.fromkeys(name for c in each for name in c.sample.effects):
         absorbed = ("Yes" if name in c.sample.effects else "No" for c in each)
         below.append([f"{labels.get(name, name)} fixed effects", *absorbed])
-    known = [facts(c.sample, c.record, labels) for c in each]
+    known = [
+        facts(
+            c.sample,
+            c.record,
+            labels,
+            _row_decimals(each, c.names[0], c.sample.outcome),
+        )
+        for c in each
+    ]
     if any("Family" in each for each in known):
         known = [{"Family": "Linear"} | each for each in known]
     below += [
@@ -138,6 +163,10 @@ def journal_table(
     for heading, (sample, record, names, _) in columns.items():
         shown = np.array(sample.names, object)
         shown[record.targets] = names
+        if record.shrinks_other_targets(sample):
+            cautions[
+                "Each estimate has the other targets as penalised controls."
+            ].append(heading)
         for doubt in doubts(replace(sample, names=shown.tolist()), record):
             cautions[doubt].append(heading)
     table = Table(

@@ -1,13 +1,17 @@
 """What a reader must know about a fit, in the words of both notes and warnings."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from lavareg._numerics.iv.moments import LEAST_STRENGTH
+from lavareg._numerics.iv.moments import LEAST_F, LEAST_STRENGTH
 from lavareg._reports.records import FitRecord, IVRecord, SampleRecord, is_bounded
 from lavareg._types import Ints
 from lavareg._warnings import counted, listing
 
 _FEW_ROWS = 25
+# A fit that is only compared with others, or selects, need not be as exact as one returned.
+SEARCH_TOLERANCE = 1e-4
 _SIGMA_SOURCES = {
     "reml": "Sigma is estimated by restricted likelihood (REML).",
     "lasso": "Sigma is estimated by the iterated lasso.",
@@ -54,6 +58,17 @@ def not_converged(violation: float) -> str:
     )
 
 
+def unconverged_selection(violations: Sequence[float]) -> list[str]:
+    """Report a lasso that stopped short while it selected controls or instruments."""
+    if (worst := max(violations, default=0.0)) <= SEARCH_TOLERANCE:
+        return []
+    return [
+        f"The solver did not converge in selecting columns: its optimality violation is "
+        f"{worst:.1e} of lambda1, so the selection and the estimate may be off. Leave out "
+        "nearly collinear columns, or list the important ones as unpenalized."
+    ]
+
+
 def about_glm(
     sample: SampleRecord, converged: bool, effects_separate: bool
 ) -> list[str]:
@@ -82,17 +97,18 @@ def about_glm(
 def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
     """Report weak instruments, and those of which nothing remained."""
     found = []
-    if record.is_weak:
+    if record.is_overfitted and record.first_df > 1:
+        found.append(
+            f"The instruments are weak: the first-stage F of {record.first_df:.0f} "
+            f"instruments is {record.strength**2 / record.first_df:.2f}, under {LEAST_F:g}, so "
+            "two-stage least squares is biased towards least squares. Neither its interval "
+            "nor its robust set can be trusted; use method='lava'."
+        )
+    elif record.is_weak:
         found.append(
             f"The instruments are weak: their strength is {record.strength:.2f}, under "
             f"{LEAST_STRENGTH}. Do not trust the standard error or the usual interval; report "
             "the robust set, robust_conf_set(), instead."
-            + " With so few clusters, the jackknife calls any instruments weak; use "
-            "method='double-selection'."
-            * (
-                record.case == "jackknife"
-                and min(record.clusters.values(), default=10) < 10
-            )
         )
     if len(absorbed := np.intersect1d(record.instruments, record.spent)):
         found.append(

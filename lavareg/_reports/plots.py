@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from lavareg._reports.drawing import (
+    AS_TEXT,
     DENSE,
     MUTED,
     ONE_ROW_EACH,
     SPARSE,
     axes,
     largest,
+    legend_above,
     name_points,
     name_rows,
 )
@@ -58,7 +60,7 @@ def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
         ax.set(xlabel="column of the design", ylabel=_COEFFICIENT)
         top = largest(total)
         name_points(ax, used[top], total[top], [names[at] for at in top])
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    legend_above(ax)
     return ax.figure
 
 
@@ -78,6 +80,7 @@ def _on_log_axis(ax: Any, values: Floats, label: str) -> Floats:
                 transform=ax.get_xaxis_transform(),
                 ha="center",
                 va="bottom",
+                **AS_TEXT,
             )
     return np.clip(values, low / gap, high * gap)
 
@@ -117,7 +120,7 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
     ):
         ax.set_ylim(best - 0.1 * (reach - best), best + 2 * (reach - best))
     ax.set_ylabel(name)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.03), ncols=2, frameon=False)
+    legend_above(ax, bbox_to_anchor=(0.5, 1.03))
     return ax.figure
 
 
@@ -170,13 +173,7 @@ def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
         xlabel="degrees of freedom; larger points have more weight",
         ylabel=fit.tuner.criterion_label,
     )
-    ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=5,
-        frameon=False,
-        fontsize="small",
-    )
+    legend_above(ax, 5, fontsize="small")
     return ax.figure
 
 
@@ -227,7 +224,7 @@ def path(
         ax.axvline(
             fit.lambda1, color="black", linestyle=":", label="lambda1 of the fit"
         )
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        legend_above(ax, 1)
     ax.set_xlim(lambda1s[0] * 1.05, lambda1s[-1])
     ends = np.full(len(top), lambda1s[-1])
     name_points(

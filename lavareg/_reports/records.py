@@ -14,7 +14,7 @@ from lavareg._numerics.effects.methods import EFFECT_METHODS
 from lavareg._numerics.glm.family import Family
 from lavareg._numerics.iv.cases import IV_METHODS
 from lavareg._numerics.iv.jackknife import ManyInstruments
-from lavareg._numerics.iv.moments import LEAST_STRENGTH, Moments
+from lavareg._numerics.iv.moments import LEAST_F, LEAST_STRENGTH, Moments
 from lavareg._numerics.tuning.method import Method
 from lavareg._numerics.tuning.methods import METHODS
 from lavareg._types import Floats, Ints, Mask
@@ -22,7 +22,10 @@ from lavareg._types import Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class SampleRecord:
-    """The rows and columns behind a fit. ``effects`` maps a name to its level count."""
+    """The rows and columns behind a fit. ``effects`` maps a name to its level count.
+
+    ``penalized_terms`` has each column's term number, or -1 if it has no penalty.
+    """
 
     outcome: str
     names: list[str]
@@ -40,6 +43,7 @@ class SampleRecord:
     family: Family | None
     event: str | None
     offsets: dict[str, str]
+    penalized_terms: Ints
 
 
 @dataclass(frozen=True)
@@ -147,6 +151,8 @@ class EffectRecord:
         For HAC, the length of one period in words; empty before format version 3.
     seed
         The seed of the selection, if it drew random numbers and the file has it.
+    weight_overlap
+        How far the same clusters carry each pair of estimates; None before version 3.
     """
 
     method: str
@@ -173,6 +179,24 @@ class EffectRecord:
     penalized: bool = True
     time_step: str = ""
     seed: int | None = None
+    weight_overlap: Floats | None = None
+
+    @property
+    def overlap(self) -> Floats:
+        """`weight_overlap`, or its upper bound from the effective numbers of clusters."""
+        if self.weight_overlap is not None:
+            return self.weight_overlap
+        return np.outer(self.effective_units, self.effective_units) ** -0.5
+
+    def shrinks_other_targets(self, sample: SampleRecord) -> bool:
+        """Return True if any target was a penalised control for another."""
+        terms = sample.penalized_terms[self.targets]
+        return self.penalized and terms.max() >= 0 and len(set(terms)) > 1
+
+    @property
+    def unit(self) -> str:
+        """What the scores are summed over."""
+        return "cluster" if self.clusters else "period" if self.periods else "row"
 
     @property
     def covariance(self) -> Covariance:
@@ -206,6 +230,7 @@ class IVRecord(EffectRecord):
     dense: Floats
     lambda2: float
     first_df: float
+    residual_strength: float = math.nan
 
     @property
     def covariance(self) -> Covariance:
@@ -232,7 +257,18 @@ class IVRecord(EffectRecord):
     @property
     def is_weak(self) -> bool:
         """Whether the usual interval cannot be trusted."""
-        return not self.strength > LEAST_STRENGTH
+        passes = (
+            self.strength > LEAST_STRENGTH or self.residual_strength > LEAST_STRENGTH
+        )
+        return not passes or self.is_overfitted
+
+    @property
+    def is_overfitted(self) -> bool:
+        """Whether two-stage least squares has a low F, ``strength**2`` for each instrument."""
+        return (
+            self.case == "double selection"
+            and self.strength**2 < LEAST_F * self.first_df
+        )
 
 
 def is_bounded(sample: SampleRecord, fit: FitRecord) -> bool:

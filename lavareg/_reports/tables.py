@@ -221,3 +221,7 @@ class Report(Summary):
         """Return the summary as CSV."""
         parts = [table.as_csv() for table in self.tables]
         return "\n".join([*parts, _csv([[note] for note in self._notes()])])
+
+
+# Errors show the name of statsmodels' class, which the manual uses. Pickles use __qualname__.
+Report.__name__, Table.__name__ = "Summary", "SimpleTable"

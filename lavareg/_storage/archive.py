@@ -18,10 +18,35 @@ _ARRAY = "$array"
 _MOST_DEFLATED = 1032
 
 
+class _ForwardOnly:
+    """Keeps zipfile from seeking, which gzip files and files opened to append only claim."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.flush = getattr(file, "flush", lambda: None)
+
+    def write(self, data: bytes) -> int:
+        self._file.write(data)
+        return memoryview(data).nbytes
+
+
+def _require_binary_file(file: Any, method: str) -> None:
+    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
+        raise TypeError(
+            f"path must be a path or a binary file, but got {type(file).__name__}. Open a "
+            f"file with the mode '{method[0]}b'."
+        )
+
+
 def write(state: dict[str, Any], target: str | os.PathLike[str] | BinaryIO) -> None:
     """Write beside the target and then rename, so that a failure loses nothing."""
     if not isinstance(target, str | os.PathLike):
-        _write_zip(state, target)
+        _require_binary_file(target, "write")
+        _write_zip(state, _ForwardOnly(target))
+        return
+    if os.path.exists(target) and not os.path.isfile(target):  # A pipe or a device.
+        with open(target, "wb") as file:
+            _write_zip(state, _ForwardOnly(file))
         return
     path = Path(target).resolve()
     if not path.parent.is_dir():
@@ -52,7 +77,7 @@ def _give_access_of(earlier: os.stat_result, draft: Path) -> None:
     draft.chmod(mode)
 
 
-def _write_zip(state: dict[str, Any], file: BinaryIO) -> None:
+def _write_zip(state: dict[str, Any], file: Any) -> None:
     with zipfile.ZipFile(file, "w") as archive:
 
         def store(array: np.ndarray) -> dict[str, str]:
@@ -70,10 +95,13 @@ def read(source: str | os.PathLike[str] | BinaryIO) -> dict[str, Any]:
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
             return _read_zip(file, os.fspath(source))
+    _require_binary_file(source, "read")
     return _read_zip(source, "The file")
 
 
 def _read_zip(file: BinaryIO, name: str) -> dict[str, Any]:
+    if not isinstance(file, io.BufferedReader | io.BytesIO) or not file.seekable():
+        file = io.BytesIO(file.read())  # A zip is read from its end.
     start = file.read(2)
     foreign = f"{name} was not written by lavareg's save()."
     if not b"PK".startswith(start):

@@ -52,7 +52,7 @@ def _from_1(stored: Stored) -> Stored:
 
 def _from_2(stored: Stored) -> Stored:
     if effects := stored.get("effects"):
-        effects |= {"time_step": "", "seed": None}
+        effects |= {"time_step": "", "seed": None, "weight_overlap": None}
     return stored
 
 

@@ -81,11 +81,14 @@ def _restored(entry: dict[str, Any]) -> Any:
     if "missing" in stored:
         why = f"a {stored['missing']} that cannot be imported and so was not saved"
         return Unavailable(why, stored)
-    try:
-        return _find(stored["module"], stored["name"])
-    except (ImportError, AttributeError):
-        path = f"{stored['module']}.{stored['name']}".rstrip(".")
-        return Unavailable(f"but {path} could not be imported on loading", stored)
+    for module in (
+        stored["module"],
+        *_public_packages(stored["module"]) * bool(stored["name"]),
+    ):
+        with contextlib.suppress(ImportError, AttributeError):
+            return _find(module, stored["name"])
+    path = f"{stored['module']}.{stored['name']}".rstrip(".")
+    return Unavailable(f"but {path} could not be imported on loading", stored)
 
 
 def _find(module: str, name: str) -> Any:
@@ -99,8 +102,23 @@ def _import_path(value: Any) -> dict[str, str] | None:
         return None
     try:
         module = pickle.whichmodule(value, name)  # type: ignore[attr-defined]
-        return (
-            {"module": module, "name": name} if _find(module, name) is value else None
-        )
+        if _find(module, name) is not value:
+            return None
+        public = (each for each in _public_packages(module) if _has(each, name, value))
+        return {"module": next(public, module), "name": name}
     except (ImportError, AttributeError, pickle.PicklingError):
         return None
+
+
+def _public_packages(module: str) -> list[str]:
+    """List the packages above a private module, innermost first. It may move; they stay."""
+    parts = module.split(".")
+    private = next((at for at, part in enumerate(parts) if part.startswith("_")), 0)
+    return [".".join(parts[:end]) for end in range(private, 0, -1)]
+
+
+def _has(module: str, name: str, value: Any) -> bool:
+    try:
+        return _find(module, name) is value
+    except (ImportError, AttributeError):
+        return False

@@ -144,6 +144,9 @@ def _encode_schema(schema: Schema, for_file: bool) -> Stored:
     ]
     return vars(schema) | {
         "names": values.encode(schema.names),
+        "offset_columns": {
+            k: values.encode(v) for k, v in schema.offset_columns.items()
+        },
         "design": None
         if schema.design is None
         else _encode_design(schema.design, for_file),
@@ -165,6 +168,8 @@ def _decode_schema(stored: Stored) -> Schema:
     ]
     design = None if stored["design"] is None else _decode_design(stored["design"])
     decoded: Stored = {"design": design, "effects": effects}
+    columns = stored.get("offset_columns", {})
+    decoded["offset_columns"] = {k: values.decode(v) for k, v in columns.items()}
     return Schema(**stored | decoded | {"names": values.decode(stored["names"])})
 
 
@@ -220,6 +225,7 @@ def _encode_expression(expression: Expression, for_file: bool) -> Stored:
         "outside": encode_outside(expression, for_file),
         "states": values.encode(expression.states),
         "as_given": expression.as_given,
+        "categories": values.encode(expression.categories),
     }
 
 
@@ -230,4 +236,5 @@ def _decode_expression(stored: Stored) -> Expression:
         decode_outside(stored["outside"], stored["code"]),
         values.decode(stored["states"]),
         stored["as_given"],
+        values.decode(stored.get("categories")) or {},
     )

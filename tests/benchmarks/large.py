@@ -46,7 +46,7 @@ def on_workers(workers, files, method):
     options = {
         "threads_per_worker": 1,
         "memory_limit": "1.5GB",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with (
         LocalCluster(n_workers=workers, host="127.0.0.1", **options) as cluster,

@@ -1,5 +1,6 @@
 """How the levels of a categorical variable become columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,10 @@ from patsy import ContrastMatrix, PatsyError, Treatment
 
 from lavareg._data.formula.patsy_private import code_contrast_matrix
 from lavareg._types import Floats, Ints
+from lavareg._warnings import listing, warn
+
+# A number, or a bin of numbers such as "<=-5" or "(0, 1]".
+_LOOKS_NUMERIC = re.compile(r"\W*\d")
 
 
 class AllLevels:
@@ -35,6 +40,19 @@ def is_contrast(value: object) -> bool:
     return hasattr(value, "code_with_intercept") or isinstance(value, ContrastMatrix)
 
 
+def _warn_of_base_by_position(name: str, levels: list[Any], contrast: Any) -> None:
+    """Warn if patsy takes a number for a position, where it looks like a level."""
+    base = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    if not isinstance(base, int) or base in levels:
+        return
+    if any(_LOOKS_NUMERIC.match(str(level)) for level in levels):
+        warn(
+            f"{name} has no level {base}, so that is read as a position, and the base level "
+            f"is {levels[base]!r}. Name the level that you mean, exactly as it is among "
+            f"{listing([repr(level) for level in levels], 8)}."
+        )
+
+
 @dataclass(frozen=True)
 class Coding:
     """Column suffixes, with a levels x columns matrix or the level each one marks."""
@@ -49,6 +67,8 @@ class Coding:
             coded = code_contrast_matrix(full, tuple(levels), contrast, Treatment)
         except (PatsyError, AttributeError) as error:
             raise ValueError(f"Cannot code the levels of {name}: {error}") from error
+        if not full:
+            _warn_of_base_by_position(name, levels, contrast)
         matrix = np.asarray(coded.matrix, dtype=float)
         if len(matrix) != len(levels):
             raise ValueError(

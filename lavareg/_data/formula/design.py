@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, combinations, product
 from typing import Any
 
@@ -150,6 +151,11 @@ class Design:
             owners += [number] * (len(names) - len(owners))
         return names, owners
 
+    @cached_property
+    def term_of_column(self) -> Ints:
+        """The number of the term that each column belongs to."""
+        return np.array(self.columns()[1], int)
+
     def uses(self) -> Iterator[tuple[tuple[Variable, bool | None, int], ...]]:
         """Yield each column's variables, each with its coding and which of its columns."""
         for piece in self.pieces():
@@ -164,11 +170,11 @@ class Design:
 
     def orders(self) -> Ints:
         """Return the number of factors in each column's term."""
-        return np.array([len(term) for term, _ in self.terms])[self.columns()[1]]
+        return np.array([len(term) for term, _ in self.terms])[self.term_of_column]
 
     def interactions(self) -> list[Interaction]:
         """List the terms of several factors, each with the columns of its margins."""
-        owners = np.array(self.columns()[1], int)
+        owners = self.term_of_column
         starts = np.searchsorted(owners, np.arange(len(self.terms) + 1))
         columns = {
             frozenset(term): np.arange(*starts[at : at + 2])

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import inspect
 import re
 from collections.abc import (
     Callable,
@@ -30,7 +31,7 @@ from lavareg._data.formula.guards import (
     guarded,
     options_of,
 )
-from lavareg._data.formula.parser import is_bare
+from lavareg._data.formula.parser import is_bare, quote
 from lavareg._data.formula.patsy_private import transform_class
 from lavareg._data.formula.poly import poly
 from lavareg._data.formula.transforms import Call
@@ -49,6 +50,7 @@ BUILT_IN: dict[str, Any] = {
 _TRANSFORMS = [name for name, value in BUILT_IN.items() if transform_class(value)]
 _ELEMENTWISE = [BUILT_IN[name] for name in ("C", "I", *_TRANSFORMS)]
 _QUOTED = re.compile(r"""Q\(('[^']*'|"[^"]*"|-?\d+)\)""")
+_UNKNOWN_ON_DASK = "__UNKNOWN_CATEGORIES__"
 _ROW_TYPES = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, pd.Index)
 
 
@@ -82,6 +84,9 @@ class Expression:
         What each stateful transform learnt, in the order of the calls.
     as_given
         Whether 32-bit columns are compared in 32 bits. Files of version 1 were not.
+    categories
+        The training categories of each column whose codes or order the code uses, and
+        whether they are ordered.
     """
 
     code: str
@@ -89,6 +94,7 @@ class Expression:
     outside: dict[str, Any] = field(default_factory=dict)
     states: list[dict[str, Any]] = field(default_factory=list)
     as_given: bool = True
+    categories: dict[Hashable, tuple[list[Any], bool]] = field(default_factory=dict)
 
     @classmethod
     def bind(
@@ -100,6 +106,10 @@ class Expression:
         """
         if code in table and code.isidentifier():
             return cls(code, [code])
+        if code.startswith("Q(") and not _QUOTED.fullmatch(code):
+            # '.' and absorb= also quote labels, such as dates, that are no Python literals.
+            for name in (name for name in table.names if quote(name) == code):
+                return cls(code, [name])
         if code.isidentifier() and not is_bare(code):
             raise table.unknown(code)
         expression = cls(code, [])
@@ -124,7 +134,28 @@ class Expression:
             names = [node.id for node, called in syntax.free_names(tree) if not called]
             if isinstance(tree.body, ast.Name) or hasattr(builtins, [*names, ""][0]):
                 raise table.unknown(names[0])
+        expression._remember_categories(table)
         return expression
+
+    def _remember_categories(self, table: Table) -> None:
+        uses_codes, uses_order = ".cat." in self.code, bool({"<", ">"} & {*self.code})
+        for name in self.columns if uses_codes or uses_order else ():
+            dtype = table.dtype(name)
+            if isinstance(dtype, pd.CategoricalDtype) and (uses_codes or dtype.ordered):
+                categories = dtype.categories.tolist()
+                if categories != [_UNKNOWN_ON_DASK]:
+                    self.categories[name] = categories, bool(dtype.ordered)
+
+    def _with_training_categories(self, name: Hashable, column: pd.Series) -> pd.Series:
+        categories, ordered = self.categories[name]
+        if len(new := column[column.notna() & ~column.isin(categories)]):
+            raise ValueError(
+                f"The term {self.code} uses the order of the categories of {name!r}, and "
+                f"{new.iloc[0]!r} was not among them in training. Drop or recode such rows."
+            )
+        codes = pd.Index(categories).get_indexer(column.astype(object))
+        values = pd.Categorical.from_codes(codes, categories, ordered)
+        return pd.Series(values, column.index, name=column.name)
 
     def _fold(
         self, tree: ast.Expression, table: Table, namespace: Mapping[str, Any]
@@ -200,7 +231,9 @@ class Expression:
         """Whether this is a column as it stands."""
         if len(self.columns) != 1:
             return False
-        return self.code == self.columns[0] or bool(_QUOTED.fullmatch(self.code))
+        return self.code in (self.columns[0], quote(self.columns[0])) or bool(
+            _QUOTED.fullmatch(self.code)
+        )
 
     @property
     def _scope(self) -> dict[str, Any]:
@@ -231,6 +264,8 @@ class Expression:
         for node, called in syntax.free_names(tree):
             if not called and node.id in self.columns:
                 node.id = self._alias(node.id)
+        for call in syntax.calls(tree):
+            _pass_data_by_position(call, self._scope)
         return tree
 
     @cached_property
@@ -257,6 +292,9 @@ class Expression:
         data = {
             self._alias(n): table.clean(n, exact_labels=exact) for n in self.columns
         }
+        for label in self.categories:
+            alias = self._alias(label)
+            data[alias] = self._with_training_categories(label, data[alias])
         if not self.is_elementwise:  # A function might write to its argument.
             data = {name: column.copy() for name, column in data.items()}
         narrow = {
@@ -318,6 +356,14 @@ class Expression:
         used = {name for node in nodes for name in syntax.names_in(node)}
         return [name for name in self.columns if self._alias(name) in used]
 
+    def columns_with_lags(self) -> set[tuple[Hashable, str]]:
+        """Return the columns that it reads, such that a lag differs from its column."""
+        if self.is_column:
+            return {(self.columns[0], "")}
+        column_of = {self._alias(name): name for name in self.columns}
+        found = syntax.names_with_lags(self._tree())
+        return {(column_of[alias], lag) for alias, lag in found if alias in column_of}
+
     def mended_columns(self) -> list[Hashable]:
         """List the columns whose gaps the code tests for or fills."""
         calls, scope = syntax.calls(self._tree()), self._scope
@@ -348,6 +394,19 @@ class Expression:
             elif isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension):
                 return False
         return True
+
+
+def _pass_data_by_position(call: ast.Call, scope: Mapping[str, Any]) -> None:
+    """Rewrite ``bs(x=a)`` as ``bs(a)``, so that data and options are told apart alike."""
+    if call.args or not call.keywords:
+        return
+    function = syntax.resolve(call.func, scope)
+    if (kind := transform_class(function)) is not None:
+        names = list(inspect.signature(kind.transform).parameters)[1:2]
+    else:
+        names = ["data"] * (function is BUILT_IN["C"])
+    call.args = [each.value for each in call.keywords if each.arg in names]
+    call.keywords = [each for each in call.keywords if each.arg not in names]
 
 
 def _is_constant(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Which terms of a formula can serve as instruments."""
 
 from collections.abc import Callable, Hashable
+from typing import Any
 
 from lavareg._data.formula.terms import Term
 from lavareg._warnings import listing, warn
@@ -11,7 +12,7 @@ def excluded(
     controls: list[Term],
     treatment: Term,
     instruments: list[Term],
-    reads: Callable[[str], set[Hashable]],
+    reads: Callable[[str], set[Any]],
 ) -> list[Term]:
     """Return the instruments that are no controls. ``reads`` gives a factor's columns."""
 
@@ -44,3 +45,40 @@ def excluded(
     if twice := [":".join(term) for term in instruments if frozenset(term) in known]:
         warn(f"Left out of the instruments, as they are controls: {listing(twice)}.")
     return left
+
+
+def variables_left_out_of_dot(
+    instruments: list[Term], columns: Callable[[str], list[Hashable]]
+) -> set[Hashable]:
+    """Return the instruments' variables, which a ``.`` among the controls leaves out.
+
+    Under ``z + z:x``, x stays a control: only with it is the product a valid instrument.
+    """
+    reads = {
+        term: {name for code in term for name in columns(code)} for term in instruments
+    }
+    alone = set().union(*(names for names in reads.values() if len(names) == 1))
+    return alone.union(*(names for names in reads.values() if not names & alone))
+
+
+def warn_of_products_without_margins(
+    controls: list[Term],
+    instruments: list[Term],
+    columns: Callable[[str], list[Hashable]],
+) -> None:
+    """Warn of an instrument ``a:b`` of which ``.`` cannot tell if a or b is a control."""
+    single = [term for term in instruments if len(term) == 1]
+    placed = {
+        name for term in (*controls, *single) for c in term for name in columns(c)
+    }
+    for term in instruments:
+        if (
+            len(absent := [code for code in term if placed.isdisjoint(columns(code))])
+            > 1
+        ):
+            warn(
+                f"'.' leaves {listing(absent)} out of the controls, as they make the "
+                f"instrument {':'.join(term)}. If one is a control, add it, as in "
+                f"'y ~ . + {absent[-1]} | ...'."
+            )
+            return

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from patsy import EvalFactor
 
 from lavareg._data.formula import habits
@@ -49,10 +50,16 @@ class Formula:
         """List the factors written on the right, those that are subtracted too."""
         return _factors([*self._right, *self._instruments])
 
-    def beside_dot(self) -> list[str]:
-        """List the factors that have another role than the one for which ``.`` stands."""
-        others = self._instruments if (True, ".") in self._right else self._right
-        return [*(self.treatment or ()), *_factors(others)]
+    def beside_dot(self) -> list[Term]:
+        """List the controls if ``.`` stands for the instruments, and the other way round."""
+        if self.dot_is_for_controls:
+            return self.instruments(list)
+        return [(code,) for code in _factors(self._right)]
+
+    @property
+    def dot_is_for_controls(self) -> bool:
+        """Whether ``.`` stands right after the first ``~``."""
+        return (True, ".") in self._right
 
     def regressors(self, dot: Callable[[], list[str]], seen: Observer) -> list[Term]:
         """Expand the right-hand side; the intercept, if any, is an empty first term."""
@@ -89,6 +96,8 @@ def is_bare(name: Hashable) -> bool:
 
 def quote(name: Hashable) -> str:
     """Write a column name as a formula would."""
+    if isinstance(name, np.generic) and name.dtype.kind not in "mM":
+        name = name.item()
     return str(name) if is_bare(name) else f"Q({name!r})"
 
 
@@ -107,6 +116,17 @@ def parse(formula: str, instrumented: bool = False) -> Formula:
             parts.append([])
         else:
             parts[-1].append(token)
+    if (  # R's lfe writes "| (d ~ z)".
+        cuts.endswith("|~")
+        and _open_brackets(parts[-2]) == 1
+        and [parts[-2][0], *parts[-1][-1:]] == [(False, "("), (False, ")")]
+    ):
+        parts[-2:] = parts[-2][1:], parts[-1][:-1]
+    if any(map(_open_brackets, parts)):
+        raise ValueError(
+            f"The formula has ~ inside brackets: {formula[:80]!r}. Write 'y ~ x1 + x2', or "
+            "for lava_iv 'y ~ controls | d ~ instruments', and pass clusters as groups=."
+        )
     treatment, instruments = None, []
     if instrumented:
         treatment, instruments = _treatment(formula, cuts, parts), parts[-1]
@@ -128,6 +148,10 @@ def parse(formula: str, instrumented: bool = False) -> Formula:
         )
     absorbed = _evaluate(parts[2], _no_dot).members.values() if len(parts) > 2 else ()
     return Formula(outcomes[0][0], list(absorbed), parts[1], treatment, instruments)
+
+
+def _open_brackets(tokens: list[_Token]) -> int:
+    return tokens.count((False, "(")) - tokens.count((False, ")"))
 
 
 def _treatment(formula: str, cuts: str, parts: list[list[_Token]]) -> Term:

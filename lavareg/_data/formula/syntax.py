@@ -51,6 +51,18 @@ def names_in(tree: ast.AST) -> set[str]:
     return {node.id for node, called in free_names(tree) if not called}
 
 
+def names_with_lags(node: ast.AST, lag: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each name with the ``.shift()`` calls that move it to other rows, or ''."""
+    if isinstance(node, ast.Name):
+        yield node.id, lag
+    if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "shift":
+        by = [*node.args, *(k.value for k in node.keywords if k.arg == "periods")]
+        periods = ast.unparse(by[0]) if by else "1"
+        lag += f"shift({periods})" * (periods != "0")
+    for child in ast.iter_child_nodes(node):
+        yield from names_with_lags(child, lag)
+
+
 def calls(tree: ast.AST) -> list[ast.Call]:
     """List the calls in some code."""
     return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]

@@ -13,7 +13,7 @@ from lavareg._data.formula.design import Design
 from lavareg._data.formula.variables import Levels, evaluate_all, gaps_of
 from lavareg._data.from_arrays import named_columns, read_matrix
 from lavareg._data.from_formula import encoded
-from lavareg._data.offsets import Offset
+from lavareg._data.offsets import ColumnLabel, Offset
 from lavareg._data.sample import FixedEffect, Schema
 from lavareg._data.tables.foreign import has_labels, to_pandas
 from lavareg._data.tables.ranges import require_finite
@@ -79,8 +79,10 @@ def read_new_rows(
     }
     offset = Offset.of(
         {
-            argument: table.raw(value)
-            if isinstance(value, str) and by_name
+            argument: table.raw(
+                value.label if isinstance(value, ColumnLabel) else value
+            )
+            if isinstance(value, str | ColumnLabel) and by_name
             else sides.one_column(value, table.index, argument, named)
             for argument, value in offsets.items()
         }

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
@@ -78,6 +79,14 @@ def refuse_disguised_numbers(
         )
 
 
+def _visible(text: str) -> str:
+    """Give text that looks alike one form, without zero-width and other format characters."""
+    if text.isascii():
+        return text
+    invisible = {ord(c): None for c in set(text) if unicodedata.category(c) == "Cf"}
+    return unicodedata.normalize("NFKC", text.translate(invisible))
+
+
 def warn_of_untidy_labels(
     levels: Sequence[Any], name: str, declared: bool = False
 ) -> None:
@@ -94,7 +103,7 @@ def warn_of_untidy_labels(
     # There may be a million labels, so work on them as one string.
     text = levels if kinds == {str} else list(map(str, levels))
     joined = "\0".join(text)
-    folded = "".join(joined.casefold().split())
+    folded = "".join(_visible(joined).casefold().split())
     keys = text if folded == joined else folded.split("\0")
     splits = (keys is not levels) and len(set(keys)) < len(keys)
     marker, padded = [], []
@@ -115,12 +124,20 @@ def warn_of_untidy_labels(
         )
     elif splits and len(keys) == len(levels):
         twice = Counter(keys).most_common(1)[0][0]
-        alike = [repr(v) for v, key in zip(levels, keys, strict=True) if key == twice]
-        warn(
-            f"{name} has levels that differ only by case, spacing or type, such as "
-            f"{alike[0]} and {alike[1]}, and they count as different. If they are the "
-            "same, spell them alike, for example with .str.lower()."
-        )
+        alike = [v for v, key in zip(levels, keys, strict=True) if key == twice][:2]
+        if any(_visible(str(v)) != str(v) for v in alike):
+            warn(
+                f"{name} has levels that differ only by Unicode form, width or invisible "
+                f"characters, such as {alike[0]!a} and {alike[1]!a}, and they count as "
+                "different. If they are the same, spell them alike, for example with "
+                ".str.normalize('NFKC') and .str.replace."
+            )
+        else:
+            warn(
+                f"{name} has levels that differ only by case, spacing or type, such as "
+                f"{alike[0]!r} and {alike[1]!r}, and they count as different. If they are "
+                "the same, spell them alike, for example with .str.lower()."
+            )
 
 
 def warn_of_quantities(

@@ -12,6 +12,7 @@ from lavareg._data.inputs import Inputs
 from lavareg._data.predicting import prediction
 from lavareg._data.sample import Schema
 from lavareg._data.tables.foreign import is_dask_frame
+from lavareg._data.targets import term_numbers
 from lavareg._model.base.backend import Backend, InMemory, dask_adapter
 from lavareg._model.base.progress import tracker
 from lavareg._numerics.glm.family import FAMILIES
@@ -21,7 +22,7 @@ from lavareg._storage.state import ModelState
 from lavareg._types import Floats, Ints
 from lavareg._warnings import warn
 
-_FEW_CLUSTERS = 10
+FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,8 @@ class Core:
     def sample_record(self) -> SampleRecord:
         """Describe the sample for reports."""
         schema = self.schema
+        terms = term_numbers(schema)
+        terms[self.state.unpenalized] = -1
         return SampleRecord(
             outcome=schema.outcome,
             names=[str(name) for name in schema.names],
@@ -119,6 +122,7 @@ class Core:
             family=FAMILIES.get(schema.family or ""),
             event=schema.event,
             offsets=schema.offsets,
+            penalized_terms=terms,
             has_factors=self.state.penalty_factors is not None,
         )
 
@@ -158,7 +162,7 @@ class Core:
                     f"groups ({groups}) has only one cluster, and clustering needs at "
                     "least two. Cluster at a finer level, or leave groups out."
                 )
-            if count < _FEW_CLUSTERS:
+            if count < FEW_CLUSTERS:
                 warn(
                     f"groups ({groups}) has only {count} clusters. With so few, clustered "
                     "penalties and standard errors are unreliable."

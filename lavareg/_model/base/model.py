@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any, NoReturn, Self
 
+import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
@@ -14,12 +15,20 @@ from lavareg._storage.state import ModelState
 _ON_RESULTS = frozenset(
     ("summary", "summary_frame", "params", "sparse_params", "dense_params", "active")
 ) | frozenset(("fittedvalues", "resid", "rsquared", "sure", "df", "tuning", "save"))
+_ON_IV_RESULTS = frozenset(
+    ("summary", "summary_frame", "params", "bse", "strength", "save")
+)
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
     """Return the names that a formula may use, counting from the caller's caller."""
     if isinstance(eval_env, dict):
         return eval_env
+    if not isinstance(eval_env, int | np.integer | EvalEnvironment):
+        raise TypeError(
+            "eval_env must be a dict of names, a number of frames or a patsy "
+            f"EvalEnvironment, but got {type(eval_env).__name__}."
+        )
     if eval_env == -1:
         return {}
     return EvalEnvironment.capture(eval_env, reference=2).namespace
@@ -68,7 +77,8 @@ class ModelBase(Saveable, Model):
         )
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name in _ON_RESULTS:
+        is_iv = "_core" in vars(self) and self._core.state.kind == "iv"
+        if name in (_ON_IV_RESULTS if is_iv else _ON_RESULTS):
             raise AttributeError(
                 f"{name} belongs to the results, not the model. Call fit() first, as "
                 f"in model.fit().{name}."

@@ -2,8 +2,9 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Iterable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from lavareg._checks import flag
@@ -23,9 +24,9 @@ def tracker(progress: Any) -> Tracker:
     forced = progress is not None and flag("progress", progress)
     if not forced and (progress is not None or not _is_watched()):
         return untracked
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Notebooks without widgets get a text bar.
-        from tqdm.auto import tqdm
+    # tqdm.auto warns in a notebook without widgets, which gets a text bar.
+    lacks_widgets = "ipykernel" in sys.modules and not find_spec("ipywidgets")
+    tqdm = import_module("tqdm" if lacks_widgets else "tqdm.auto").tqdm
     due = time.monotonic() + (0.0 if forced else _PATIENCE_SECONDS)
 
     def track(items: Iterable[Item], total: int | None, label: str) -> Iterator[Item]:

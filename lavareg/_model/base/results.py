@@ -79,7 +79,7 @@ class ResultsBase(Saveable):
             Leave the rows out of the file. These results keep them.
         """
         results = self
-        if remove_data:
+        if _checks.truth("remove_data", remove_data):
             results = copy.copy(self)
             results.remove_data()
         archive.write(state.encode(results._saved_state(), for_file=True), path)

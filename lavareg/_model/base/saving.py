@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, BinaryIO, Self
 
 import numpy as np
@@ -30,6 +31,15 @@ def restores(saved: type, *kinds: str) -> Callable[[Item], Item]:
 class Saveable:
     """Pickles as plain versioned state, so that a later release can read it."""
 
+    def __init_subclass__(cls) -> None:
+        """Keep the name of a private base out of Python's errors about arguments."""
+        super().__init_subclass__()
+        for base in cls.__mro__:
+            if base.__module__.startswith("lavareg._") and base is not cls:
+                for name, method in vars(base).items():
+                    if isinstance(method, FunctionType) and not name.startswith("_"):
+                        method.__qualname__ = name
+
     def _saved_state(self) -> state.State:
         raise NotImplementedError
 
@@ -45,7 +55,8 @@ class Saveable:
         """Copy what a user can change. The rest may hold modules, and never changes."""
         twin = memo[id(self)] = copy.copy(self)
         for name, value in vars(self).items():
-            if isinstance(value, Saveable | np.ndarray | pd.Series | list | tuple):
+            is_handed_out = isinstance(value, Saveable | np.ndarray | pd.Series | tuple)
+            if is_handed_out or not name.startswith("_"):
                 vars(twin)[name] = copy.deepcopy(value, memo)
         return twin
 

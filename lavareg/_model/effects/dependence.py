@@ -1,17 +1,21 @@
 """Reading the arguments that say which rows may be correlated."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lavareg._checks import whole
+from lavareg._checks import choice, whole
 from lavareg._data.times import read_times
-from lavareg._model.base.core import Core
+from lavareg._model.base.core import FEW_CLUSTERS, Core
 from lavareg._numerics.effects.covariance import Covariance
+from lavareg._numerics.effects.covariances import COVARIANCES
 from lavareg._numerics.effects.dependence import Dependence
+from lavareg._numerics.rows.absorb import is_nested
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Source
-from lavareg._warnings import warn
+from lavareg._types import Floats
+from lavareg._warnings import counted
 
 
 class ErrorOptions(NamedTuple):
@@ -20,6 +24,18 @@ class ErrorOptions(NamedTuple):
     cov_type: str | None
     time: Any
     maxlags: Any
+
+
+def read_cov_type(given: Any, default_labels: Sequence[str]) -> str | None:
+    """Read the name of a covariance, or the label under which results report it."""
+    if isinstance(given, str):
+        # Labels end with the name, as in "cluster (CRV3)", or start with it, as for HAC.
+        for name, covariance in COVARIANCES.items():
+            if given in covariance.labels and name in given:
+                return name
+        if given in default_labels:
+            return None
+    return choice("cov_type", given, [None, *COVARIANCES])
 
 
 def read_dependence(
@@ -31,7 +47,13 @@ def read_dependence(
         return _serial(core, source, options)
     if options.time is not None or options.maxlags is not None:
         raise ValueError("time and maxlags have no effect unless cov_type='HAC'.")
-    if covariance.units == "clusters" and schema.groups is None:
+    label = str(options.cov_type).partition(" ")[0]
+    if label == "robust" and covariance.units == "either" and schema.groups is not None:
+        raise ValueError(
+            f"cov_type={options.cov_type!r} is not clustered, but the model has groups. "
+            "Leave cov_type out to cluster, or use 'HC1' or 'HC3'."
+        )
+    if (label == "cluster" or covariance.units == "clusters") and schema.groups is None:
         raise ValueError(
             f"cov_type={options.cov_type!r} needs clusters. Pass groups= when you build "
             "the model, or use 'HC1' or 'HC3'."
@@ -61,25 +83,64 @@ def _serial(
             "cov_type='HAC' needs time=, a column name or a time for each row. For rows "
             "that are consecutive periods, pass time=numpy.arange(len(data))."
         )
-    times = read_times(options.time, core.schema, core.state.sample, core.data)
-    gaps = np.diff(np.unique(times))
-    if not len(gaps):
-        raise ValueError("time has only one value. Use cov_type='HC1' or 'HC3'.")
-    maxlags = int(4 * ((len(gaps) + 1) / 100) ** (2 / 9))
+    times, step = read_times(options.time, core.schema, core.state.sample, core.data)
+    periods, codes = np.unique(times, return_inverse=True)
+    maxlags = int(4 * (len(periods) / 100) ** (2 / 9))
     if options.maxlags is not None:
         maxlags = whole("maxlags", options.maxlags, 0)
-    if 0 < maxlags <= gaps.min() - 1:
-        warn(
-            f"No two times are within maxlags={maxlags} of each other: the nearest are "
-            f"{gaps.min():g} apart. Give maxlags in the units of time."
+    warnings = _about_lags(periods, maxlags, step)
+    sample = core.state.sample
+    clusterings = sample.clusters, sample.second_clusters
+    if ignored := [
+        name
+        for name, clusters in zip(core.schema.clusterings(), clusterings, strict=False)
+        if clusters is not None and not is_nested(clusters, codes)
+    ]:
+        warnings.append(
+            f"HAC errors are not clustered by {' and '.join(ignored)}: rows of a cluster "
+            f"that are over {counted(maxlags, 'period')} apart count as independent. To "
+            "cluster, leave out cov_type, time and maxlags."
         )
-    if maxlags > gaps.sum() / 2:
-        warn(
-            f"maxlags={maxlags} is over half the span of time ({gaps.sum():g}). HAC errors "
+    return Dependence.serial(source, times, maxlags), {
+        "clusters": {},
+        "periods": len(periods),
+        "maxlags": maxlags,
+        "time_step": step,
+        "entangled": warnings,
+    }
+
+
+def _about_lags(periods: Floats, maxlags: int, step: str) -> list[str]:
+    """List what makes HAC errors unreliable, given the sorted distinct times."""
+    found, count = [], len(periods)
+    spacings, span = np.diff(periods), float(np.ptp(periods))
+    pairs = np.searchsorted(periods, periods + maxlags, "right") - np.arange(count) - 1
+    # Evenly spaced periods would have this many pairs within maxlags.
+    lags = min(int(maxlags / spacings.min()), count - 1)
+    expected = lags * count - lags * (lags + 1) / 2
+    if 0 < maxlags <= spacings.min() - 1:
+        found.append(
+            f"No two times are within maxlags={maxlags} of each other: the nearest are "
+            f"{spacings.min():g} apart. Give maxlags in the units of time."
+        )
+    elif pairs.sum() < expected / 3:
+        found.append(
+            f"The times are unevenly spaced, and {counted(maxlags, 'lag')} of {step} pair "
+            f"only {pairs.sum():,} periods, where evenly spaced ones would give "
+            f"{expected:,.0f} pairs. Number the periods yourself, as with .dt.to_period('M'), "
+            "or raise maxlags."
+        )
+    if maxlags > span / 2:
+        found.append(
+            f"maxlags={maxlags} is over half the span of time ({span:g}). HAC errors "
             "then shrink towards zero, and cannot be trusted. Use fewer lags."
         )
-    described = {"clusters": {}, "periods": len(gaps) + 1, "maxlags": maxlags}
-    return Dependence.serial(source, times, maxlags), described
+    if count < FEW_CLUSTERS:
+        found.append(
+            f"time has only {count} periods. With so few, HAC errors are unreliable. In a "
+            "panel with many units, cluster by unit instead."
+        )
+    return found
 
 
 def for_selection(core: Core, source: Source) -> Source:

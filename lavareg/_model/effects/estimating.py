@@ -11,6 +11,7 @@ from lavareg._model.base.core import Core
 from lavareg._model.effects.dependence import (
     ErrorOptions,
     for_selection,
+    read_cov_type,
     read_dependence,
 )
 from lavareg._numerics.effects.covariances import COVARIANCES
@@ -27,6 +28,8 @@ from lavareg._numerics.progress import Tracker
 from lavareg._numerics.rows.factor import Factor
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.scaling import Layout
+from lavareg._numerics.tuning.settings import Settings
+from lavareg._reports import notes
 from lavareg._reports.records import EffectRecord
 from lavareg._types import Ints, Mask
 
@@ -50,8 +53,8 @@ def effect_record(
 ) -> EffectRecord:
     """Estimate each target with all other columns as controls."""
     chosen = EFFECT_METHODS[choice("method", method, list(EFFECT_METHODS))]
-    cov_type = choice("cov_type", options.cov_type, [None, *COVARIANCES])
-    covariance = COVARIANCES.get(cov_type, chosen.covariance)
+    cov_type = read_cov_type(options.cov_type, chosen.covariance.labels)
+    covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
     schema = core.schema
     targets, source = schema.positions(wanted, "targets"), core.rows().source(track)
     if not len(targets):
@@ -71,8 +74,9 @@ def effect_record(
     layout = core.layout().keeping_thin(kept_thin)
     dependence, described = read_dependence(core, source, covariance, options)
 
+    settings = Settings(seed=seed)
     fits = _fits(
-        core, for_selection(core, source), layout, targets, chosen, seed, track
+        core, for_selection(core, source), layout, targets, chosen, settings, track
     )
     found = estimate(fits, covariance, dependence)
 
@@ -80,6 +84,9 @@ def effect_record(
         return [getattr(effect, name) for effect in found.each]
 
     variances = np.maximum(found.cov.diagonal(), 0.0)
+    exact = bool(((variances <= each("floor")) & (found.effective_units > 1.5)).any())
+    if not exact:  # Without noise, the penalty is of the size of rounding error.
+        cautions += notes.unconverged_selection(settings.limits.exceeded)
     uncounted = (g.source.effect_ranks(g.clustered)[1] for g in dependence.groupings)
     return EffectRecord(
         method=method,
@@ -91,9 +98,7 @@ def effect_record(
         thin=np.unique(np.concatenate(each("thin"))),
         free_shares=np.array(each("free_share")),
         effective_units=found.effective_units,
-        exact=bool(
-            ((variances <= each("floor")) & (found.effective_units > 1.5)).any()
-        ),
+        exact=exact,
         exact_leverage=not (covariance.needs_hat and any(uncounted)),
         cov=found.cov,
         cov_type=cov_type,
@@ -103,6 +108,8 @@ def effect_record(
         repaired=found.repaired,
         entangled=[*cautions, *doubts, *described.pop("entangled", [])],
         penalized=any(each("has_dense_part")),
+        seed=seed if any(each("has_dense_part")) and chosen.is_random else None,
+        weight_overlap=found.overlap,
         **described,
     )
 
@@ -119,7 +126,7 @@ def _fits(
     layout: Layout,
     targets: Ints,
     method: EffectMethod,
-    seed: int,
+    settings: Settings,
     track: Tracker,
 ) -> Iterator[Weighting]:
     schema, terms = core.schema, naming.term_numbers(core.schema)
@@ -127,7 +134,9 @@ def _fits(
         # Were the term's other levels shrunk, each level would have a base of its own.
         own = layout.freeing(np.flatnonzero(terms == terms[column]))
         try:
-            yield method.weigh(source, Target.of(source.whole(), own, column)[0], seed)
+            yield method.weigh(
+                source, Target.of(source.whole(), own, column)[0], settings
+            )
         except NotIdentifiedError:
             absorbed = ", or the fixed effects absorb it" * bool(schema.effects)
             raise ValueError(

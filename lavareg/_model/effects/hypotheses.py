@@ -1,48 +1,63 @@
-"""Tests and bands that span several estimates."""
+"""Tests of linear hypotheses, as statsmodels' ``ContrastResults``."""
 
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 
+from lavareg._data.hypotheses import Hypothesis
+from lavareg._numerics.effects.joint import wald
+from lavareg._reports.records import EffectRecord
 from lavareg._types import Floats
+from lavareg._warnings import warn
 
-_DRAWS, _BATCH = 200_000, 20_000
 
-
-def tester(
-    params: Floats, cov: Floats, names: list[str], df: float, use_t: bool
-) -> Any:
-    """Wrap estimates so that statsmodels' own tests apply to them."""
+def t_test(
+    params: Floats, cov: Floats, hypothesis: Hypothesis, df: float, use_t: bool
+) -> ContrastResults:
+    """Test each restriction on its own."""
+    names = [f"b{at}" for at in range(len(params))]
     data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
     model = SimpleNamespace(data=data, exog_names=names)
     results = LikelihoodModelResults(model, params, cov, scale=1.0, use_t=use_t)
     results.df_resid = df
-    return results
+    return results.t_test(tuple(hypothesis))
 
 
-def joint_critical_value(cov: Floats, df: int, alpha: float) -> float:
-    """Simulate the quantile of the largest absolute t; ``df`` is zero for the normal."""
-    law, spread = stats.t(df) if df else stats.norm, np.sqrt(cov.diagonal())
-    live = np.flatnonzero(spread > 0)
-    if len(live) < 2:
-        return float(law.isf(alpha / 2))
-    values, vectors = np.linalg.eigh(
-        cov[np.ix_(live, live)] / np.outer(spread[live], spread[live])
+def wald_test(
+    record: EffectRecord,
+    cov: Floats,
+    hypothesis: Hypothesis,
+    df: float,
+    use_f: bool,
+    scalar: bool,
+) -> ContrastResults:
+    """Test all restrictions at once, by Hotelling's scaling if they are many."""
+    found = wald(record.params, cov, *hypothesis, record.overlap)
+    statistic, q = found.statistic, found.restrictions
+    carried = (
+        f"{q} restrictions are many for the {record.unit}s that carry them (effectively "
+        f"{found.cov_df + 1:.1f})"
     )
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    rng = np.random.default_rng(0)
-    largest = np.concatenate(
-        [
-            np.abs(rng.standard_normal((_BATCH, len(live))) @ root).max(axis=1)
-            for _ in range(_DRAWS // _BATCH)
-        ]
+    if found.rank < q or (q > 1 and found.hotelling_df <= 0):
+        why = carried if found.hotelling_df <= 0 else "Their covariance is singular"
+        warn(
+            f"The restrictions cannot be tested jointly, and the p-value is NaN. {why}. "
+            "Test fewer, or their sum, or use the band of conf_int(joint=True)."
+        )
+        statistic = np.nan
+    elif found.needs_hotelling(df if use_f else np.inf):
+        use_f, df = True, found.hotelling_df
+        statistic *= q * found.hotelling_scale
+        warn(
+            f"{carried}, and the usual test would reject too often. This is Hotelling's "
+            f"test instead, on F({q}, {df:.1f}). A test of fewer has more power."
+        )
+    statistic = statistic / q if use_f else statistic
+    shaped = statistic if scalar else np.array([[statistic]])
+    if use_f:
+        return ContrastResults(F=shaped, df_denom=df, df_num=q)
+    return ContrastResults(
+        chi2=shaped, df_denom=q, statistic=shaped, distribution="chi2", distargs=(q,)
     )
-    if df:
-        largest /= np.sqrt(rng.chisquare(df, _DRAWS) / df)
-    pointwise, bonferroni = law.isf([alpha / 2, alpha / 2 / len(live)])
-    if alpha * _DRAWS < 20:  # Too far in the tail to simulate.
-        return float(bonferroni)
-    return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, bonferroni))

@@ -9,31 +9,37 @@ from lavareg._model.base.core import Core
 from lavareg._model.effects.dependence import (
     ErrorOptions,
     for_selection,
+    read_cov_type,
     read_dependence,
 )
 from lavareg._numerics.effects.covariances import COVARIANCES
 from lavareg._numerics.effects.target import NotIdentifiedError, SaturatedError
 from lavareg._numerics.iv.cases import IV_METHODS, Setting
+from lavareg._numerics.iv.jackknife import ManyInstruments
 from lavareg._numerics.iv.moments import Roles
 from lavareg._numerics.progress import untracked
+from lavareg._numerics.tuning.settings import Settings
+from lavareg._reports import notes
 from lavareg._reports.records import IVRecord
 
 
 def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRecord:
     """Estimate the effect of the endogenous regressor."""
     chosen = IV_METHODS[choice("method", method, list(IV_METHODS))]
-    cov_type = choice("cov_type", options.cov_type, [None, *COVARIANCES])
-    covariance = COVARIANCES.get(cov_type, chosen.covariance)
+    defaults = chosen.covariance.labels + ManyInstruments.labels * (method == "lava")
+    cov_type = read_cov_type(options.cov_type, defaults)
+    covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
     schema, source = core.schema, core.rows().source(untracked)
     assert schema.treatment is not None
     assert schema.instruments is not None
     dependence, described = read_dependence(core, source, covariance, options)
     rows: Any = for_selection(core, source)
+    settings = Settings(seed=seed)
     try:
         setting = Setting.of(
             rows, core.layout(), Roles(schema.treatment, schema.instruments)
         )
-        found = chosen.estimate(setting, covariance, dependence, seed)
+        found = chosen.estimate(setting, covariance, dependence, settings)
     except NotIdentifiedError:
         raise ValueError(
             "The effect is not identified: the controls reproduce the instrument, or with the "
@@ -46,6 +52,7 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
         ) from None
     moments, first = found.moments, setting.first.scaling
     lost = np.intersect1d(first.spent, schema.instruments)
+    is_random = method == "lava" and (found.penalized or found.case == "jackknife")
     return IVRecord(
         method=method,
         targets=np.array([schema.treatment]),
@@ -70,9 +77,15 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
         moments=moments.values,
         moment_cov=moments.cov,
         strength=found.strength,
+        residual_strength=found.residual_strength,
         sparse=found.sparse,
         dense=found.dense,
         lambda2=float(found.lambda2),
         first_df=found.first_df,
+        seed=seed if is_random else None,
+        entangled=[
+            *notes.unconverged_selection(settings.limits.exceeded),
+            *described.pop("entangled", []),
+        ],
         **described,
     )

@@ -13,7 +13,7 @@ from lavareg._model.base.core import Core
 from lavareg._model.base.model import ModelBase
 from lavareg._model.base.results import lacking
 from lavareg._model.base.saving import restores
-from lavareg._model.effects.results import EffectResults
+from lavareg._model.effects.results import OF_A_WHOLE_FIT, EffectResults
 from lavareg._reports.iv import summarize_iv
 from lavareg._reports.records import IVRecord
 from lavareg._storage.state import EffectState
@@ -50,8 +50,8 @@ class FirstStage:
 
 
 @lacking(
-    "predict resid fittedvalues",
-    "only the effect is estimated. To predict, use lava().",
+    OF_A_WHOLE_FIT,
+    "only the effect is estimated. For the fit and its predictions, use lava().",
 )
 @restores(EffectState, "iv")
 class IVResults(EffectResults):
@@ -120,5 +120,6 @@ class IVResults(EffectResults):
         -------
         statsmodels.iolib.summary.Summary
         """
+        _checks.optional_text("title", title)
         table = self.summary_frame(alpha, eform=eform).to_numpy()
         return summarize_iv(self._sample(), self._record, table, alpha, title)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +11,15 @@ from scipy import stats
 from statsmodels.iolib.summary import Summary
 
 from lavareg import _checks
+from lavareg._data.hypotheses import Hypothesis, read_hypothesis
 from lavareg._data.targets import level_axis
 from lavareg._model.base.core import Core
 from lavareg._model.base.model import ModelBase
 from lavareg._model.base.results import ResultsBase, lacking
 from lavareg._model.base.saving import restores
-from lavareg._model.effects.hypotheses import joint_critical_value, tester
+from lavareg._model.effects import hypotheses
 from lavareg._model.effects.table_makers import ForTableMakers
+from lavareg._numerics.effects.joint import joint_critical_value
 from lavareg._reports import effect_plots
 from lavareg._reports.effects import covariance_label, summarize_effects
 from lavareg._reports.records import EffectRecord, SampleRecord
@@ -32,9 +33,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@lacking(
+OF_A_WHOLE_FIT = (
     "rsquared rsquared_adj llf aic bic fvalue f_pvalue ssr scale resid fittedvalues predict "
-    "get_prediction get_influence",
+    "get_prediction get_influence"
+)
+
+
+@lacking(
+    OF_A_WHOLE_FIT,
     "each effect comes from a regression of its own. For one fit of all columns, use "
     "model.fit().",
 )
@@ -146,49 +152,20 @@ class EffectResults(ForTableMakers, ResultsBase):
         index = self._core.column_index(self._record.targets)
         return pd.DataFrame(self._cov(), index, index, copy=True)
 
-    def _test(self, test: str, hypotheses: Any, **options: Any) -> Any:
+    def _hypothesis(self, given: Any) -> tuple[Hypothesis, float]:
+        """Read a hypothesis. Also returns the degrees of freedom of a t or F test."""
         record = self._record
-        names = [str(self._core.schema.names[at]) for at in record.targets]
         df = record.test_df(self.nobs) or np.nan_to_num(record.df_resid, nan=self.nobs)
-        results = tester(record.params, self._cov(), names, df, self.use_t)
-        return getattr(results, test)(self._restrictions(hypotheses), **options)
-
-    def _restrictions(self, hypotheses: Any) -> Any:
-        """Turn names of targets into rows that set them to zero, and pass on the rest."""
-        given = [hypotheses] if isinstance(hypotheses, str) else hypotheses
-        if not isinstance(given, list | pd.Index) or not all(
-            isinstance(h, str) for h in given
-        ):
-            return hypotheses
-        schema, targets = self._core.schema, self._record.targets
-        # statsmodels reads + and - in a hypothesis as arithmetic.
-        if any(
-            h not in schema.names and re.search("[-+*/=]", re.sub(r"\(.*\)", "", h))
-            for h in given
-        ):
-            return hypotheses
-        try:
-            named = schema.positions(list(given), "The hypothesis")
-        except ValueError:
-            return hypotheses
-        if not (chosen := named[np.isin(named, targets)]).size or any(
-            h in schema.names and schema.names.index(h) not in targets for h in given
-        ):
-            known = listing([schema.names[at] for at in targets])
-            raise ValueError(
-                f"Only targets can be tested, and they are {known}. "
-                "Pass the others to fit_effects() too."
-            )
-        return 1.0 * (chosen[:, None] == targets)
+        return read_hypothesis(given, self._core.schema, record.targets), df
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test linear combinations of the targets, one at a time.
 
         Parameters
         ----------
-        r_matrix : str, list of str, array_like or tuple
+        r_matrix : str, list of str, dict, array_like or tuple
             As in statsmodels, such as ``"a - b = 0"``. Names of targets, or of their
-            terms, say that they are zero.
+            terms, say that they are zero. pandas objects are matched by label.
         use_t : bool, optional
             By default, the results' own.
 
@@ -196,7 +173,10 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return self._test("t_test", r_matrix, use_t=use_t)
+        use_t = self.use_t if use_t is None else _checks.truth("use_t", use_t)
+        return hypotheses.t_test(
+            self._record.params, self._cov(), *self._hypothesis(r_matrix), use_t
+        )
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -215,8 +195,20 @@ class EffectResults(ForTableMakers, ResultsBase):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Warns
+        -----
+        LavaWarning
+            If the restrictions are many for the clusters that carry them. The test is
+            then Hotelling's, which is an F test whatever `use_f`.
         """
-        return self._test("wald_test", r_matrix, use_f=use_f, scalar=scalar)
+        return hypotheses.wald_test(
+            self._record,
+            self._cov(),
+            *self._hypothesis(r_matrix),
+            self.use_t if use_f is None else _checks.truth("use_f", use_f),
+            _checks.truth("scalar", scalar),
+        )
 
     def f_test(self, r_matrix: Any) -> Any:
         """Test several restrictions at once, by F.
@@ -251,6 +243,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         statsmodels.iolib.summary.Summary
         """
+        _checks.optional_text("title", title)
         table = self.summary_frame(alpha, eform=eform).to_numpy()
         return summarize_effects(
             self._sample(), self._record, table, alpha, title, eform
@@ -305,12 +298,10 @@ class EffectResults(ForTableMakers, ResultsBase):
         """
         sample = self._core.sample_record()
         table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets
-        label = effect_plots.effect_label(outcome_scale(sample), alpha, joint)
+        estimates = effect_plots.Estimates(table, outcome_scale(sample), alpha, joint)
         if (axis := level_axis(self._core.schema, targets)) is not None:
-            return effect_plots.event_study(label, *axis, table, ax)
-        return effect_plots.effects(
-            label, [sample.names[at] for at in targets], table, ax
-        )
+            return effect_plots.event_study(estimates, *axis, ax)
+        return effect_plots.effects(estimates, [sample.names[at] for at in targets], ax)
 
     @classmethod
     def _from_saved(cls, model: ModelBase, core: Core, state: EffectState) -> Any:

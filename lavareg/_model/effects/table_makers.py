@@ -60,7 +60,9 @@ class ForTableMakers:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._sample().effects) or None
+        # maketables splits this at every plus sign.
+        names = (name.replace("+", " plus ") for name in self._sample().effects)
+        return "+".join(" ".join(name.split()) for name in names) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lavareg import _checks
+from lavareg._data.offsets import ColumnLabel
 from lavareg._data.predicting.prediction import Mean, identity
 from lavareg._model.base.progress import tracker
 from lavareg._model.base.results import lacking
@@ -150,9 +151,10 @@ class LavaGLMResults(FitResults):
 
     def _offsets(self, given: dict[str, Any]) -> dict[str, Any]:
         schema = self._core.schema
-        found = schema.offset_columns | {
-            k: v for k, v in given.items() if v is not None
-        }
+        found = {
+            k: v if isinstance(v, str) else ColumnLabel(v)
+            for k, v in schema.offset_columns.items()
+        } | {k: v for k, v in given.items() if v is not None}
         for argument in given:
             if argument in schema.offsets and argument not in found:
                 raise ValueError(

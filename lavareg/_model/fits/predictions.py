@@ -69,7 +69,11 @@ class PredictionResults:
         ndarray
             A row for each prediction, with the lower and the upper bound.
         """
-        if not obs:
+        if isinstance(obs, float) and 0 < obs < 1:
+            raise TypeError(
+                f"The first argument is obs, not alpha. Write conf_int(obs=True, alpha={obs})."
+            )
+        if not _checks.truth("obs", obs):
             raise ValueError(
                 "A penalised fit is biased, so it has no interval for the mean. Pass "
                 "obs=True for that of a new outcome."

@@ -18,8 +18,6 @@ from lavareg._reports.records import FitRecord, SampleRecord
 from lavareg._types import Floats
 from lavareg._warnings import warn
 
-# A fit that is only compared with others need not be as exact as the one returned.
-_SEARCH_TOLERANCE = 1e-4
 _WIDEST_SCALES = 1e8
 
 
@@ -182,7 +180,7 @@ def warn_about(
     if not fit.converged:
         warn(notes.not_converged(fit.kkt_violation))
     elif not fit.exact and found.search_violation > max(
-        _SEARCH_TOLERANCE, settings.limits.tol
+        notes.SEARCH_TOLERANCE, settings.limits.tol
     ):
         warn(
             "Some of the fits compared in tuning did not converge, so the choice of "

@@ -168,6 +168,10 @@ class FitResults(ResultsBase, abc.ABC):
             Print it, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
         """
         sample = self._core.sample_record()
+        _checks.optional_text("yname", yname)
+        _checks.optional_text("title", title)
+        if xname is not None and not pd.api.types.is_list_like(xname):
+            raise TypeError(f"xname must be a list of names, but got {xname!r}.")
         if xname is not None and len(xname) != len(sample.names):
             raise ValueError(
                 f"xname has {len(xname)} names, but the model has {len(sample.names)} "

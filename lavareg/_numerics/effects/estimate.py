@@ -40,12 +40,14 @@ class Effects:
     """Estimates with their covariance.
 
     ``effective_units`` says, by Kish's formula, how many rows, clusters or periods carry
-    each one's weights. ``repaired`` says that a two-way covariance had to be mended.
+    each one's weights, and ``overlap`` is as in `joint.wald`. ``repaired`` says that a
+    two-way covariance had to be mended.
     """
 
     each: list[Effect]
     cov: Floats
     effective_units: Floats
+    overlap: Floats
     repaired: bool
 
 
@@ -61,7 +63,7 @@ def estimate(
             yield _summand(fit, covariance)
 
     functions = summands() if len(dependence.groupings) == 1 else list(summands())
-    parts, crowding = [], []
+    parts, crowding, overlaps = [], [], []
     for at, (source, clustered, sign, kernel) in enumerate(dependence.groupings):
         products, squares = source.products(
             functions, clustered, covariance.needs_hat, kernel
@@ -70,8 +72,11 @@ def estimate(
         scores = products[::2, ::2] * np.outer(factors, factors)
         parts.append(sign * (scores + scores.T) / 2)
         crowding.append(squares[1::2])
+        overlaps.append(products[1::2, 1::2])
     cov, repaired = _repaired(parts)
-    return Effects(found, cov, 1 / np.max(crowding, axis=0), repaired)
+    return Effects(
+        found, cov, 1 / np.max(crowding, axis=0), np.max(overlaps, axis=0), repaired
+    )
 
 
 def _kept(fit: Weighting, covariance: Covariance, dependence: Dependence) -> Effect:

@@ -16,12 +16,13 @@ from lavareg._types import Ints
 _CLEAR_T = 4.0
 
 
-def select(target: Target, seed: int, *others: Reduced) -> Ints:
+def select(target: Target, settings: Settings, *others: Reduced) -> Ints:
     """Join the supports of the ``"reml"`` fits of the outcome, the target and any others."""
     if not len(target.outcome.spectrum):
         return np.zeros(0, int)
-    settings = Settings()
-    simulator = ScoreSimulator(target.outcome, settings.alpha, settings.draws, seed)
+    simulator = ScoreSimulator(
+        target.outcome, settings.alpha, settings.draws, settings.seed
+    )
     problems = target.outcome, target.treatment, *others
     return np.unique(
         np.concatenate([reml_support(p, simulator, settings) for p in problems])

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.genmod import families
 
-from lavareg._types import Floats
+from lavareg._types import Floats, Mask
 
 # How far the linear predictor may go before the loss continues as a straight line.
 _REACH = 30.0
+# Where the outcome is predicted with certainty, the weight goes on falling until here. At
+# exp(-30), a row with x = 1e7 would still hold as much information as fifty others.
+_CERTAIN_REACH = 200.0
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,32 @@ class Family:
         centre = 0.0 if self.binary else self.link(outcome_mean)
         return np.clip(linear, centre - _REACH, centre + _REACH)
 
+    def excess(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
+        """Return how far beyond its limit a row is predicted rightly, or zero."""
+        beyond = linear - self.held(linear, outcome_mean)
+        return np.maximum(-self.worsening(endog, beyond), 0.0)
+
+    def working(
+        self, endog: Floats, linear: Floats, outcome_mean: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the mean, its variance, and the working residual ``(y - mean) / variance``."""
+        mean = self.mean(self.held(linear, outcome_mean))
+        variance = self.law.variance(mean)
+        residual = (endog - mean) / variance
+        if (excess := self.excess(endog, linear, outcome_mean)).any():
+            variance = variance * np.exp(-np.minimum(excess, _CERTAIN_REACH))
+        return mean, variance, residual
+
+    def informative(self, endog: Floats, linear: Floats, outcome_mean: float) -> Mask:
+        """Flag the rows whose weight still changes with their linear predictor."""
+        return self.excess(endog, linear, outcome_mean) < _CERTAIN_REACH
+
     def deviances(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
         """Return each row's deviance."""
         held = self.held(linear, outcome_mean)
         mean = self.mean(held)
-        return self.law.resid_dev(endog, mean) ** 2 + 2 * (mean - endog) * (
-            linear - held
-        )
+        slope = np.maximum(2 * (mean - endog) * (linear - held), 0.0)
+        return self.law.resid_dev(endog, mean) ** 2 + slope
 
     def saturated(self, endog: Floats) -> Floats:
         """Return each row's log-likelihood were it fitted exactly."""

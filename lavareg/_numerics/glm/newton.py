@@ -1,12 +1,13 @@
 """Newton's method at given penalties. Each step is a linear lava fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.fit import Fit, Profile
-from lavareg._numerics.glm.working import Expansion, Point, Totals
+from lavareg._numerics.glm.working import Expansion, Point, Totals, relative_worsening
 from lavareg._numerics.lasso.solver import Limits
 from lavareg._numerics.progress import Tracker, untracked
 from lavareg._numerics.reduction import Reduced, reduce
@@ -170,16 +171,40 @@ class Newton:
             if not move > _SAFE_MOVE or self._objective(penalties) < objective:
                 break
             share *= min(0.5, _RETREAT_TO / move)
-        self._check_separation(point.params - start.params, free)
+        self._check_separation(start, free)
         return share == 1
 
-    def _check_separation(self, change: Floats, free: Mask) -> None:
+    def _separates(self, start: Point, columns: Mask) -> bool:
+        """Return True if the last step worsens no row, in some columns and the constants.
+
+        A row far from the others also draws long steps, which worsen the others a little.
+        """
+
+        def large(change: Floats) -> Floats:
+            return np.where(np.abs(change) > 1e-6 * self.totals.free_move, change, 0.0)
+
+        change = self.point.params - start.params
+        direction = change * columns
+        if (at := self.layout.intercept) is not None:
+            value = self._source.whole().factor.mean[at]
+            direction[at] = large(change[at] * value) / value
+        shifts = map(np.subtract, self.point.effects, start.effects)
+        worsening = partial(
+            relative_worsening, self.family, Point(direction, [*map(large, shifts)])
+        )
+        return bool(self._source.raw_total(worsening).value < 0.5)
+
+    def _check_separation(self, start: Point, free: Mask) -> None:
         totals = self.totals
         if totals.free_move < 0.1 or totals.free_loss > 1e-7 * totals.free_move:
             return
-        moves = np.abs(change) * self._sizes / totals.free_move
+        moves = (
+            np.abs(self.point.params - start.params) * self._sizes / totals.free_move
+        )
         if (moves * free).max() > 1e-3:
-            raise SeparatedError(moves * free)
+            if self._separates(start, moves * free > 1e-6):
+                raise SeparatedError(moves * free)
+            return
         # Rows that the fixed effects alone predict say nothing more of the coefficients.
         self.effects_separate = bool(moves.max() < 1e-5)
 

@@ -1,6 +1,7 @@
 """The working problem: the weighted regression that matches the loss near a point."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -94,8 +95,7 @@ class Expansion:
             prior = prior * np.where(rows.roles <= self.last_role, 1.0, _GHOST)
         slopes, effects = rows.exog @ self.point.params, self.point.effects_on(rows)
         linear = slopes + effects + (0.0 if rows.offset is None else rows.offset)
-        mean = family.mean(family.held(linear, self.outcome_mean))
-        variance = family.law.variance(mean)
+        mean, variance, residual = family.working(endog, linear, self.outcome_mean)
         deviances = family.deviances(endog, linear, self.outcome_mean)
         saturated = family.saturated(endog) if self.with_likelihood else 0 * endog
         totals = Totals._make(
@@ -105,13 +105,13 @@ class Expansion:
                     float(prior @ each)
                     for each in (endog, mean, variance, deviances, saturated)
                 ),
-                *self._changes(rows, effects),
+                *self._changes(rows, effects, linear),
             ]
         )
-        return slopes + (endog - mean) / variance, prior * variance, totals
+        return slopes + residual, prior * variance, totals
 
     def _changes(
-        self, rows: RawRows, effects: Floats | float
+        self, rows: RawRows, effects: Floats | float, linear: Floats
     ) -> tuple[float, float, float]:
         if self.before is None or self.free is None:
             return np.inf, 0.0, 0.0
@@ -125,4 +125,35 @@ class Expansion:
             whole if len(free) == len(step) else rows.exog[:, free] @ step[free] + shift
         )
         loss = self.family.worsening(rows.endog, unpenalized)
-        return np.abs(whole).max(), np.abs(unpenalized).max(), loss.max()
+        move = np.abs(whole)
+        # A row that was and is predicted with certainty has not moved the fit.
+        matters = partial(
+            self.family.informative, rows.endog, outcome_mean=self.outcome_mean
+        )
+        if not (now := matters(linear)).all():
+            move = move * (now | matters(linear - whole))
+        return move.max(), np.abs(unpenalized).max(), loss.max()
+
+
+class Largest(NamedTuple):
+    """A maximum over rows."""
+
+    value: float
+
+    def merge(self, other: "Largest") -> "Largest":
+        """Join two sets of rows."""
+        return max(self, other)
+
+
+def relative_worsening(
+    family: Family, direction: Point, rows: RawRows
+) -> tuple[Floats, Floats, Largest]:
+    """Find how much a direction worsens any row, relative to that row's own terms.
+
+    For a direction that separates the outcome this is nil, however far out some rows lie.
+    """
+    change = rows.exog @ direction.params + direction.effects_on(rows)
+    absolute = Point(direction.params, [np.abs(each) for each in direction.effects])
+    terms = np.abs(rows.exog) @ np.abs(direction.params) + absolute.effects_on(rows)
+    relative = family.worsening(rows.endog, change) / np.where(terms > 0, terms, 1.0)
+    return rows.endog, np.ones(len(change)), Largest(float(relative.max()))

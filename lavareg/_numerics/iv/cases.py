@@ -16,6 +16,7 @@ from lavareg._numerics.iv.weighted import double_selection, one_instrument
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.scaling import Layout
+from lavareg._numerics.tuning.settings import Settings
 from lavareg._types import Ints
 
 # The share of the rows, net of fixed effects, that controls may take unpenalised.
@@ -124,13 +125,13 @@ class Lava:
         setting: Setting,
         covariance: Covariance,
         dependence: Dependence,
-        seed: int,
+        settings: Settings,
     ) -> Instrumented:
         """Apply the case that is valid."""
         rows, roles, first = setting.rows, setting.roles, setting.first
         if len(roles.instruments) == 1:
             return one_instrument(
-                rows, setting.controls, roles, covariance, dependence, seed
+                rows, setting.controls, roles, covariance, dependence, settings
             )
         if not setting.few:
             raise ValueError(
@@ -147,7 +148,7 @@ class Lava:
         controls = np.count_nonzero(
             ~np.isin(first.scaling.partialled, roles.instruments)
         )
-        return jackknife(rows, first, roles.treatment, int(controls), seed)
+        return jackknife(rows, first, roles.treatment, int(controls), settings)
 
 
 class DoubleSelection(Lava):
@@ -160,7 +161,7 @@ class DoubleSelection(Lava):
         setting: Setting,
         covariance: Covariance,
         dependence: Dependence,
-        seed: int,
+        settings: Settings,
     ) -> Instrumented:
         """Select, and fit."""
         return double_selection(
@@ -170,6 +171,7 @@ class DoubleSelection(Lava):
             setting.roles,
             covariance,
             dependence,
+            settings,
         )
 
 

@@ -75,13 +75,16 @@ class Stage:
 
 
 def choose(
-    source: Source, problem: Reduced, treatment: int, may_be_empty: bool, seed: int
+    source: Source,
+    problem: Reduced,
+    treatment: int,
+    may_be_empty: bool,
+    settings: Settings,
 ) -> Stage:
     """Compare two supports over a grid of ``lambda2``."""
     if not len(problem.spectrum) or problem.total == 0:
         return Stage.of(problem, np.zeros(0, int), np.inf)
-    settings = Settings()
-    simulator = ScoreSimulator(problem, settings.alpha, settings.draws, seed)
+    simulator = ScoreSimulator(problem, settings.alpha, settings.draws, settings.seed)
     by_reml = reml_support(problem, simulator, settings)
     by_lasso = noise.iterated_lasso(
         problem, simulator, settings.c, settings.limits

@@ -11,12 +11,13 @@ from functools import partial
 import numpy as np
 
 from lavareg._numerics.effects.covariance import Covariance
-from lavareg._numerics.iv.first_stage import choose, passing_t_squared
+from lavareg._numerics.iv.first_stage import Stage, choose, passing_t_squared
 from lavareg._numerics.iv.moments import LEAST_STRENGTH, Instrumented, Moments
-from lavareg._numerics.leave_out import batches, unpenalized_hat
+from lavareg._numerics.leave_out import batches, free_hat, left_out, unpenalized_hat
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Block
+from lavareg._numerics.tuning.settings import Settings
 from lavareg._types import Floats
 
 _SINGLED_OUT = 1e-9
@@ -108,7 +109,7 @@ def _diagonal_norms(
 
 
 def jackknife(
-    rows: Rows, problem: Reduced, treatment: int, controls: int, seed: int
+    rows: Rows, problem: Reduced, treatment: int, controls: int, settings: Settings
 ) -> Instrumented:
     """Estimate, given the reduced first stage.
 
@@ -117,7 +118,7 @@ def jackknife(
     """
     scaling, nobs = problem.scaling, problem.nobs
     forced = scaling.partialled[controls:]
-    stage = choose(rows, problem, treatment, len(forced) > 0, seed)
+    stage = choose(rows, problem, treatment, len(forced) > 0, settings)
     nested, uncounted = rows.effect_ranks()
     # Fixed effects whose leverage is too costly to compute get their mean leverage.
     room = 1 - uncounted / (nobs - nested)
@@ -158,13 +159,19 @@ def jackknife(
             [np.bincount(rows.clusters, each) for each in scores.T]
         )
     hat_matrix = np.diag(1 - stage.shrinkage) + stage.active @ stage.active.T
-    between, shared = _between(sums, len(forced) + np.square(hat_matrix).sum())
+    squared_norm = len(forced) + np.square(hat_matrix).sum()
+    between, shared = _between(sums, squared_norm)
     # Were they irrelevant, the best instrument would still have passed its test.
     luck = (
         bool(len(stage.support))
         * (passing_t_squared(problem) - 1)
         / np.sqrt(2 * shared)
     )
+    strength, residual_strength = _strength(values[1], between[1, 1], luck), np.nan
+    if strength <= LEAST_STRENGTH:
+        pairs = _residual_pairs(rows, stage, treatment, controls)
+        scale = shared / (squared_norm - np.asarray(sums.diagonal)[0])
+        residual_strength = _strength(values[1], pairs * scale, luck)
     cov = scores[:, :2].T @ scores[:, :2]
     # The second sum is unbiased, so by chance it can make a variance negative.
     cov = cov + between if np.linalg.eigvalsh(cov + between)[0] > 0 else cov
@@ -177,7 +184,8 @@ def jackknife(
     return Instrumented(
         case="jackknife",
         moments=Moments(values, cov),
-        strength=_strength(values[1], between[1, 1], luck),
+        strength=strength,
+        residual_strength=residual_strength,
         sparse=sparse,
         dense=scaling.user_units(dense),
         lambda2=stage.lambda2,
@@ -189,6 +197,33 @@ def jackknife(
         df_resid=nobs - (problem.rank - len(forced)) - 1,
         effective_units=float(scores[:, 2].sum() ** 2 / (scores[:, 2] @ scores[:, 2])),
     )
+
+
+def _residual_pairs(rows: Rows, stage: Stage, treatment: int, controls: int) -> float:
+    """Return the sum over clusters ``g != h`` of ``(v_g' H_gh v_h)**2``.
+
+    ``v`` is the first stage's leave-one-cluster-out residual. With ``d`` in its place the
+    sum is right for irrelevant instruments, but grows with the signal of a few rows of high
+    leverage, so that a skewed instrument looks weak however strong it is.
+    """
+    problem = stage.problem
+    free, crossed, own = slice(controls, len(problem.scaling.partialled)), 0.0, 0.0
+    for _, block in rows.blocks(clustered=True, hat=True):
+        partialled = problem.scaling.partial_out(block.rows)
+        basis, unpenalized = (
+            problem.singular_rows(partialled),
+            free_hat(problem, block.rows),
+        )
+        penalized = stage.hat_rows(basis / np.sqrt(problem.nobs))
+        residual = left_out(
+            block,
+            np.hstack([unpenalized, penalized]),
+            partialled[:, treatment] - basis @ stage.fitted,
+        )
+        scores = block.scores(np.hstack([unpenalized[:, free], penalized]), residual)
+        crossed += scores.T @ scores
+        own += np.square(np.square(scores).sum(axis=1)).sum()
+    return float(np.square(crossed).sum() - own)
 
 
 def _strength(product: float, half_variance: float, luck: float) -> float:

@@ -9,6 +9,8 @@ from lavareg._types import Floats, Ints
 
 # Mikusheva and Sun (2022) trust the usual interval above this strength.
 LEAST_STRENGTH = 4.14
+# Two-stage least squares has about 1/F of the bias of least squares (Staiger and Stock 1997).
+LEAST_F = 10.0
 
 
 class Roles(NamedTuple):
@@ -59,7 +61,9 @@ class Instrumented:
     """The moments, with the first stage over the columns of ``exog`` and what was left out.
 
     ``case`` is a key of the summary's descriptions. ``selected`` has the controls that
-    were selected, and ``penalized`` says whether any had a penalty.
+    were selected, and ``penalized`` says whether any had a penalty. Where the jackknife's
+    ``strength`` is low, ``residual_strength`` is the same with the first stage's residuals
+    in its variance.
     """
 
     case: str
@@ -77,3 +81,4 @@ class Instrumented:
     effective_units: float
     repaired: bool = False
     dense_share: float = np.nan
+    residual_strength: float = np.nan

@@ -15,6 +15,7 @@ from lavareg._numerics.effects.thin_screening import screen_thin_columns
 from lavareg._numerics.iv.moments import Instrumented, Moments, Roles
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.scaling import Layout
+from lavareg._numerics.tuning.settings import Settings
 from lavareg._types import Ints
 
 
@@ -59,23 +60,26 @@ def one_instrument(
     roles: Roles,
     covariance: Covariance,
     dependence: Dependence,
-    seed: int,
+    settings: Settings,
 ) -> Instrumented:
     """Treat the instrument as the target of the adaptive effect method."""
     column = int(roles.instruments[0])
     target, first = Target.of(rows.whole(), controls, column, [-1, roles.treatment])
-    fit = adapted(target, select(target, seed, first.outcome))
+    fit = adapted(target, select(target, settings, first.outcome))
     found = _instrumented("one instrument", fit, first, covariance, dependence)
     sparse = found.sparse.copy()
     sparse[column] = found.moments.values[1]
     return replace(found, sparse=sparse)
 
 
-def _selected(rows: Rows, layout: Layout, responses: list[int]) -> tuple[Ints, Ints]:
+def _selected(
+    rows: Rows, layout: Layout, responses: list[int], settings: Settings
+) -> tuple[Ints, Ints]:
     """Join the double-selection lasso's supports. Also returns the thin columns left out."""
     problems = screen_thin_columns(rows.whole(), layout, responses).problems
     supports = [
-        rigorous_lasso(rows, *pair) for pair in zip(problems, responses, strict=True)
+        rigorous_lasso(rows, *pair, settings.limits)
+        for pair in zip(problems, responses, strict=True)
     ]
     scaling = problems[0].scaling
     return scaling.kept[np.unique(np.concatenate(supports))], scaling.thin
@@ -88,6 +92,7 @@ def double_selection(
     roles: Roles,
     covariance: Covariance,
     dependence: Dependence,
+    settings: Settings,
 ) -> Instrumented:
     """Select controls and instruments, and run two-stage least squares on them.
 
@@ -97,7 +102,7 @@ def double_selection(
     chosen = np.zeros(0, int)
     if len(instruments) > 1:
         forced = np.intersect1d(instruments, layout.unpenalized)
-        chosen = _selected(rows, layout.without(treatment), [treatment])[0]
+        chosen = _selected(rows, layout.without(treatment), [treatment], settings)[0]
         instruments = np.intersect1d(instruments, np.append(chosen, forced))
         chosen = np.setdiff1d(chosen, instruments)
     if not len(instruments):
@@ -105,7 +110,9 @@ def double_selection(
             "Double selection found no instrument: none was selected, as each is too weak on "
             "its own. method='lava' pools many weak ones, and gives a robust set."
         )
-    more, thin = _selected(rows, controls, [-1, treatment, *instruments.tolist()])
+    more, thin = _selected(
+        rows, controls, [-1, treatment, *instruments.tolist()], settings
+    )
     chosen = np.union1d(chosen, more)
     final = replace(
         layout,

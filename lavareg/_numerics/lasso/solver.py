@@ -1,7 +1,7 @@
 """An exact lasso solver along a path: screen, pivot, then check every column."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -31,10 +31,14 @@ _FEW = 16
 
 @dataclass(frozen=True)
 class Limits:
-    """The largest violation allowed, relative to the penalty, and the steps allowed."""
+    """The largest violation allowed, relative to the penalty, and the steps allowed.
+
+    ``exceeded`` collects the violations above ``tol`` of all solves under these limits.
+    """
 
     tol: float = 1e-7
     maxiter: int = 10_000
+    exceeded: list[float] = field(default_factory=list, compare=False)
 
 
 class Solution(NamedTuple):
@@ -250,6 +254,7 @@ class Lasso:
                     runs[at], levels[bounds[at] : bounds[at + 1]]
                 )
                 runs[at : at + 1], known[at : at + 1] = again, [np.nan] * len(again)
+        self._limits.exceeded.extend(each for each in known if each > tol)
         if levels[-1] == self._level:
             self._run = runs[-1]
         return stretch._replace(violations=known)

@@ -15,6 +15,7 @@ from lavareg._numerics.effects.selection import (
 from lavareg._numerics.effects.stepwise import forward_stepwise
 from lavareg._numerics.effects.target import Target, Weighting
 from lavareg._numerics.rows.source import Source
+from lavareg._numerics.tuning.settings import Settings
 from lavareg._types import Ints
 
 _MOST_SHARE = 0.2
@@ -28,13 +29,14 @@ class Adaptive:
     """Pays for several guards only where the data ask for them."""
 
     covariance: Covariance = Jackknife()
+    is_random = True
     assumes = (
         "The adaptive method allows for a few large confounders and many small ones. "
         "Simulation supports its intervals; no theorem does."
     )
 
-    def weigh(self, source: Source, target: Target, seed: int) -> Weighting:
-        return adapted(target, select(target, seed))
+    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
+        return adapted(target, select(target, settings))
 
 
 def adapted(target: Target, selected: Ints) -> Weighting:

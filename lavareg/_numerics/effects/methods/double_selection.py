@@ -12,6 +12,7 @@ from lavareg._numerics.lasso.solver import Lasso, Limits
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.source import Block, Source
 from lavareg._numerics.threads import one_thread
+from lavareg._numerics.tuning.settings import Settings
 from lavareg._types import Floats, Ints
 
 _ROUNDS = 15
@@ -22,15 +23,16 @@ class DoubleSelection:
     """Least squares on the target and the controls that predict it or the outcome."""
 
     covariance: Covariance = AsInHdm()
+    is_random = False
     assumes = (
         "Double selection assumes that few controls matter. With many small "
         "confounders its intervals can miss badly; method='lava' allows for them."
     )
 
-    def weigh(self, source: Source, target: Target, seed: int) -> Weighting:
+    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
         selected = np.union1d(
-            rigorous_lasso(source, target.outcome, -1),
-            rigorous_lasso(source, target.treatment, target.column),
+            rigorous_lasso(source, target.outcome, -1, settings.limits),
+            rigorous_lasso(source, target.treatment, target.column, settings.limits),
         )
         basis = target.selected_basis(selected)
         left = target.d - basis @ (basis.T @ target.d)
@@ -38,7 +40,9 @@ class DoubleSelection:
         return Weighting(target, selected, left / (left @ left), hat_root)
 
 
-def rigorous_lasso(source: Source, problem: Reduced, response: int) -> Ints:
+def rigorous_lasso(
+    source: Source, problem: Reduced, response: int, limits: Limits
+) -> Ints:
     """Run the lasso with loadings from the residuals, until they settle."""
     nobs, columns = problem.nobs, problem.columns
     if not len(columns) or problem.total == 0:
@@ -58,7 +62,7 @@ def rigorous_lasso(source: Source, problem: Reduced, response: int) -> Ints:
         with one_thread():
             ones = np.ones_like(problem.target)
             loadings *= problem.scaling.factors
-            lasso = Lasso(columns / loadings[:, None], problem.target, ones, Limits())
+            lasso = Lasso(columns / loadings[:, None], problem.target, ones, limits)
             (stretch,) = lasso.path([penalty / 2 if round_ == 0 else penalty])
             support = next(stretch.solutions()).support
         if not len(support):

@@ -15,19 +15,21 @@ from lavareg._numerics.effects.target import (
     Weighting,
 )
 from lavareg._numerics.rows.source import Source
+from lavareg._numerics.tuning.settings import Settings
 
 
 class Guarded:
     """GLS on the target, the selected controls and two guards."""
 
     covariance: Covariance = Jackknife()
+    is_random = True
     assumes = (
         "The lava method allows for a few large confounders and many small ones. "
         "Simulation supports its intervals; no theorem does."
     )
 
-    def weigh(self, source: Source, target: Target, seed: int) -> Weighting:
-        selected = select(target, seed)
+    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
+        selected = select(target, settings)
         fit, wide = gls(target, selected, two_guards(target.outcome)), False
         # Widths go as the weights' lengths, and none is below that of least squares.
         quarter, basis = fit.weights @ fit.weights / 4, target.selected_basis(selected)
