@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lavareg._numerics.iv.moments import LEAST_STRENGTH
 from lavareg._reports import notes
 from lavareg._reports.effects import (
     about_errors,
@@ -95,11 +94,11 @@ def summarize_iv(
         *doubts(sample, record),
         *notes.about_sample(sample),
     ]
-    if record.residual_strength > LEAST_STRENGTH:
+    if record.is_strong_by_residuals:
         text.append(
             f"The strength is low because few {record.unit}s hold much of the signal. With "
             "the first stage's residuals in its variance, it is "
-            f"{record.residual_strength:,.2f}, which passes {LEAST_STRENGTH}."
+            f"{record.residual_strength:,.2f}, so the instruments are not weak."
         )
     if len(spent := np.setdiff1d(record.spent, record.instruments)):
         text.append(notes.spent_columns(sample, spent))

@@ -14,7 +14,12 @@ from lavareg._numerics.effects.methods import EFFECT_METHODS
 from lavareg._numerics.glm.family import Family
 from lavareg._numerics.iv.cases import IV_METHODS
 from lavareg._numerics.iv.jackknife import ManyInstruments
-from lavareg._numerics.iv.moments import LEAST_F, LEAST_STRENGTH, Moments
+from lavareg._numerics.iv.moments import (
+    LEAST_F,
+    LEAST_RESIDUAL_STRENGTH,
+    LEAST_STRENGTH,
+    Moments,
+)
 from lavareg._numerics.tuning.method import Method
 from lavareg._numerics.tuning.methods import METHODS
 from lavareg._types import Floats, Ints, Mask
@@ -257,10 +262,13 @@ class IVRecord(EffectRecord):
     @property
     def is_weak(self) -> bool:
         """Whether the usual interval cannot be trusted."""
-        passes = (
-            self.strength > LEAST_STRENGTH or self.residual_strength > LEAST_STRENGTH
-        )
+        passes = self.strength > LEAST_STRENGTH or self.is_strong_by_residuals
         return not passes or self.is_overfitted
+
+    @property
+    def is_strong_by_residuals(self) -> bool:
+        """Whether the strength is low only because a few rows hold much of the signal."""
+        return self.residual_strength > LEAST_RESIDUAL_STRENGTH
 
     @property
     def is_overfitted(self) -> bool:

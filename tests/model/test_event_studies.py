@@ -97,7 +97,8 @@ def test_a_list_of_targets_is_a_test_that_they_are_zero(study):
     assert study.wald_test(leads).statistic == pytest.approx(
         values @ np.linalg.solve(cov, values) / 3
     )
-    assert study.f_test("rel").df_num == len(study.params)
+    with pytest.warns(LavaWarning, match="7 restrictions are many for the clusters"):
+        assert study.f_test("rel").df_num == len(study.params)
     assert study.f_test(leads).df_denom == 29
     with pytest.raises(ValueError, match="Only targets can be tested"):
         study.wald_test([leads[0], "x"])
@@ -145,6 +146,7 @@ def test_other_table_makers_show_the_same_facts(study):
     assert [table["firm FE"], table["Clusters"]] == ["Yes", "30"]
 
 
+@pytest.mark.filterwarnings("ignore:time has only 7", "ignore:HAC errors are not clust")
 @pytest.mark.parametrize(
     "options", [{}, {"cov_type": "HAC", "time": "year", "maxlags": 1}]
 )
@@ -162,6 +164,7 @@ def test_all_of_it_is_saved(data, options):
         assert_allclose(back.dense_share, found.dense_share)
 
 
+@pytest.mark.filterwarnings("ignore:The default method and")
 def test_the_adaptive_method_pays_only_for_dense_confounding():
     ratios = {}
     for name, small in ("sparse", 0.0), ("dense", 0.15):

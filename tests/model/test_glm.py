@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -254,3 +255,36 @@ def test_saving(data, tmp_path, remove_data):
 def test_an_exposure_of_zero_is_harmless_in_a_row_that_is_dropped(data):
     data.loc[0, ["count", "t"]] = np.nan, 0
     assert poisson("count ~ x", data, exposure="t").nobs == 399
+
+
+@pytest.mark.parametrize("far", [1e3, 9_999_999, 1e8, 1e11])
+@pytest.mark.parametrize("rows", [1, 30])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_rows_predicted_with_certainty_add_nothing(family, rows, far):
+    data, outcome = outcomes(), OUTCOME[family]
+    data.loc[: rows - 1, ["x", outcome]] = -far, 0
+    found, expected = (
+        lava_glm(f"{outcome} ~ x", each, family=family).fit_effects("x", cov_type="HC3")
+        for each in (data, data[rows:])
+    )
+    assert_allclose([found.params, found.bse], [expected.params, expected.bse], 1e-5)
+
+
+def test_separation_is_found_beside_a_far_row():
+    data = outcomes()
+    data.loc[0, ["x", "event"]] = 1e8, 1
+    data["sure"] = 1 * ((data.event == 1) & (data.index % 10 == 1))
+    with pytest.raises(ValueError, match="separated by .*sure"):
+        lava_glm("event ~ x + sure", data, family="binomial").fit_effects(["x", "sure"])
+
+
+@pytest.mark.parametrize("source", ["formula", "arrays", "dask"])
+def test_an_outcome_level_only_in_dropped_rows(df, source):
+    df.loc[df.g == "a", "x"] = np.nan
+    if source == "arrays":
+        model = LavaGLM(df.g, sm.add_constant(df.x), family="binomial", missing="drop")
+    else:
+        table = df if source == "formula" else dd.from_pandas(df, 3)
+        model = lava_glm("g ~ x", table, family="binomial")
+    expected = lava_glm("g ~ x", df.dropna(), family="binomial").fit(lambda1=0)
+    assert_allclose(model.fit(lambda1=0).params, expected.params)

@@ -1,6 +1,7 @@
 """What users pass to instrumental-variable models, and what they get back."""
 
 import pickle
+import re
 
 import dask.dataframe as dd
 import maketables
@@ -174,7 +175,7 @@ def test_reports(data):
         assert part in text(many)
     assert "One instrument, with penalised controls" in text(one)
     assert "Active instruments: s." in text(one)
-    assert f"[{low:.4f}, {high:.4f}]" in str(compare({"A": many}))
+    assert f"[{low:.3f}, {high:.3f}]" in str(compare({"A": many}))
     table = compare(
         {"OLS": lava("y ~ d + x", data).fit_effects("d"), "A": many, "B": one}
     )
@@ -201,3 +202,79 @@ def test_saving(data, tmp_path, method, remove_data):
         assert text(other) == text(results)
         assert other.robust_conf_set(0.2) == results.robust_conf_set(0.2)
         assert other.first_stage.params.equals(results.first_stage.params)
+
+
+@pytest.mark.parametrize("instruments", ["s + s:x", "s + I(s * x)"])
+@pytest.mark.parametrize(("dot", "written"), [(".", "x + z"), ("(.)**2", "x * z")])
+def test_the_dot_keeps_a_control_that_an_instrument_multiplies(
+    data, instruments, dot, written
+):
+    few = data[["y", "x", "z", "d", "s"]]
+    found, expected = (
+        lava_iv(f"y ~ {each} | d ~ {instruments}", few).exog_names
+        for each in (dot, written)
+    )
+    assert found == expected
+
+
+def test_the_dot_says_when_it_cannot_tell_a_control(data):
+    few = data[["y", "x", "z", "d", "s"]]
+    with pytest.warns(LavaWarning, match="leaves s, x out of the controls"):
+        lava_iv("y ~ . | d ~ s:x", few)
+    assert "x" in lava_iv("y ~ . + x | d ~ s:x", few).exog_names
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ x + {} | d ~ s", "y ~ x | d ~ s + {}", "y ~ x | court | (d ~ s + {})"],
+)
+@pytest.mark.parametrize("lag", ["d.shift(1)", "y.groupby(court).shift()"])
+def test_a_lag_is_not_its_variable(data, formula, lag):
+    with_lag = data.assign(lag=eval(lag, dict(data)))
+    found, expected = (
+        lava_iv(formula.format(each), with_lag).fit() for each in (lag, "lag")
+    )
+    assert_allclose(found.params, expected.params)
+
+
+@pytest.mark.parametrize("term", ["d.diff()", "d.shift(0)", "I(d - d.shift(1))"])
+def test_a_difference_holds_its_variable(data, term):
+    with pytest.raises(ValueError, match="is among its own instruments"):
+        lava_iv(f"y ~ x | d ~ {term}", data)
+
+
+@pytest.mark.parametrize(
+    "formula", ["(y ~ x | d ~ s)", "y ~ x | (d ~ s) | court", "(y ~ x)"]
+)
+def test_a_tilde_inside_brackets(data, formula):
+    with pytest.raises(ValueError, match="has ~ inside brackets"):
+        lava_iv(formula, data)
+
+
+def first_stage_of(instruments, slope):
+    rng, n = np.random.default_rng(1), len(instruments)
+    v = rng.normal(size=n)
+    d = slope * instruments[:, 0] + v
+    return d + v + rng.normal(size=n), np.ones((n, 1)), d, instruments
+
+
+@pytest.mark.parametrize("method", ["lava", "double-selection"])
+def test_unpenalised_instruments_of_noise_are_weak(method):
+    y, constant, d, z = first_stage_of(
+        np.random.default_rng(0).normal(size=(600, 50)), 0
+    )
+    model = LavaIV(y, constant, d, z, unpenalized=list(range(2, 52)))
+    with pytest.warns(LavaWarning, match="The instruments are weak") as caught:
+        model.fit(method)
+    if method == "double-selection":
+        shown = re.search(r"F of 50 instruments is (\S+),", str(caught[0].message))[1]
+        classical = sm.OLS(d, np.hstack([constant, z])).fit().fvalue
+        assert float(shown) == pytest.approx(classical, rel=0.25)
+
+
+def test_a_strong_skewed_instrument_is_not_weak():
+    z = np.random.default_rng(0).lognormal(0, 1, size=(600, 2))
+    z[:8, 0] = 80
+    results = LavaIV(*first_stage_of(z, 1.0)).fit()
+    assert results.strength < 4.14
+    assert "so the instruments are not weak" in text(results)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import matplotlib.figure
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +85,51 @@ def test_nothing_to_draw_is_explained(df):
         results.plot_coefficients()
     with pytest.raises(ValueError, match="no path"):
         results.plot_path()
+
+
+@pytest.mark.parametrize("usetex", [False, True])
+@pytest.mark.parametrize("kind", ["effects", "coefficients"])
+def test_names_stay_text_on_shared_axes_and_under_tex(df, kind, usetex):
+    name = "cost_$_per_$ (%)"
+    model = LavaRegression(
+        df.y.rename(name), df[["x", "z"]].rename(columns={"x": name})
+    )
+    plot = (
+        model.fit_effects(name).plot
+        if kind == "effects"
+        else model.fit().plot_coefficients
+    )
+    with matplotlib.rc_context({"text.usetex": usetex}):
+        figure = matplotlib.figure.Figure()
+        left, right = figure.subplots(1, 2, sharey=True)
+        plot(right)
+        texts = [
+            t
+            for t in (*left.get_yticklabels(), right.xaxis.label)
+            if name in t.get_text()
+        ]
+    assert len(texts) == 1 + (kind == "effects")
+    assert not any(each.get_usetex() or each.get_parse_math() for each in texts)
+
+
+def test_two_sets_of_effects_on_one_axes(df):
+    ax = matplotlib.figure.Figure().add_subplot()
+    first = lava("y ~ x + z", df).fit_effects(["x", "z"])
+    second = lava("k ~ z + w", df).fit_effects(["w", "z"])
+    first.plot(ax), second.plot(ax)
+    assert [each.get_text() for each in ax.get_yticklabels()] == ["x", "z", "w"]
+    assert [each.get_text() for each in ax.get_legend().get_texts()] == ["y", "k"]
+    lines = {line.get_label(): line for line in ax.lines}
+    assert lines["y"].get_color() != lines["k"].get_color()
+    assert lines["k"].get_ydata().round().tolist() == [2, 1]
+    assert ax.get_xlabel() == "effect, with 95% interval"
+
+
+def test_two_event_studies_on_one_axes(df):
+    ax = matplotlib.figure.Figure().add_subplot()
+    for count in 4, 5:
+        data = df.assign(rel=df.index % count - 2)
+        lava("y ~ C(rel, Treatment(-1))", data).fit_effects("rel").plot(ax)
+    labels = [each.get_text() for each in ax.get_legend().get_texts()]
+    assert sorted(labels) == ["(1) y", "(2) y", "base level"]
+    assert [float(t.get_text()) for t in ax.get_xticklabels()] == list(ax.get_xticks())

@@ -1,24 +1,30 @@
 """Saving, loading, pickling and copying."""
 
+import bz2
 import copy
 import datetime
+import gzip
 import io
 import json
+import lzma
+import os
 import pickle
 import pickletools
 import subprocess
 import sys
+import threading
 import zipfile
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lavareg
 from lavareg import LavaRegression, LavaWarning, lava
-from tests.helpers import FIXTURES, ROOT, assert_same_fit, frame, simulate
+from tests.helpers import FIXTURES, ROOT, assert_same_fit, cases, frame, simulate
 from tests.release import calls
 
 KNOTS = [-0.5, 0.5]
@@ -279,3 +285,42 @@ def test_poisson_and_instrumented_files_of_version_2_still_open():
     assert_allclose(counts.deviance, expected["deviance"])
     assert_allclose(effect.robust_conf_set(), expected["robust"])
     assert "Case: jackknife" in " ".join(str(effect.summary()).split())
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Needs named pipes.")
+def test_a_named_pipe_is_written_to_and_read_from(df, tmp_path):
+    path, fit = tmp_path / "pipe", lava("y ~ x", df).fit()
+    os.mkfifo(path)
+    writer = threading.Thread(target=fit.save, args=[path], daemon=True)
+    writer.start()
+    assert lavareg.load(path).params.equals(fit.params)
+    writer.join()
+    assert path.is_fifo()
+
+
+@pytest.mark.parametrize("library", [gzip, bz2, lzma])
+def test_compressed_files(df, tmp_path, library):
+    fit = lava("y ~ x", df).fit()
+    with library.open(tmp_path / "fit", "wb") as file:
+        fit.save(file)
+    with library.open(tmp_path / "fit", "rb") as file:
+        assert lavareg.load(file).params.equals(fit.params)
+    with pytest.raises(TypeError, match="binary file, but got StringIO"):
+        fit.save(io.StringIO())
+
+
+def test_a_function_is_saved_by_its_public_path(df):
+    file = io.BytesIO()
+    lava("y ~ expit(x)", df, eval_env={"expit": scipy.special.expit}).fit().save(file)
+    state = zipfile.ZipFile(file).read("state.json").decode()
+    assert '{"module": "scipy.special", "name": "expit"}' in state
+
+
+def test_a_deep_copy_shares_nothing_that_can_be_edited():
+    results = lavareg.lava_iv("y ~ x | d ~ s + C(judge)", cases()).fit()
+    twin, before = copy.deepcopy(results), results.first_stage.params.copy()
+    twin.first_stage.params[:] = 0.0
+    twin.selected["d"].append("edited")
+    twin.model.exog_names[0] = "edited"
+    assert results.first_stage.params.equals(before)
+    assert "edited" not in results.selected["d"] + results.model.exog_names

@@ -87,6 +87,13 @@ def effect_record(
     exact = bool(((variances <= each("floor")) & (found.effective_units > 1.5)).any())
     if not exact:  # Without noise, the penalty is of the size of rounding error.
         cautions += notes.unconverged_selection(settings.limits.exceeded)
+    # The adaptive 95% interval reaches outside this one, even with this one doubled.
+    widths, half_widths = np.array(each("adaptive_width")), 1.96 * np.sqrt(variances)
+    apart = np.abs(np.subtract(each("adaptive_estimate"), each("estimate")))
+    if not exact and (disagree := apart > (2 - widths) * half_widths).any():
+        cautions.append(
+            notes.methods_disagree([schema.names[at] for at in targets[disagree]])
+        )
     uncounted = (g.source.effect_ranks(g.clustered)[1] for g in dependence.groupings)
     return EffectRecord(
         method=method,
@@ -104,7 +111,7 @@ def effect_record(
         cov_type=cov_type,
         df_resid=min(each("df_resid")),
         dense_shares=np.array(each("dense_share")),
-        needlessly_wide=np.array(each("needlessly_wide")),
+        needlessly_wide=widths < 0.5,
         repaired=found.repaired,
         entangled=[*cautions, *doubts, *described.pop("entangled", [])],
         penalized=any(each("has_dense_part")),

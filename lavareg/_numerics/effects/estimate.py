@@ -29,7 +29,8 @@ class Effect(NamedTuple):
     free_share: float
     dense_share: float
     has_dense_part: bool
-    needlessly_wide: bool
+    adaptive_estimate: float
+    adaptive_width: float
     df_resid: float
     inflations: list[float]
     floor: float
@@ -93,7 +94,8 @@ def _kept(fit: Weighting, covariance: Covariance, dependence: Dependence) -> Eff
         free_share=fit.target.free_share(fit.selected),
         dense_share=fit.dense_share,
         has_dense_part=len(problem.spectrum) > 0,
-        needlessly_wide=fit.needlessly_wide,
+        adaptive_estimate=fit.adaptive_estimate,
+        adaptive_width=fit.adaptive_width,
         df_resid=round(nobs - problem.rank - float(np.square(fit.hat_root).sum()), 6),
         inflations=[covariance.inflation(fit, each) for each in counts],
         floor=1e-18 * problem.total * (fit.weights @ fit.weights) / nobs,

@@ -146,8 +146,8 @@ class Weighting:
     """An estimate ``weights @ target.y``, from a fit whose hat matrix is known.
 
     In the target's basis, that matrix is ``hat_root @ hat_root.T``. ``selected``
-    counts among the working columns. ``needlessly_wide`` says that the adaptive method
-    would halve the interval.
+    counts among the working columns. The default method also gives the adaptive method's
+    estimate, and the width of its interval as a multiple of this one's, if they may differ.
     """
 
     target: Target
@@ -155,4 +155,5 @@ class Weighting:
     weights: Floats
     hat_root: Floats
     dense_share: float = np.nan
-    needlessly_wide: bool = False
+    adaptive_estimate: float = np.nan
+    adaptive_width: float = np.nan

@@ -9,6 +9,8 @@ from lavareg._types import Floats, Ints
 
 # Mikusheva and Sun (2022) trust the usual interval above this strength.
 LEAST_STRENGTH = 4.14
+# The strength from residuals has heavier tails under noise, so it must pass by far.
+LEAST_RESIDUAL_STRENGTH = LEAST_STRENGTH**2
 # Two-stage least squares has about 1/F of the bias of least squares (Staiger and Stock 1997).
 LEAST_F = 10.0
 

@@ -1,5 +1,7 @@
 """Formulas: equal to patsy's wherever patsy can build them, and wider."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -8,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lavareg import AllLevels, lava
+from lavareg import AllLevels, LavaWarning, lava
 from tests.helpers import frame
 
 DATA = frame(60).assign(
@@ -175,3 +177,38 @@ def test_a_design_beyond_memory_is_refused():
         MemoryError, match=r"C\(person\) alone has 499,999.*absorb.*Dask"
     ):
         lava("y ~ C(person)", data)
+
+
+@pytest.mark.parametrize("contrast", ["Treatment(-1)", "Sum(omit=-1)"])
+@pytest.mark.parametrize(
+    ("levels", "base"), [([-2, 0, 2], "2"), (["-1", "0", "1"], "'1'")]
+)
+def test_a_base_level_that_is_read_as_a_position(df, contrast, levels, base):
+    df["rel"] = df.g.map(dict(zip("abc", levels, strict=True)))
+    with pytest.warns(
+        LavaWarning, match=f"no level -1, .* the base level is {base}\\."
+    ):
+        lava(f"y ~ C(rel, {contrast})", df)
+    assert "C(g, Treatment(-1))[T.a]" in lava("y ~ C(g, Treatment(-1))", df).exog_names
+
+
+@pytest.mark.parametrize(
+    "term", ["bs({}x, df=4)", "center({}x)", "poly({}x, degree=2)", "cr({}x, df=3)"]
+)
+def test_a_transform_called_by_keyword(df, term):
+    df.loc[2, "x"] = np.nan
+    by_name, plain = (lava(f"y ~ {term.format(each)}", df).exog for each in ("x=", ""))
+    assert len(by_name) == len(df) - 1
+    np.testing.assert_array_equal(by_name, plain)
+
+
+@pytest.mark.parametrize("term", ["g.cat.codes", "I(g > 'b')"])
+def test_new_rows_get_the_training_categories(df, term):
+    df["g"] = pd.Categorical(df.g, ["b", "c", "a"], ordered=True)
+    fit = pickle.loads(pickle.dumps(lava(f"y ~ {term}", df).fit(lambda1=0)))
+    expected = fit.fittedvalues[df.g == "a"].iloc[0]
+    for dtype in "category", object:
+        new = pd.DataFrame({"g": ["a"]}, dtype=dtype)
+        assert fit.predict(new).iloc[0] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="'q' was not among them in training"):
+        fit.predict({"g": ["q"]})

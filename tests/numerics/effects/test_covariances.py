@@ -30,6 +30,7 @@ def ours(data, effects="", method="lava", model=None, **options):
 
 @pytest.mark.parametrize("method", ["lava", "adaptive", "double-selection"])
 @pytest.mark.parametrize("cov_type", ["HC1", "HC3", "CRV1", "HAC"])
+@pytest.mark.filterwarnings("ignore:HAC errors are not clustered")
 def test_statsmodels(data, cov_type, method):
     theirs, options = {"cov_type": cov_type}, {}
     if cov_type == "CRV1":

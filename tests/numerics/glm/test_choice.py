@@ -146,6 +146,7 @@ def test_repeated_rows_are_priced_as_one_if_they_are_a_cluster(family):
 @families
 @pytest.mark.parametrize("method", ["lava", "adaptive", "double-selection"])
 @pytest.mark.parametrize("cov_type", ["HC1", "CRV1", "HAC"])
+@pytest.mark.filterwarnings("ignore:HAC errors are not clustered")
 def test_effects_without_a_penalty_are_statsmodels(family, method, cov_type):
     data = outcomes()
     y, x, times = (

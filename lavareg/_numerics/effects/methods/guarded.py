@@ -3,6 +3,8 @@
 import contextlib
 from dataclasses import replace
 
+import numpy as np
+
 from lavareg._numerics.effects.covariance import Covariance
 from lavareg._numerics.effects.covariances.jackknife import Jackknife
 from lavareg._numerics.effects.guards import gls, two_guards
@@ -30,14 +32,18 @@ class Guarded:
 
     def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
         selected = select(target, settings)
-        fit, wide = gls(target, selected, two_guards(target.outcome)), False
-        # Widths go as the weights' lengths, and none is below that of least squares.
-        quarter, basis = fit.weights @ fit.weights / 4, target.selected_basis(selected)
+        fit = gls(target, selected, two_guards(target.outcome))
+        fit = replace(fit, dense_share=dense_part(target, selected).share)
+        # Variances go as the weights' squared lengths. The adaptive method's lies between
+        # those of least squares on the selected controls and on all controls.
+        variance, basis = fit.weights @ fit.weights, target.selected_basis(selected)
         left = target.d - basis @ (target.d @ basis)
-        if quarter * (left @ left) > 1:
+        if variance * (left @ left) > 4 or variance * target.treatment.rest < 0.5:
             with contextlib.suppress(NotIdentifiedError, SaturatedError):
                 other = adapted(target, selected).weights
-                wide = bool(other @ other < quarter)
-        return replace(
-            fit, dense_share=dense_part(target, selected).share, needlessly_wide=wide
-        )
+                return replace(
+                    fit,
+                    adaptive_estimate=float(other @ target.y),
+                    adaptive_width=float(np.sqrt(other @ other / variance)),
+                )
+        return fit
