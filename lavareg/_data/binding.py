@@ -14,7 +14,7 @@ from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.instruments import (
     excluded,
     variables_left_out_of_dot,
-    warn_of_products_without_margins,
+    warn_of_possible_controls,
 )
 from lavareg._data.formula.parser import parse, parse_terms, quote
 from lavareg._data.formula.terms import Term, Terms, warn_if_idle
@@ -274,14 +274,16 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
     if parsed.treatment is not None:
         reads = cache(
             lambda code: (
-                Expression.bind(code, table, namespace).columns_with_lags() or {code}
+                Expression.bind(code, table, namespace, labels=True).columns_with_lags()
+                or {(code, "")}
             )
         )
         instruments = excluded(
             outcome.code, terms, parsed.treatment, instruments, reads
         )
         if parsed.dot_is_for_controls:
-            warn_of_products_without_margins(terms, instruments, columns_of)
+            others = [(outcome.code,), parsed.treatment, *absorbed, *terms]
+            warn_of_possible_controls(others, instruments, reads)
         terms = [*terms, parsed.treatment, *instruments]
     if not terms:
         raise ValueError(

@@ -58,12 +58,15 @@ class _Reader:
             return self._stacked([self._equal_to(*pair) for pair in given.items()])
         if pd.api.types.is_list_like(given) and not isinstance(given, pd.DataFrame):
             items = list(given)
-            if isinstance(given, pd.Index) or all(isinstance(v, str) for v in items):
-                return self._stacked(
-                    [
-                        self._from_text(v) if isinstance(v, str) else self._equal_to(v)
-                        for v in items
-                    ]
+            is_labelled = isinstance(given, pd.Series) and given.dtype.kind in "biuf"
+            if isinstance(given, pd.Index) or (
+                not is_labelled and self._are_labels(items)
+            ):
+                return self._stacked([self._equal_to(item) for item in items])
+            if all(isinstance(v, bool | np.bool_) for v in items) and sum(items) > 1:
+                warn(
+                    "True and false in a hypothesis are weights, so this tests the sum of "
+                    "those targets. To test that each is zero, pass params.index[mask]."
                 )
         if isinstance(given, tuple) and len(given) == 2:
             return self._from_numbers(*given)
@@ -96,8 +99,21 @@ class _Reader:
         return rows[0]
 
     def _equal_to(self, name: Hashable, value: Any = 0.0) -> Hypothesis:
-        rows = self._rows_for(name)
-        return Hypothesis(rows, np.full(len(rows), finite("The hypothesis", value)))
+        """Set a label, or an expression in text, equal to a value."""
+        if isinstance(name, str):
+            matrix, values = self._from_text(name)
+        else:
+            matrix = self._rows_for(name)
+            values = np.zeros(len(matrix))
+        return Hypothesis(matrix, values + finite("The hypothesis", value))
+
+    def _are_labels(self, items: list[Any]) -> bool:
+        """Return True for text, and for labels of targets that cannot be meant as weights."""
+        if all(isinstance(item, str) for item in items):
+            return True
+        if not all(map(pd.api.types.is_hashable, items)):
+            return False
+        return set(items) <= set(self._labels) and not set(items) <= {-1, 0, 1, 2}
 
     def _from_numbers(self, matrix: Any, values: Any) -> Hypothesis:
         if isinstance(values, pd.Series):
@@ -130,6 +146,11 @@ class _Reader:
             )
         # A matrix made for all columns of the design has zeros for the controls.
         used = np.atleast_2d(numbers).any(axis=0)
+        for label in labels[used]:
+            if isinstance(label, str) and len(list(self._tokens(label))) != 1:
+                raise ValueError(
+                    f"The label {label!r} is not one name. Write such a hypothesis as text."
+                )
         rows = [self._one_row_for(label) for label in labels[used]]
         return numbers[..., used] @ np.reshape(rows, (len(rows), len(self._targets)))
 

@@ -190,16 +190,17 @@ def _from_calendar_codes(values: Floats, counts: Ints) -> Periods | None:
             break
     else:
         return None
-    if codes.min() < 1e4 or codes.max() >= 1e8:
+    if codes.min() < 10 or codes.max() >= 1e8:
         return None
-    base = 10 ** (len(f"{codes.min():.0f}") - 4)
+    base = 10 ** max(0, len(f"{codes.min():.0f}") - 4)
     year, part = np.divmod(codes.astype(int), base)
-    if (
-        year.min() < 1500
-        or year.max() > 2200
-        or not part.all()
-        or scale not in (1, base)
-    ):
+    if base == 1 or year.min() < 1500 or year.max() > 2200:
+        # A year of two digits is believed only beside all twelve months, as in 8912.
+        base = 100
+        year, part = np.divmod(codes.astype(int), base)
+        if set(part) != set(range(1, 13)):
+            return None
+    if not part.all() or scale not in (1, base):
         return None
     if base == 10_000:
         parts = pd.DataFrame({"year": year, "month": part // 100, "day": part % 100})

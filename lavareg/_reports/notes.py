@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lavareg._numerics.iv.moments import LEAST_F, LEAST_STRENGTH
+from lavareg._numerics.iv.moments import LEAST_STRENGTH
 from lavareg._reports.records import FitRecord, IVRecord, SampleRecord, is_bounded
 from lavareg._types import Ints
 from lavareg._warnings import counted, listing
@@ -106,10 +106,11 @@ def about_glm(
 def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
     """Report weak instruments, and those of which nothing remained."""
     found = []
-    if record.is_overfitted and record.first_df > 1:
+    if record.is_overfitted:
         found.append(
-            f"The instruments are weak: the first-stage F of {record.first_df:.0f} "
-            f"instruments is {record.strength**2 / record.first_df:.2f}, under {LEAST_F:g}, so "
+            f"The instruments are weak: the first-stage F of "
+            f"{counted(round(record.first_df), 'instrument')} is {record.smaller_f:.2f}, under "
+            f"{record.least_f:.3g}, so "
             "two-stage least squares is biased towards least squares. Neither its interval "
             "nor its robust set can be trusted; use method='lava'."
         )

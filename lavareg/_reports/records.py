@@ -236,6 +236,7 @@ class IVRecord(EffectRecord):
     lambda2: float
     first_df: float
     residual_strength: float = math.nan
+    classical_f: float = math.nan
 
     @property
     def covariance(self) -> Covariance:
@@ -272,11 +273,20 @@ class IVRecord(EffectRecord):
 
     @property
     def is_overfitted(self) -> bool:
-        """Whether two-stage least squares has a low F, ``strength**2`` for each instrument."""
-        return (
-            self.case == "double selection"
-            and self.strength**2 < LEAST_F * self.first_df
-        )
+        """Whether two-stage least squares, among several instruments, has a low F."""
+        is_two_stage = self.case == "double selection" and len(self.used) > 1
+        return is_two_stage and self.smaller_f < self.least_f
+
+    @property
+    def smaller_f(self) -> float:
+        """The lesser of the robust and the classical F. Rare dummies inflate the first."""
+        return float(np.fmin(self.strength**2 / self.first_df, self.classical_f))
+
+    @property
+    def least_f(self) -> float:
+        """Ten or, after selection, what the best of so many irrelevant instruments reaches."""
+        by_chance = stats.chi2.isf(0.05 / len(self.used), 1)
+        return max(LEAST_F, by_chance * (len(self.used) > self.first_df))
 
 
 def is_bounded(sample: SampleRecord, fit: FitRecord) -> bool:

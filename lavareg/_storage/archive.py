@@ -106,7 +106,10 @@ def _read_zip(file: BinaryIO, name: str) -> dict[str, Any]:
     foreign = f"{name} was not written by lavareg's save()."
     if not b"PK".startswith(start):
         pickled = start.startswith(b"\x80")
-        raise ValueError(foreign + " It is a pickle: use pickle.load." * pickled)
+        zipped = " It is compressed: pass gzip.open(path)." * (start == b"\x1f\x8b")
+        raise ValueError(
+            foreign + " It is a pickle: use pickle.load." * pickled + zipped
+        )
     try:
         size = file.seek(0, os.SEEK_END)
         with zipfile.ZipFile(file) as archive:

@@ -62,6 +62,7 @@ WRITINGS = {
     "1 quarter, read from codes such as 20234": 20001 + T // 4 * 10 + T % 4,
     "1 quarter, read from codes such as 202304": 200001 + T // 4 * 100 + T % 4,
     "1 quarter, read from codes such as 202312": 200003 + T // 4 * 100 + T % 4 * 3,
+    "1 month, read from codes such as 8712": 8001 + T // 12 * 100 + T % 12,
     "1 week, read from codes": dates("W", "2020-06").strftime("%G%V").astype(int),
     "1 month, B": dates("ME").strftime("%Y%m%d").astype(int),
     "0.1 units of time": np.where(np.arange(len(T)) < PERIODS, T * 0.1, T / 10),
@@ -106,6 +107,7 @@ def test_trading_days_keep_their_weekends():
     ("options", "message"),
     [
         ({"time": T**2}, "unevenly spaced, and 5 lags of 1 unit of time pair only 4 "),
+        ({"time": T // 8 * 2 + (T % 8 == 0)}, "Most rows lie in a few of the periods"),
         ({"time": T // 16, "maxlags": 1}, "time has only 6 periods"),
         ({"time": T, "groups": "unit"}, "HAC errors are not clustered by unit"),
     ],

@@ -56,6 +56,7 @@ def test_labelled_weights_are_matched_by_label(effects, order, count):
         ("np.log( k ) / 2 = I(x-1) + 1e-1", [[0.5, 0, 0, -1, 0]], [0.1]),
         ("g", np.eye(5)[1:3], [0, 0]),
         ("g = 1, x:z", np.eye(5)[[1, 2, 4]], [1, 1, 0]),
+        ({"k - x:z": 1}, [[1, 0, 0, 0, -1]], [1]),
         ("x:(z)", np.eye(5)[[4]], [0]),
         (("x:z", "k"), np.eye(5)[[4, 0]], [0, 0]),
         (np.array(["x:z"]), np.eye(5)[[4]], [0]),
@@ -79,6 +80,7 @@ def test_spellings(effects, hypothesis, matrix, values):
         (["x:z", "w"], "Pass w to fit_effects"),
         ("x:z - w", "Pass w to fit_effects"),
         (pd.Series({"x:z": 1, "w": -1}), "Pass w to fit_effects"),
+        (pd.Series({"k - x:z": 1}), "is not one name"),
         ("x:q", "names 'x:q', which is not a column"),
         ("g - x:z", "'g' stands for 2 columns"),
         ("x:z * np.log(k)", "must be linear"),
@@ -156,3 +158,12 @@ def test_size_with_few_treated_clusters():
             event_study(40, 6, 4, s).wald_test("tr:C(t)").pvalue for s in range(100)
         ]
     assert np.mean(np.less(found, 0.05)) <= 0.1
+
+
+def test_a_list_of_years_is_labels_and_a_mask_is_weights():
+    data = frame(100)
+    exog = data[["x", "z"]].set_axis([2003, 2004], axis=1)
+    found = LavaRegression(data.y, exog).fit_effects([2003, 2004])
+    assert_allclose(contrast(found, [2004, 2003])[0], found.params[::-1])
+    with pytest.warns(LavaWarning, match="tests the sum of those targets"):
+        assert_allclose(contrast(found, [True, True])[0], found.params.sum())

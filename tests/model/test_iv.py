@@ -1,7 +1,9 @@
 """What users pass to instrumental-variable models, and what they get back."""
 
+import contextlib
 import pickle
 import re
+import warnings
 
 import dask.dataframe as dd
 import maketables
@@ -217,11 +219,35 @@ def test_the_dot_keeps_a_control_that_an_instrument_multiplies(
     assert found == expected
 
 
-def test_the_dot_says_when_it_cannot_tell_a_control(data):
+@pytest.mark.filterwarnings(
+    "ignore:The instruments are weak", "ignore:Left out of the instr"
+)
+@pytest.mark.parametrize(
+    ("instrument", "absent"),
+    [("s:x", "s, x"), ("s * x", "s, x"), ("s + x.shift(1)", "x")],
+)
+def test_the_dot_says_when_it_cannot_tell_a_control(data, instrument, absent):
     few = data[["y", "x", "z", "d", "s"]]
-    with pytest.warns(LavaWarning, match="leaves s, x out of the controls"):
-        lava_iv("y ~ . | d ~ s:x", few)
-    assert "x" in lava_iv("y ~ . + x | d ~ s:x", few).exog_names
+    with pytest.warns(LavaWarning, match=f"leaves {absent} out of the controls"):
+        lava_iv(f"y ~ . | d ~ {instrument}", few)
+    assert "x" in lava_iv(f"y ~ . + x | d ~ {instrument}", few).exog_names
+
+
+def test_judges_selected_by_chance_are_weak():
+    outcomes = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        table = {"j": rng.integers(80, size=500), "d": rng.normal(size=500)}
+        model = lava_iv(
+            "y ~ 1 | d ~ C(j)", table | {"y": table["d"] + rng.normal(size=500)}
+        )
+        with warnings.catch_warnings(), contextlib.suppress(ValueError):
+            warnings.simplefilter("ignore", LavaWarning)
+            outcomes.append(
+                "instruments are weak" in text(model.fit("double-selection"))
+            )
+    assert len(outcomes) >= 5
+    assert np.mean(outcomes) >= 0.8
 
 
 @pytest.mark.parametrize(

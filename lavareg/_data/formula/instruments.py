@@ -61,24 +61,25 @@ def variables_left_out_of_dot(
     return alone.union(*(names for names in reads.values() if not names & alone))
 
 
-def warn_of_products_without_margins(
-    controls: list[Term],
-    instruments: list[Term],
-    columns: Callable[[str], list[Hashable]],
+def warn_of_possible_controls(
+    controls: list[Term], instruments: list[Term], reads: Callable[[str], set[Any]]
 ) -> None:
-    """Warn of an instrument ``a:b`` of which ``.`` cannot tell if a or b is a control."""
-    single = [term for term in instruments if len(term) == 1]
-    placed = {
-        name for term in (*controls, *single) for c in term for name in columns(c)
-    }
+    """Warn if ``.`` leaves out a variable that may well be a control.
+
+    That is so under ``a:b`` or ``a*b`` if neither is a control, and under ``a.shift(1)``.
+    """
+    placed = {name for term in controls for code in term for name, _ in reads(code)}
     for term in instruments:
-        if (
-            len(absent := [code for code in term if placed.isdisjoint(columns(code))])
-            > 1
-        ):
+        read = dict.fromkeys(
+            pair for code in term for pair in sorted(reads(code), key=str)
+        )
+        absent = [
+            name for name, lag in read if name not in placed and (lag or term[1:])
+        ]
+        if len(absent) > bool(term[1:]):
             warn(
-                f"'.' leaves {listing(absent)} out of the controls, as they make the "
-                f"instrument {':'.join(term)}. If one is a control, add it, as in "
-                f"'y ~ . + {absent[-1]} | ...'."
+                f"'.' leaves {listing(absent)} out of the controls, for the instrument "
+                f"{':'.join(term)}. Add any that is a control, as in 'y ~ . + "
+                f"{absent[-1]} | ...', or write the controls out."
             )
             return

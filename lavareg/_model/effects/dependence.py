@@ -14,7 +14,7 @@ from lavareg._numerics.effects.dependence import Dependence
 from lavareg._numerics.rows.absorb import is_nested
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Source
-from lavareg._types import Floats
+from lavareg._types import Floats, Ints
 from lavareg._warnings import counted
 
 
@@ -88,7 +88,7 @@ def _serial(
     maxlags = int(4 * (len(periods) / 100) ** (2 / 9))
     if options.maxlags is not None:
         maxlags = whole("maxlags", options.maxlags, 0)
-    warnings = _about_lags(periods, maxlags, step)
+    warnings = _about_lags(periods, np.bincount(codes), maxlags, step)
     sample = core.state.sample
     clusterings = sample.clusters, sample.second_clusters
     if ignored := [
@@ -110,8 +110,8 @@ def _serial(
     }
 
 
-def _about_lags(periods: Floats, maxlags: int, step: str) -> list[str]:
-    """List what makes HAC errors unreliable, given the sorted distinct times."""
+def _about_lags(periods: Floats, rows: Ints, maxlags: int, step: str) -> list[str]:
+    """List what makes HAC errors unreliable, given the sorted times and the rows at each."""
     found, count = [], len(periods)
     spacings, span = np.diff(periods), float(np.ptp(periods))
     pairs = np.searchsorted(periods, periods + maxlags, "right") - np.arange(count) - 1
@@ -129,6 +129,12 @@ def _about_lags(periods: Floats, maxlags: int, step: str) -> list[str]:
             f"only {pairs.sum():,} periods, where evenly spaced ones would give "
             f"{expected:,.0f} pairs. Number the periods yourself, as with .dt.to_period('M'), "
             "or raise maxlags."
+        )
+    elif maxlags and rows[1:] @ rows[:-1] < rows @ rows / 3 and count >= FEW_CLUSTERS:
+        found.append(
+            f"Most rows lie in a few of the periods, as when fiscal years end in different "
+            f"months, so {counted(maxlags, 'lag')} of {step} may be too few. Number the "
+            "periods yourself, as with .dt.year, or raise maxlags."
         )
     if maxlags > span / 2:
         found.append(

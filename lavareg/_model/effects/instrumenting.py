@@ -77,6 +77,7 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
         moments=moments.values,
         moment_cov=moments.cov,
         strength=found.strength,
+        classical_f=found.classical_f,
         residual_strength=found.residual_strength,
         sparse=found.sparse,
         dense=found.dense,

@@ -84,3 +84,4 @@ class Instrumented:
     repaired: bool = False
     dense_share: float = np.nan
     residual_strength: float = np.nan
+    classical_f: float = np.nan

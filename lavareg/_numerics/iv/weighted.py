@@ -136,6 +136,9 @@ def double_selection(
             stage.columns @ (stage.target / stage.spectrum)
         ),
         first_df=float(len(stage.spectrum)),
+        classical_f=float(stage.target @ stage.target / stage.rest)
+        * (stage.nobs - stage.rank - len(stage.spectrum))
+        / len(stage.spectrum),
         selected=chosen,
         thin=np.setdiff1d(thin, chosen),
         penalized=len(controls.penalized) > 0,
