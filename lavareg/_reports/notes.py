@@ -72,9 +72,9 @@ def unconverged_selection(violations: Sequence[float]) -> list[str]:
 def methods_disagree(targets: Sequence[object]) -> str:
     """Report targets for which the default method's interval may be much too narrow."""
     return (
-        f"The default method and method='adaptive' disagree about {listing(targets)}: the "
+        f"The default method and the adaptive one disagree about {listing(targets)}: the "
         "adaptive interval reaches outside twice this one. Under strong dense confounding, "
-        "the default often misses. Use method='adaptive'."
+        "the default often misses. Pass 'adaptive' as the method."
     )
 
 

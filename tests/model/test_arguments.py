@@ -130,7 +130,7 @@ def test_the_default_method_warns_under_strong_dense_confounding(seed):
         coverage.Design("dense", "factor", 150, 250, strength=3), seed
     )
     model = lavareg.LavaRegression(y, x)
-    with pytest.warns(LavaWarning, match="and method='adaptive' disagree about x1"):
+    with pytest.warns(LavaWarning, match="and the adaptive one disagree about x1"):
         default = model.fit_effects(1)
     low, high = model.fit_effects(1, method="adaptive").conf_int()[0]
     assert np.abs([low, high] - default.params).max() > 1.5 * 1.96 * default.bse[0]
