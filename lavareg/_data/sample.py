@@ -280,3 +280,22 @@ class Sample:
             if np.array_equal(self.positions, everything):
                 return self.source_index
         return self.source_index[self.positions]
+
+
+@dataclass(frozen=True)
+class ModelState:
+    """All that a model is."""
+
+    schema: Schema
+    sample: Sample | None
+    unpenalized: Ints
+    standardize: bool
+    drop_thin: bool
+    penalty_factors: Floats | None = None
+
+    @property
+    def kind(self) -> str:
+        """Which model this is."""
+        if self.schema.treatment is not None:
+            return "iv"
+        return "linear" if self.schema.family is None else "glm"

@@ -13,6 +13,7 @@ from statsmodels.genmod import families
 
 from lavareg import _checks
 from lavareg._data.inputs import Inputs
+from lavareg._data.sample import ModelState
 from lavareg._model.base.core import Core
 from lavareg._model.base.model import namespace_of
 from lavareg._model.base.progress import tracker
@@ -36,7 +37,6 @@ from lavareg._numerics.tuning.methods.sure import Sure
 from lavareg._numerics.tuning.settings import Settings
 from lavareg._reports import notes
 from lavareg._reports.records import EffectRecord, is_bounded
-from lavareg._storage.state import ModelState
 from lavareg._warnings import listing, warn
 
 

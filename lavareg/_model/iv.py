@@ -11,6 +11,7 @@ from patsy import EvalEnvironment
 
 from lavareg import _checks
 from lavareg._data.inputs import Inputs
+from lavareg._data.sample import ModelState
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._model.base.core import Core
 from lavareg._model.base.model import ModelBase, namespace_of
@@ -19,7 +20,6 @@ from lavareg._model.effects.dependence import ErrorOptions
 from lavareg._model.effects.instrumenting import iv_record
 from lavareg._model.effects.iv_results import IVResults
 from lavareg._reports.effects import doubts
-from lavareg._storage.state import ModelState
 from lavareg._warnings import warn
 
 

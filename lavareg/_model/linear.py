@@ -15,6 +15,7 @@ from patsy import EvalEnvironment
 from lavareg import _checks
 from lavareg._data.inputs import Inputs
 from lavareg._data.predicting.prediction import Line, Request
+from lavareg._data.sample import ModelState
 from lavareg._model.base.core import Core
 from lavareg._model.base.model import namespace_of
 from lavareg._model.base.progress import tracker
@@ -23,7 +24,6 @@ from lavareg._model.effects.entry import ModelWithEffects
 from lavareg._model.fits import arguments, recording
 from lavareg._model.fits.linear_results import LavaResults, LavaResultsWrapper
 from lavareg._model.fits.outlook import Outlook
-from lavareg._storage.state import ModelState
 from lavareg._warnings import listing, warn
 
 

@@ -1,7 +1,7 @@
 """The format's version, and the steps that bring older states up to it.
 
-To change a stored key or a record's fields, raise ``FORMAT_VERSION`` once in a release,
-and add a step to ``_STEPS``.
+To add or drop a key, raise ``FORMAT_VERSION`` once in a release. Unless the field's default
+suits older files, also add a step to ``_STEPS``.
 """
 
 import re
@@ -50,14 +50,8 @@ def _from_1(stored: Stored) -> Stored:
     return stored
 
 
-def _from_2(stored: Stored) -> Stored:
-    if effects := stored.get("effects"):
-        effects |= {"time_step": "", "seed": None, "weight_overlap": None}
-    return stored
-
-
-# Each turns the state of that version into that of the next.
-_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2}
+# Each turns the state of that version into that of the next. Version 3 only added keys.
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1}
 
 
 def version_of(stored: Stored) -> int:
@@ -76,5 +70,5 @@ def version_of(stored: Stored) -> int:
 def migrated(stored: Stored) -> Stored:
     """Return a state in the current format."""
     for step in range(version_of(stored), FORMAT_VERSION):
-        stored = _STEPS[step](stored)
+        stored = _STEPS[step](stored) if step in _STEPS else stored
     return stored

@@ -2,6 +2,7 @@
 
 import bz2
 import copy
+import dataclasses
 import datetime
 import gzip
 import io
@@ -24,6 +25,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lavareg
 from lavareg import LavaRegression, LavaWarning, lava
+from lavareg._storage.keys import KEYS
 from tests.helpers import FIXTURES, ROOT, assert_same_fit, cases, frame, simulate
 from tests.release import calls
 
@@ -324,3 +326,15 @@ def test_a_deep_copy_shares_nothing_that_can_be_edited():
     twin.model.exog_names[0] = "edited"
     assert results.first_stage.params.equals(before)
     assert "edited" not in results.selected["d"] + results.model.exog_names
+
+
+def test_every_field_of_a_saved_record_has_a_key():
+    for kind in KEYS:
+        entries = [
+            each for base in kind.__mro__ for each in KEYS.get(base, {}).values()
+        ]
+        named = {each if isinstance(each, str) else each[0] for each in entries}
+        # A contrast is no longer needed once the levels are coded.
+        assert named == {field.name for field in dataclasses.fields(kind)} - {
+            "contrast"
+        }

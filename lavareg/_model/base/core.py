@@ -10,7 +10,7 @@ from lavareg._data.from_arrays import sample_from_arrays
 from lavareg._data.from_formula import sample_from_formula
 from lavareg._data.inputs import Inputs
 from lavareg._data.predicting import prediction
-from lavareg._data.sample import Schema
+from lavareg._data.sample import ModelState, Schema
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._data.targets import term_numbers
 from lavareg._model.base.backend import Backend, InMemory, dask_adapter
@@ -18,7 +18,6 @@ from lavareg._model.base.progress import tracker
 from lavareg._numerics.glm.family import FAMILIES
 from lavareg._numerics.scaling import Layout
 from lavareg._reports.records import SampleRecord
-from lavareg._storage.state import ModelState
 from lavareg._types import Floats, Ints
 from lavareg._warnings import warn
 

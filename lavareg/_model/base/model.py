@@ -8,9 +8,9 @@ import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
+from lavareg._data.sample import ModelState
 from lavareg._model.base.core import Core
 from lavareg._model.base.saving import Saveable
-from lavareg._storage.state import ModelState
 
 _ON_RESULTS = frozenset(
     ("summary", "summary_frame", "params", "sparse_params", "dense_params", "active")

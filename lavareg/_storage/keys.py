@@ -1,0 +1,211 @@
+"""The keys of the saved format, and the field of a record that each one holds.
+
+Keys never change, so a field can be renamed here alone. A field comes with a class if it
+holds such records, or with a `Codec` if JSON lacks its type. To add or drop a key, see
+`migrations`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from lavareg._data.formula.contrasts import Coding
+from lavareg._data.formula.design import Design, Variable
+from lavareg._data.formula.expression import Expression
+from lavareg._data.predicting.prediction import Line
+from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
+from lavareg._numerics.errors import Errors
+from lavareg._reports.records import EffectRecord, FitRecord, IVRecord
+from lavareg._storage import values
+
+
+class Codec(NamedTuple):
+    """A function that turns a value into built-in types and arrays, and its inverse."""
+
+    encode: Callable[[Any], Any]
+    decode: Callable[[Any], Any]
+
+
+LABELS = Codec(values.encode, values.decode)
+LABEL_VALUES = Codec(
+    lambda mapping: {key: values.encode(each) for key, each in mapping.items()},
+    lambda stored: {key: values.decode(each) for key, each in stored.items()},
+)
+CODINGS = Codec(
+    lambda codings: [
+        [full, c.suffixes, c.values] for full, c in sorted(codings.items())
+    ],
+    lambda stored: {full: Coding(*coding) for full, *coding in stored},
+)
+TERMS = Codec(
+    lambda terms: [[list(t), [[*map(list, p)] for p in parts]] for t, parts in terms],
+    lambda stored: [
+        (tuple(t), [(*map(tuple, p),) for p in parts]) for t, parts in stored
+    ],
+)
+
+# A class also has the keys of its bases.
+KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
+    ModelState: {
+        "schema": ("schema", Schema),
+        "sample": ("sample", Sample),
+        "unpenalized": "unpenalized",
+        "standardize": "standardize",
+        "drop_thin": "drop_thin",
+        "penalty_factors": "penalty_factors",
+    },
+    Schema: {
+        "outcome": "outcome",
+        "names": ("names", LABELS),
+        "labelled": "labelled",
+        "named_columns": "named_columns",
+        "nobs": "nobs",
+        "low": "low",
+        "high": "high",
+        "dropped": "dropped",
+        "gaps_in": "gaps_in",
+        "formula": "formula",
+        "design": ("design", Design),
+        "weights": "weights",
+        "groups": "groups",
+        "group_count": "group_count",
+        "effects": ("effects", FixedEffect),
+        "rounding": "rounding",
+        "second_groups": "second_groups",
+        "second_count": "second_count",
+        "family": "family",
+        "event": "event",
+        "offsets": "offsets",
+        "offset_columns": ("offset_columns", LABEL_VALUES),
+        "treatment": "treatment",
+        "instruments": "instruments",
+    },
+    Sample: {
+        "endog": "endog",
+        "exog": "exog",
+        "weights": "weights",
+        "clusters": "clusters",
+        "effects": "effects",
+        "source_index": ("source_index", LABELS),
+        "positions": "positions",
+        "second_clusters": "second_clusters",
+        "offset": "offset",
+    },
+    FixedEffect: {
+        "name": "name",
+        "levels": ("levels", LABELS),
+        "parts": ("parts", Expression),
+        "links": "links",
+        "alone": ("alone", LABELS),
+        "row_wise": "row_wise",
+        "by_name": "by_name",
+        "shares": "shares",
+    },
+    Design: {
+        "variables": ("variables", Variable),
+        "terms": ("terms", TERMS),
+    },
+    Variable: {
+        "expression": ("expression", Expression),
+        "width": "width",
+        "levels": ("levels", LABELS),
+        "seen": "seen",
+        "shares": "shares",
+        "ordered": "ordered",
+        "row_wise": "row_wise",
+        "codings": ("codings", CODINGS),
+    },
+    Expression: {
+        "code": "code",
+        "columns": ("columns", LABELS),
+        "outside": "outside",
+        "states": ("states", LABELS),
+        "as_given": "as_given",
+        "categories": ("categories", LABELS),
+    },
+    Line: {
+        "params": "params",
+        "effects": "effects",
+        "null": ("null", Line),
+    },
+    Errors: {
+        "mean_square": "mean_square",
+        "undefined": "undefined",
+        "sizes": "sizes",
+        "ranks": "ranks",
+    },
+    FitRecord: {
+        "params": "params",
+        "sparse": "sparse",
+        "dense": "dense",
+        "spreads": "spreads",
+        "unpenalized": "unpenalized",
+        "spent": "spent",
+        "thin": "thin",
+        "method": "method",
+        "refit": "refit",
+        "score": "score",
+        "fixed": "fixed",
+        "gridded": "gridded",
+        "folds": "folds",
+        "lambda1": "lambda1",
+        "lambda2": "lambda2",
+        "lambda1_plugin": "lambda1_plugin",
+        "sigma": "sigma",
+        "sigma_source": "sigma_source",
+        "df": "df",
+        "sure": "sure",
+        "rsquared": "rsquared",
+        "rsquared_within": "rsquared_within",
+        "has_constant": "has_constant",
+        "exact": "exact",
+        "converged": "converged",
+        "kkt_violation": "kkt_violation",
+        "edges": "edges",
+        "inclusion": "inclusion",
+        "deviance": "deviance",
+        "null_deviance": "null_deviance",
+        "llf": "llf",
+        "steps": "steps",
+        "effects_separate": "effects_separate",
+    },
+    EffectRecord: {
+        "method": "method",
+        "targets": "targets",
+        "params": "params",
+        "bse": "bse",
+        "selected": "selected",
+        "spent": "spent",
+        "thin": "thin",
+        "free_shares": "free_shares",
+        "effective_units": "effective_units",
+        "exact": "exact",
+        "exact_leverage": "exact_leverage",
+        "cov": "cov",
+        "clusters": "clusters",
+        "df_resid": "df_resid",
+        "dense_shares": "dense_shares",
+        "needlessly_wide": "needlessly_wide",
+        "cov_type": "cov_type",
+        "periods": "periods",
+        "maxlags": "maxlags",
+        "repaired": "repaired",
+        "entangled": "entangled",
+        "penalized": "penalized",
+        "time_step": "time_step",
+        "seed": "seed",
+        "weight_overlap": "weight_overlap",
+    },
+    IVRecord: {
+        "case": "case",
+        "instruments": "instruments",
+        "moments": "moments",
+        "moment_cov": "moment_cov",
+        "strength": "strength",
+        "sparse": "sparse",
+        "dense": "dense",
+        "lambda2": "lambda2",
+        "first_df": "first_df",
+        "residual_strength": "residual_strength",
+        "classical_f": "classical_f",
+    },
+}
