@@ -1,5 +1,6 @@
 """Checks of single arguments, each with an error that names the argument."""
 
+import importlib
 import inspect
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
@@ -133,3 +134,14 @@ def penalties(name: str, value: Any) -> Floats:
             "a positive number, or numpy.inf to switch that part of the fit off."
         )
     return values.astype(float)
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that one of the package's extras provides."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, which is in the extra "
+            f"lavareg[{extra}]. In a clone of lavareg, run: pip install '.[{extra}]'"
+        ) from error

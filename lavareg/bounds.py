@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lavareg import _checks
+from lavareg._numerics.columns import Layout
 from lavareg._numerics.reduction import Reduced, reduce
-from lavareg._numerics.rows.factor import factor_rows
-from lavareg._numerics.scaling import Layout
-from lavareg._numerics.tuning.scores.simulator import ScoreSimulator
+from lavareg._numerics.rows.sufficient_stats import factor_rows
+from lavareg._numerics.tuning.score import ScoreSimulator
 from lavareg._types import Floats
 
 __all__ = ["DeviationBound", "deviation_bound", "score_quantile", "union_bound"]

@@ -8,17 +8,148 @@ ignores a penalty that it lacks, and penalties may be zero or infinite.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtr, ndtri
 
 from lavareg import _checks
-from lavareg._theory.oracle import best_penalties
-from lavareg._theory.rules import ESTIMATORS, Rule
 from lavareg._types import Floats
 from lavareg._warnings import warn
+
+ESTIMATORS = ("lava", "post-lava", "lasso", "post-lasso", "ridge", "elastic-net", "ml")
+
+Numbers: TypeAlias = Floats | float
+
+
+class Rule(NamedTuple):
+    """``inner * z`` up to the threshold, ``outer * z - offset * sign(z)`` beyond it."""
+
+    threshold: Numbers
+    inner: Numbers
+    outer: Numbers
+    offset: Numbers
+
+    @classmethod
+    def of(cls, estimator: str, lambda1: Floats, lambda2: Floats) -> Rule:
+        """Return an estimator's rule at given penalties."""
+        kept = 1 / (1 + lambda2)
+        half = np.where(np.isinf(lambda1), 0.0, lambda1 / 2)
+        if estimator in ("lava", "post-lava"):
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                threshold = np.where(lambda1 == 0, 0.0, lambda1 / 2 * (1 + 1 / lambda2))
+            return cls(threshold, kept, 1.0, half * (estimator == "lava"))
+        if estimator in ("lasso", "post-lasso"):
+            return cls(lambda1 / 2, 0.0, 1.0, half * (estimator == "lasso"))
+        if estimator == "elastic-net":
+            return cls(lambda1 / 2, 0.0, kept, kept * half)
+        return cls(np.inf, kept if estimator == "ridge" else 1.0, 1.0, 0.0)
+
+    def apply(self, z: Floats) -> Floats:
+        """Shrink observations."""
+        beyond = self.outer * z - self.offset * np.sign(z)
+        return np.where(np.abs(z) > self.threshold, beyond, self.inner * z)
+
+    def slope(self, z: Floats) -> Floats:
+        """Return the derivative of the rule."""
+        return np.where(np.abs(z) > self.threshold, self.outer, self.inner)
+
+    def risk(self, theta: Floats, sigma: Numbers) -> Floats:
+        """Return the mean squared error for each mean, one linear piece at a time."""
+        low, high = (-self.threshold - theta) / sigma, (self.threshold - theta) / sigma
+        bias, spread = (self.outer - 1) * theta, self.outer * sigma
+        return (
+            _second_moment(bias + self.offset, spread, -np.inf, low)
+            + _second_moment((self.inner - 1) * theta, self.inner * sigma, low, high)
+            + _second_moment(bias - self.offset, spread, high, np.inf)
+        )
+
+
+def _second_moment(
+    level: Numbers, slope: Numbers, low: Numbers, high: Numbers
+) -> Floats:
+    """Integrate ``(level + slope * e)**2`` over an interval of a standard normal."""
+    # Past 40 the density underflows to zero, so clipping only keeps infinity out.
+    low, high = np.clip(low, -40.0, 40.0), np.clip(high, -40.0, 40.0)
+    mass = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+    at_low, at_high = (
+        np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in (low, high)
+    )
+    return np.asarray(
+        level * (level * mass + 2 * slope * (at_low - at_high))
+        + slope**2 * (mass + low * at_low - high * at_high)
+    )
+
+
+_LASSO_LIKE = ("lasso", "post-lasso")
+_VALLEYS = 4
+
+
+def _weighted_rule(estimator: str, threshold: Floats, weight: Floats | float) -> Rule:
+    """Write a rule by its threshold and a weight, at 1 of which it is a lasso."""
+    offset = weight * np.where(np.isinf(threshold), 0.0, threshold)
+    if estimator == "elastic-net":
+        return Rule(threshold, 0.0, weight, offset)
+    return Rule(threshold, 1 - weight, 1.0, offset * (not estimator.startswith("post")))
+
+
+def best_penalties(theta: Floats, sigma: float, estimator: str) -> tuple[float, float]:
+    """Minimise the summed risk. Ties go to the larger penalty."""
+    if estimator == "ml":
+        return 0.0, 0.0
+    if not theta.any():
+        return np.inf, np.inf
+    if estimator == "ridge":
+        return np.inf, float(sigma**2 / np.mean(theta**2))
+    sizes, counts = np.unique(np.abs(theta) / sigma, return_counts=True)
+
+    def profile(thresholds: Floats) -> tuple[Floats, Floats]:
+        def total(weight: Floats | float) -> Floats:
+            return (
+                _weighted_rule(estimator, thresholds[:, None], weight).risk(sizes, 1.0)
+                @ counts
+            )
+
+        if estimator in _LASSO_LIKE:
+            return total(1.0), np.ones(len(thresholds))
+        start, middle, end = total(0.0), total(0.5), total(1.0)
+        curvature = np.maximum(2 * (start - 2 * middle + end), 1e-300)
+        vertex = np.clip(start - end + curvature, 0, 2 * curvature) / (2 * curvature)
+        inside = total(vertex[:, None])
+        return np.minimum(inside, end), np.where(end <= inside, 1.0, vertex)
+
+    grid = _thresholds(sizes)
+    pieces = np.array_split(grid, 1 + len(grid) * len(sizes) // 2**18)
+    risks = np.concatenate([profile(piece)[0] for piece in pieces if len(piece)])
+    padded = np.pad(risks, 1, constant_values=np.inf)
+    valleys = np.flatnonzero((risks < padded[:-2]) & (risks <= padded[2:]))
+    candidates = [np.inf]
+    for at in valleys[np.argsort(risks[valleys])[:_VALLEYS]]:
+        found = minimize_scalar(
+            lambda threshold: profile(np.array([threshold]))[0][0],
+            bounds=(grid[max(0, at - 1)], grid[min(len(grid) - 1, at + 1)]),
+            method="bounded",
+            options={"xatol": 1e-10},
+        )
+        candidates += [grid[at], found.x]
+    risks, weights = profile(np.array(candidates))
+    best = int(np.argmax(risks <= risks.min() * (1 + 1e-14)))
+    threshold, weight = sigma * float(candidates[best]), float(weights[best])
+    if estimator == "elastic-net":
+        return 2 * threshold, 1 / weight - 1 if weight else np.inf
+    lambda1 = 2 * weight * threshold if weight else np.inf
+    return lambda1, weight / (1 - weight) if weight < 1 else np.inf
+
+
+def _thresholds(sizes: Floats) -> Floats:
+    """Cover every place where risk can change: near zero, and near each mean."""
+    centres = np.unique(np.round(np.append(sizes, 0)))
+    near = np.unique((8 * centres[:, None] + np.arange(-80, 81)).ravel()) / 8
+    between = np.geomspace(1e-4, centres[-1] + 10, 100)
+    return np.union1d(near[near >= 0], between)
+
 
 __all__ = [
     "RelativeRiskBound",

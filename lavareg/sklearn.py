@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from lavareg import _checks
+from lavareg._checks import require
 from lavareg._data.tables.columns import narrow_type
 from lavareg._data.tables.foreign import to_pandas
-from lavareg._extras import require
-from lavareg._model.fits.arguments import tuning_method
+from lavareg._model.fitting import tuning_method
 from lavareg._model.glm import LavaGLM
 from lavareg._model.linear import LavaRegression
 from lavareg._types import Floats

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._dask.learning import learn_states
 from lavareg._dask.outputs import lazy_outputs, lazy_prediction
+from lavareg._dask.partitions import Memory, Partitions, partition_starts
 from lavareg._dask.reading import SUBSET, Builder, Reader
 from lavareg._dask.reducing import FoldRule, check_fold_limit
-from lavareg._dask.source import Memory, Partitions, partition_starts
-from lavareg._dask.survey import Survey, sample_across, survey, with_events
-from lavareg._data import audit, selection
-from lavareg._data.binding import bind, is_name
+from lavareg._dask.scan import Survey, sample_across, survey, with_events
+from lavareg._dask.transform_states import learn_states
+from lavareg._data.auxiliary import effect_name
+from lavareg._data.formula import audit
 from lavareg._data.from_formula import plan, review, rounding_of
-from lavareg._data.inputs import Inputs
-from lavareg._data.predicting.prediction import Line, Mean, identity
-from lavareg._data.sample import FixedEffect, Schema
-from lavareg._data.side import effect_name
+from lavareg._data.prediction import Line, Mean, identity
+from lavareg._data.resolved_formula import bind, is_name
+from lavareg._data.row_selection import count_dropped
+from lavareg._data.sample import FixedEffect, Inputs, Schema
 from lavareg._data.tables.columns import level_codes
 from lavareg._data.tables.foreign import library_of
 from lavareg._data.tables.table import Table
 from lavareg._data.tables.text import warn_of_untidy_labels
-from lavareg._numerics.progress import Tracker
+from lavareg._progress import Tracker
 
 __all__ = ["OnDask", "lazy_prediction"]
 
@@ -164,7 +164,7 @@ def _plan(reader: Reader, found: Survey, meta: pd.DataFrame) -> tuple[Schema, Bu
     """Turn a survey into the schema, and the means to build any partition's design."""
     bound, counts = reader.bound, found.counts
     nobs = int(partition_starts(found, kept=True)[-1])
-    dropped = selection.count_dropped(
+    dropped = count_dropped(
         counts["zeros"],
         counts["candidates"],
         counts["complete"],

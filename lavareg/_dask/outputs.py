@@ -9,8 +9,8 @@ import pandas as pd
 
 from lavareg._dask.passes import Task
 from lavareg._dask.reading import Builder
-from lavareg._data.offsets import ColumnLabel
-from lavareg._data.predicting.prediction import Line, Mean, Request, predict
+from lavareg._data.auxiliary import ColumnLabel
+from lavareg._data.prediction import Line, Mean, Request, predict
 from lavareg._data.tables.table import Table
 from lavareg._warnings import listing
 

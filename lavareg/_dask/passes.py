@@ -9,8 +9,8 @@ import dask
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
-from lavareg._numerics.progress import Tracker
 from lavareg._numerics.threads import one_thread
+from lavareg._progress import Tracker
 
 _FAN_IN = 4
 _PROGRESS_STEPS = 64

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._data.binding import Bound
+from lavareg._data.auxiliary import Labels, Side
 from lavareg._data.formula.design import Design
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.variables import Values, evaluate_all
 from lavareg._data.from_formula import encoded, single_outcome
-from lavareg._data.selection import complete_rows
-from lavareg._data.side import Labels, Side
+from lavareg._data.resolved_formula import Bound
+from lavareg._data.row_selection import complete_rows
 from lavareg._data.tables.table import Table
 from lavareg._numerics.rows.source import RawRows, Restatement
 from lavareg._types import Floats, Ints, Mask

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._dask.mergeable.grouped import Grouped
-from lavareg._dask.mergeable.tallies import Tally, sums_about
 from lavareg._dask.passes import merge_results
 from lavareg._dask.reading import FOLD, Builder, Partition
 from lavareg._data.folds import check_fold_labels
 from lavareg._data.tables.columns import level_codes
-from lavareg._data.tables.ranges import require_finite
+from lavareg._data.tables.limits import require_finite
 from lavareg._numerics.rows.source import HELD_OUT, TRAINING
+from lavareg._numerics.rows.sufficient_stats import Grouped
+from lavareg._numerics.rows.thin import Tally, sums_about
 from lavareg._types import Floats, Ints, Mask
 
 MOST_FOLDS = 100

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lavareg._data.auxiliary import for_kept_rows
 from lavareg._data.sample import Sample
-from lavareg._data.side import for_kept_rows
 from lavareg._data.tables.columns import level_codes
-from lavareg._numerics.rows.absorb import is_nested
+from lavareg._numerics.rows.fixed_effects import is_nested
 from lavareg._types import Ints
 from lavareg._warnings import warn
 

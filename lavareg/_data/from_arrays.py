@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._data import outcome as outcomes
-from lavareg._data import side as sides
+from lavareg._data.auxiliary import Offset, name_of, one_column, read_side, split_groups
 from lavareg._data.formula.variables import levels_of
-from lavareg._data.inputs import Inputs
-from lavareg._data.offsets import Offset
-from lavareg._data.sample import Sample, Schema, first_constant
-from lavareg._data.selection import Selection, complete_rows, weighted_rows
+from lavareg._data.row_selection import (
+    Selection,
+    as_events,
+    at_limits,
+    complete_rows,
+    is_binary,
+    levels_in,
+    two_levels,
+    weighted_rows,
+)
+from lavareg._data.sample import Inputs, Sample, Schema, first_constant
 from lavareg._data.tables.columns import as_floats, is_numeric, plain, precision_of
 from lavareg._data.tables.foreign import align, has_labels, to_pandas
-from lavareg._data.tables.ranges import column_ranges
+from lavareg._data.tables.limits import column_ranges
 from lavareg._data.tables.table import Table
 from lavareg._types import Floats, Mask
 
@@ -92,12 +98,10 @@ def _response(
     column: pd.Series, name: str, family: str | None, complete: Callable[[], Mask]
 ) -> tuple[Floats, str | None]:
     """Return the outcome as numbers, and the name of the event if it had levels."""
-    if outcomes.is_binary(family) and not is_numeric(column := plain(column)):
+    if is_binary(family) and not is_numeric(column := plain(column)):
         values = levels_of(column)
-        levels = outcomes.two_levels(
-            outcomes.levels_in(values, complete()), values.declared, name
-        )
-        return outcomes.as_events(values, levels), str(levels[1])
+        levels = two_levels(levels_in(values, complete()), values.declared, name)
+        return as_events(values, levels), str(levels[1])
     return as_floats(column, f"The outcome {name!r}", "Code it as numbers."), None
 
 
@@ -166,7 +170,7 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
         raise ValueError("exog has no columns. Pass at least one, if only a constant.")
     # Rows are named by the first argument that has labels, and others follow those.
     nested = absorb if isinstance(absorb, list | tuple) else [absorb]
-    clusterings = sides.split_groups(groups, len(matrix))
+    clusterings = split_groups(groups, len(matrix))
     indexes = [
         v.index
         for v in (exog, endog, weights, *clusterings, *nested, *inputs.offsets.values())
@@ -175,12 +179,10 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
     by_label = bool(indexes) and len(indexes[0]) == len(matrix)
     index = indexes[0] if by_label else pd.RangeIndex(len(matrix))
 
-    outcome = sides.one_column(endog, index, "endog", by_label)
-    outcome_name = sides.name_of(outcome, "y")
-    side = sides.read_side(weights, groups, absorb, index, by_label)
-    columns = {
-        k: sides.one_column(v, index, k, by_label) for k, v in inputs.offsets.items()
-    }
+    outcome = one_column(endog, index, "endog", by_label)
+    outcome_name = name_of(outcome, "y")
+    side = read_side(weights, groups, absorb, index, by_label)
+    columns = {k: one_column(v, index, k, by_label) for k, v in inputs.offsets.items()}
     side = replace(side, offset=Offset.of(columns))
     if side.effects and isinstance(given, pd.DataFrame):
         table = Table(given)
@@ -207,7 +209,7 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
         gaps,
         side if origin is None else side.take(origin),
         inputs.missing,
-        outcomes.at_limits(response[at], inputs.family),
+        at_limits(response[at], inputs.family),
     )
     if len(selection.positions) < len(index):
         matrix = matrix[selection.positions]

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._data import audit, outcome
-from lavareg._data.binding import Bound, bind
-from lavareg._data.formula.contrasts import AllLevels
+from lavareg._data.formula import audit
 from lavareg._data.formula.design import Design, Variable
 from lavareg._data.formula.expression import Expression
+from lavareg._data.formula.patsy_parts import AllLevels
 from lavareg._data.formula.transforms import Call
 from lavareg._data.formula.variables import (
     Levels,
@@ -21,13 +20,18 @@ from lavareg._data.formula.variables import (
     sort_levels,
     subject_of,
 )
-from lavareg._data.inputs import Inputs
-from lavareg._data.sample import Sample, Schema
-from lavareg._data.selection import (
+from lavareg._data.resolved_formula import Bound, bind
+from lavareg._data.row_selection import (
     Selection,
+    as_events,
+    at_limits,
     complete_rows,
+    is_binary,
+    levels_in,
+    two_levels,
 )
-from lavareg._data.tables.memory import require_memory
+from lavareg._data.sample import Inputs, Sample, Schema
+from lavareg._data.tables.limits import require_memory
 from lavareg._data.tables.table import Table
 from lavareg._data.tables.text import (
     refuse_disguised_numbers,
@@ -145,7 +149,7 @@ def encoded(variables: list[Variable], values: list[Values]) -> list[Floats | In
 def single_outcome(bound: Bound, values: Values) -> Floats:
     """Return the outcome as one column."""
     if isinstance(values, Levels) and bound.events is not None:
-        return outcome.as_events(values, bound.events)
+        return as_events(values, bound.events)
     if isinstance(values, Levels) or len(values) != 1:
         raise ValueError(
             f"The outcome {bound.outcome_name} has several columns, but lava fits one "
@@ -176,7 +180,7 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     source = Table.of(inputs.data)
     bound = bind(inputs, source)
     table, side, zero_weights = bound.candidates(source, inputs.subset)
-    kinds = [None if outcome.is_binary(bound.family) else "numbers"]
+    kinds = [None if is_binary(bound.family) else "numbers"]
     values = evaluate_all(
         bound.expressions, table, kinds + [None] * len(bound.factors), Call.learn
     )
@@ -184,8 +188,8 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
         complete = complete_rows(bound.gaps(values), side, table.index, inputs.missing)[
             0
         ]
-        found = outcome.levels_in(read, complete)
-        levels = outcome.two_levels(found, read.declared, bound.outcome_name)
+        found = levels_in(read, complete)
+        levels = two_levels(found, read.declared, bound.outcome_name)
         bound = replace(bound, events=levels)
     endog = single_outcome(bound, values[0])
     selection = Selection.make(
@@ -195,7 +199,7 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
         bound.gaps(values),
         side,
         inputs.missing,
-        outcome.at_limits(endog, bound.family),
+        at_limits(endog, bound.family),
     )
     rows, nobs = selection.rows, len(selection.positions)
 

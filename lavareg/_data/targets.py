@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lavareg._data.formula.design import Variable, term_name
-from lavareg._data.formula.terms import Term
+from lavareg._data.formula.parser import Term
 from lavareg._data.sample import Schema
 from lavareg._types import Ints, Mask
 from lavareg._warnings import listing

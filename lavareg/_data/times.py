@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lavareg._data.binding import is_name
+from lavareg._data.auxiliary import for_kept_rows
+from lavareg._data.resolved_formula import is_name
 from lavareg._data.sample import Sample, Schema
-from lavareg._data.side import for_kept_rows
 from lavareg._data.tables.columns import as_floats, plain
 from lavareg._data.tables.table import Table
 from lavareg._types import Floats, Ints

@@ -14,11 +14,10 @@ from lavareg import _checks
 from lavareg._data.formula.parser import quote
 from lavareg._data.sample import Schema
 from lavareg._data.targets import factors_of, labelled
-from lavareg._model.effects.results import EffectResults
-from lavareg._model.fits.results import FitResults
-from lavareg._reports.comparison import side_by_side
-from lavareg._reports.journal import Column, journal_table
-from lavareg._reports.records import SampleRecord
+from lavareg._model.effect_results import EffectResults
+from lavareg._model.fit_results import FitResults
+from lavareg._records import SampleRecord
+from lavareg._reports.comparison import Column, journal_table, side_by_side
 from lavareg._types import Ints
 
 

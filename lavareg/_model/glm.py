@@ -12,31 +12,25 @@ from patsy import EvalEnvironment
 from statsmodels.genmod import families
 
 from lavareg import _checks
-from lavareg._data.inputs import Inputs
-from lavareg._data.sample import ModelState
-from lavareg._model.base.core import Core
-from lavareg._model.base.model import namespace_of
-from lavareg._model.base.progress import tracker
-from lavareg._model.base.saving import restores
-from lavareg._model.effects.entry import ModelWithEffects
-from lavareg._model.effects.estimating import Linearized
-from lavareg._model.fits import arguments, recording
-from lavareg._model.fits.glm_results import LavaGLMResults
-from lavareg._model.fits.outlook import Outlook
-from lavareg._numerics.effects.thin_screening import screen_thin_columns
-from lavareg._numerics.glm.choice import Trial
-from lavareg._numerics.glm.estimate import Solved, optimum, solve, tuning_table
-from lavareg._numerics.glm.family import FAMILIES
+from lavareg._data.sample import Inputs, ModelState
+from lavareg._model.base import namespace_of, restores
+from lavareg._model.effects import Linearized, ModelWithEffects
+from lavareg._model.fitting import fit_settings, fitted_line, glm_record
+from lavareg._model.glm_results import LavaGLMResults
+from lavareg._model.model_data import Core
+from lavareg._model.predictions import Outlook
+from lavareg._numerics.columns import Layout
+from lavareg._numerics.effects.screening import screen_thin_columns
+from lavareg._numerics.glm.irls import FAMILIES
 from lavareg._numerics.glm.newton import SeparatedError
-from lavareg._numerics.progress import Tracker
-from lavareg._numerics.rows.folds import stratified_folds
-from lavareg._numerics.rows.source import Source
-from lavareg._numerics.scaling import Layout
-from lavareg._numerics.tuning.method import Method
-from lavareg._numerics.tuning.methods.sure import Sure
-from lavareg._numerics.tuning.settings import Settings
+from lavareg._numerics.glm.optimum import Solved, optimum, solve, tuning_table
+from lavareg._numerics.glm.penalty_choice import Trial
+from lavareg._numerics.rows.source import Source, stratified_folds
+from lavareg._numerics.tuning.methods import Method, Sure
+from lavareg._numerics.tuning.search import Settings
+from lavareg._progress import Tracker, tracker
+from lavareg._records import EffectRecord, is_bounded
 from lavareg._reports import notes
-from lavareg._reports.records import EffectRecord, is_bounded
 from lavareg._warnings import listing, warn
 
 
@@ -260,7 +254,7 @@ class LavaGLM(ModelWithEffects):
                 "unpenalized= or fit_effects()."
             )
         core = self._core
-        tuner, settings = arguments.fit_settings(
+        tuner, settings = fit_settings(
             core,
             method=method,
             lambda1=lambda1,
@@ -283,7 +277,7 @@ class LavaGLM(ModelWithEffects):
             source, layout, tuner, self._stratified(tuner, settings), track
         )
         best = optimum(solved, settings)
-        record, effects = recording.glm_record(
+        record, effects = glm_record(
             core.schema, solved, best, layout, method, settings
         )
         for doubt in notes.about_glm(sample, record.converged, record.effects_separate):
@@ -292,9 +286,7 @@ class LavaGLM(ModelWithEffects):
             warn(notes.thin_columns(sample, record.thin))
         only = Trial(*solved.penalties, int(record.active.sum()), best.df, record.sure)
         table = tuning_table([only] if solved.choice is None else solved.choice.trials)
-        line = recording.fitted_line(
-            core.schema, source, solved.scaling, record, effects
-        )
+        line = fitted_line(core.schema, source, solved.scaling, record, effects)
         del solved
         outlook = Outlook(core, record)
         # Results that lose their rows must still predict.

@@ -1,26 +1,216 @@
-"""The instrumental-variable model."""
+"""Estimating by instruments: reading the arguments, fitting, and recording."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
+from statsmodels.iolib.summary import Summary
 
 from lavareg import _checks
-from lavareg._data.inputs import Inputs
-from lavareg._data.sample import ModelState
+from lavareg._checks import choice
+from lavareg._data.sample import Inputs, ModelState
 from lavareg._data.tables.foreign import is_dask_frame
-from lavareg._model.base.core import Core
-from lavareg._model.base.model import ModelBase, namespace_of
-from lavareg._model.base.saving import restores
-from lavareg._model.effects.dependence import ErrorOptions
-from lavareg._model.effects.instrumenting import iv_record
-from lavareg._model.effects.iv_results import IVResults
-from lavareg._reports.effects import doubts
+from lavareg._model.base import ModelBase, lacking, namespace_of, restores
+from lavareg._model.effect_results import OF_A_WHOLE_FIT, EffectResults
+from lavareg._model.error_options import (
+    ErrorOptions,
+    for_selection,
+    read_cov_type,
+    read_dependence,
+)
+from lavareg._model.model_data import Core
+from lavareg._numerics.effects.covariance import COVARIANCES
+from lavareg._numerics.effects.estimand import NotIdentifiedError, SaturatedError
+from lavareg._numerics.iv.estimators import IV_METHODS, Setting
+from lavareg._numerics.iv.jackknife import ManyInstruments
+from lavareg._numerics.iv.ratio import Roles
+from lavareg._numerics.tuning.search import Settings
+from lavareg._progress import untracked
+from lavareg._records import IVRecord
+from lavareg._reports import notes
+from lavareg._reports.effect_summary import doubts, summarize_iv
+from lavareg._storage.state import EffectState
 from lavareg._warnings import warn
+
+
+def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRecord:
+    """Estimate the effect of the endogenous regressor."""
+    chosen = IV_METHODS[choice("method", method, list(IV_METHODS))]
+    defaults = chosen.covariance.labels + ManyInstruments.labels * (method == "lava")
+    cov_type = read_cov_type(options.cov_type, defaults)
+    covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
+    schema, source = core.schema, core.rows().source(untracked)
+    assert schema.treatment is not None
+    assert schema.instruments is not None
+    dependence, described = read_dependence(core, source, covariance, options)
+    rows: Any = for_selection(core, source)
+    settings = Settings(seed=seed)
+    try:
+        setting = Setting.of(
+            rows, core.layout(), Roles(schema.treatment, schema.instruments)
+        )
+        found = chosen.estimate(setting, covariance, dependence, settings)
+    except NotIdentifiedError:
+        raise ValueError(
+            "The effect is not identified: the controls reproduce the instrument, or with the "
+            "instruments the endogenous regressor. Remove what restates it."
+        ) from None
+    except SaturatedError:
+        raise ValueError(
+            "Too few rows: the controls in use leave none for a standard error. Use more "
+            "rows or fewer controls."
+        ) from None
+    moments, first = found.moments, setting.first.scaling
+    lost = np.intersect1d(first.spent, schema.instruments)
+    is_random = method == "lava" and (found.penalized or found.case == "jackknife")
+    return IVRecord(
+        method=method,
+        targets=np.array([schema.treatment]),
+        params=np.array([moments.estimate]),
+        bse=np.sqrt([moments.variance]),
+        selected=[found.selected],
+        spent=np.union1d(found.spent, lost),
+        thin=np.union1d(found.thin, first.thin),
+        free_shares=np.ones(1),
+        effective_units=np.array([found.effective_units]),
+        exact=False,
+        exact_leverage=True,
+        cov=np.array([[moments.variance]]),
+        cov_type=cov_type,
+        df_resid=found.df_resid,
+        dense_shares=np.array([found.dense_share]),
+        needlessly_wide=np.zeros(1, bool),
+        repaired=found.repaired,
+        penalized=found.penalized,
+        case=found.case,
+        instruments=schema.instruments,
+        moments=moments.values,
+        moment_cov=moments.cov,
+        strength=found.strength,
+        classical_f=found.classical_f,
+        residual_strength=found.residual_strength,
+        sparse=found.sparse,
+        dense=found.dense,
+        lambda2=float(found.lambda2),
+        first_df=found.first_df,
+        seed=seed if is_random else None,
+        entangled=[
+            *notes.unconverged_selection(settings.limits.exceeded),
+            *described.pop("entangled", []),
+        ],
+        **described,
+    )
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """The regression of the endogenous regressor on the instruments, given the controls.
+
+    Attributes
+    ----------
+    params, sparse_params, dense_params : Series or ndarray
+        Each instrument's coefficient, and its two parts, in the data's units.
+    active : list
+        The instruments that are not shrunk, by name or by position among them.
+    lambda2, df : float
+        The penalty on the others, and the instruments' effective parameters.
+    """
+
+    __module__ = "lavareg"
+
+    params: Any
+    sparse_params: Any
+    dense_params: Any
+    active: list[Any]
+    lambda2: float
+    df: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<FirstStage: {len(self.active):,} of {len(self.params):,} instruments active, "
+            f"lambda2={self.lambda2:.4g}, df={self.df:.1f}; see params>"
+        )
+
+
+@lacking(
+    OF_A_WHOLE_FIT,
+    "only the effect is estimated. For the fit and its predictions, use lava().",
+)
+@restores(EffectState, "iv")
+class IVResults(EffectResults):
+    """The effect of an endogenous regressor, as returned by `LavaIV.fit`.
+
+    It has all that `EffectResults` has, and:
+
+    Attributes
+    ----------
+    first_stage : FirstStage
+    strength : float
+        The instrument's product with the regressor, over its standard deviation were the
+        instruments irrelevant, net of the luck of selection. With one instrument it is the
+        size of the first stage's t statistic. Trust the usual interval above 4.14.
+    case : str
+        ``"jackknife"``, ``"one instrument"`` or ``"double selection"``.
+    """
+
+    __module__ = "lavareg"
+    _record: IVRecord
+
+    def __init__(self, model: ModelBase, core: Core, record: IVRecord) -> None:
+        super().__init__(model, core, record)
+        self.strength, self.case = record.strength, record.case
+        at = record.instruments
+        parts = record.sparse + record.dense, record.sparse, record.dense
+        params, sparse, dense = (core.by_column(part[at], at) for part in parts)
+        active = np.flatnonzero(record.sparse[at])
+        names = core.identify(at[active]) if core.schema.labelled else active.tolist()
+        self.first_stage = FirstStage(
+            params, sparse, dense, names, record.lambda2, record.first_df
+        )
+
+    def robust_conf_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """Return the effects that a test robust to weak instruments does not reject.
+
+        It is Anderson and Rubin's test for one instrument, and the jackknife score test
+        for more.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage.
+
+        Returns
+        -------
+        list of tuple
+            One interval, two rays or the whole line. An unbounded set says that the
+            instruments may be irrelevant.
+        """
+        return self._record.robust_set(
+            _checks.positive("alpha", alpha, below=1), self.nobs
+        )
+
+    def summary(
+        self, *, alpha: float = 0.05, title: str | None = None, eform: bool = False
+    ) -> Summary:
+        """Summarise the estimate, the first stage and the robust set.
+
+        Parameters
+        ----------
+        alpha, title, eform
+            As in `EffectResults.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        _checks.optional_text("title", title)
+        table = self.summary_frame(alpha, eform=eform).to_numpy()
+        return summarize_iv(self._sample(), self._record, table, alpha, title)
 
 
 @restores(ModelState, "iv")

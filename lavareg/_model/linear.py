@@ -13,17 +13,15 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 
 from lavareg import _checks
-from lavareg._data.inputs import Inputs
-from lavareg._data.predicting.prediction import Line, Request
-from lavareg._data.sample import ModelState
-from lavareg._model.base.core import Core
-from lavareg._model.base.model import namespace_of
-from lavareg._model.base.progress import tracker
-from lavareg._model.base.saving import restores
-from lavareg._model.effects.entry import ModelWithEffects
-from lavareg._model.fits import arguments, recording
-from lavareg._model.fits.linear_results import LavaResults, LavaResultsWrapper
-from lavareg._model.fits.outlook import Outlook
+from lavareg._data.prediction import Line, Request
+from lavareg._data.sample import Inputs, ModelState
+from lavareg._model.base import namespace_of, restores
+from lavareg._model.effects import ModelWithEffects
+from lavareg._model.fitting import fit_record, fit_settings, fitted_line, warn_about
+from lavareg._model.linear_results import LavaResults, LavaResultsWrapper
+from lavareg._model.model_data import Core
+from lavareg._model.predictions import Outlook
+from lavareg._progress import tracker
 from lavareg._warnings import listing, warn
 
 
@@ -255,7 +253,7 @@ class LavaRegression(ModelWithEffects):
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         core = self._core
-        tuner, settings = arguments.fit_settings(
+        tuner, settings = fit_settings(
             core,
             method=method,
             lambda1=lambda1,
@@ -275,12 +273,10 @@ class LavaRegression(ModelWithEffects):
         track, layout = tracker(progress), core.layout(margins=tuner.averages)
         source = core.rows().source(track)
         found = tuner.estimate(source, layout, settings, track)
-        record = recording.fit_record(found, layout, method, settings)
-        recording.warn_about(core.sample_record(), record, found, settings)
+        record = fit_record(found, layout, method, settings)
+        warn_about(core.sample_record(), record, found, settings)
         effects = source.effect_values(record.params)
-        line = recording.fitted_line(
-            core.schema, source, found.problem.scaling, record, effects
-        )
+        line = fitted_line(core.schema, source, found.problem.scaling, record, effects)
         outlook = Outlook(core, record, smoother=found.smoother)
         if tuner.averages:  # Its summary and its predictions need both.
             outlook.bounds()

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lavareg._numerics.margins import remove_margins
-from lavareg._numerics.rows.factor import Factor
+from lavareg._numerics.columns import Layout, Scaling, remove_margins
+from lavareg._numerics.linalg import find_twins, left_singular
 from lavareg._numerics.rows.source import Part
-from lavareg._numerics.scaling import Layout, Scaling
-from lavareg._numerics.spectrum import find_twins, left_singular
+from lavareg._numerics.rows.sufficient_stats import Factor
 from lavareg._numerics.threads import solve_triangular
 from lavareg._types import Floats, Ints, Mask
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lavareg._reports.drawing import (
+from lavareg._reports.plots import (
     AS_TEXT,
     DENSE,
     MUTED,

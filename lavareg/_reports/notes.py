@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lavareg._numerics.iv.moments import LEAST_STRENGTH
-from lavareg._reports.records import FitRecord, IVRecord, SampleRecord, is_bounded
+from lavareg._numerics.iv.ratio import LEAST_STRENGTH
+from lavareg._records import FitRecord, IVRecord, SampleRecord, is_bounded
 from lavareg._types import Ints
 from lavareg._warnings import counted, listing
 

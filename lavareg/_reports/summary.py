@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lavareg._numerics.errors import Errors
+from lavareg._numerics.diagnostics import Errors
+from lavareg._records import FitRecord, SampleRecord
 from lavareg._reports import notes
-from lavareg._reports.records import FitRecord, SampleRecord
 from lavareg._reports.tables import Report, Table, figure, head_table, number
 from lavareg._types import Ints
 from lavareg._warnings import counted

@@ -8,13 +8,13 @@ holds such records, or with a `Codec` if JSON lacks its type. To add or drop a k
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from lavareg._data.formula.contrasts import Coding
 from lavareg._data.formula.design import Design, Variable
 from lavareg._data.formula.expression import Expression
-from lavareg._data.predicting.prediction import Line
+from lavareg._data.formula.patsy_parts import Coding
+from lavareg._data.prediction import Line
 from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
-from lavareg._numerics.errors import Errors
-from lavareg._reports.records import EffectRecord, FitRecord, IVRecord
+from lavareg._numerics.diagnostics import Errors
+from lavareg._records import EffectRecord, FitRecord, IVRecord
 from lavareg._storage import values
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from lavareg._data.formula.contrasts import is_contrast
 from lavareg._data.formula.expression import Expression, Unavailable
+from lavareg._data.formula.patsy_parts import is_contrast
 from lavareg._data.tables.foreign import to_pandas
 from lavareg._storage.values import UnstorableError, decode, encode
 from lavareg._warnings import warn

@@ -10,7 +10,7 @@ from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
 from lavareg import LavaRegression, lava
 from lavareg._numerics.reduction import reduce
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.tuning.candidates import scales
+from lavareg._numerics.tuning.average import scales
 from tests.benchmarks import designs, real
 from tests.benchmarks.common import best_times, in_parallel, table
 

@@ -8,7 +8,7 @@ from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 from lavareg import LavaRegression
-from lavareg._numerics.lasso.solver import Lasso
+from lavareg._numerics.lasso import Lasso
 from tests.benchmarks import designs, peers
 from tests.benchmarks.common import best_times, table
 

@@ -18,11 +18,11 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._dask import blocks, passes
-from lavareg._dask.mergeable import quantiles
-from lavareg._dask.mergeable.tallies import Tally, sums_about
-from lavareg._numerics.rows import leverage
-from lavareg._numerics.rows.thin import thin_columns
+from lavareg._dask import chunks as blocks
+from lavareg._dask import passes
+from lavareg._dask import transform_states as quantiles
+from lavareg._numerics.rows import fixed_effects as leverage
+from lavareg._numerics.rows.thin import Tally, sums_about, thin_columns
 from tests.helpers import COMPARED, assert_same_fit, panel
 
 FORMULA = "y ~ d + center(x) * C(g, Sum) + bs(z, df=5) + standardize(center(w)**2) + h"

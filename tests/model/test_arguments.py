@@ -10,7 +10,7 @@ import pytest
 
 import lavareg
 from lavareg import LavaWarning, compare, lava, lava_glm, lava_iv
-from lavareg._numerics.lasso.solver import Limits
+from lavareg._numerics.lasso import Limits
 from tests.benchmarks import coverage
 from tests.helpers import cases, outcomes, simulate
 

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics import errors, leave_out
+from lavareg._numerics import diagnostics as errors
+from lavareg._numerics import smoother as leave_out
 from lavareg._numerics.rows.source import Block
 from tests.helpers import panel, simulate
 

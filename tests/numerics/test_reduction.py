@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression
-from lavareg._numerics.rows.factor import factor_rows, merge, merge_all
-from lavareg._numerics.spectrum import column_basis, left_singular
+from lavareg._numerics.linalg import column_basis, left_singular
+from lavareg._numerics.rows.sufficient_stats import factor_rows, merge, merge_all
 from tests.helpers import simulate
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import lavareg
 from lavareg import compare, lava, lava_glm, lava_iv
-from lavareg._storage.migrations import FORMAT_VERSION
+from lavareg._storage.state import FORMAT_VERSION
 from lavareg.sklearn import LavaClassifier, LavaRegressor
 from tests.helpers import FIXTURES
 from tests.release.inference_calls import firms, quietly

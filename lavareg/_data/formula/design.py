@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from patsy import Term as PatsyTerm
 
-from lavareg._data.formula.contrasts import Coding
 from lavareg._data.formula.expression import Expression
-from lavareg._data.formula.patsy_private import pick_contrasts_for_term
-from lavareg._data.formula.terms import Term
-from lavareg._numerics.margins import Interaction
+from lavareg._data.formula.parser import Term
+from lavareg._data.formula.patsy_parts import Coding, pick_contrasts_for_term
+from lavareg._numerics.columns import Interaction
 from lavareg._types import Floats, Ints, Mask
 
 _MOST_CATEGORICAL_IN_A_TERM = 10

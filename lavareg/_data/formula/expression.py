@@ -23,18 +23,24 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from lavareg._data.formula import habits, syntax
-from lavareg._data.formula.contrasts import AllLevels, is_contrast
-from lavareg._data.formula.guards import (
+from lavareg._data.formula.parser import instead_of_name, is_bare, quote
+from lavareg._data.formula.patsy_parts import AllLevels, is_contrast, transform_class
+from lavareg._data.formula.runtime_checks import (
     AS_GIVEN,
     Guards,
+    calls,
+    free_names,
     guarded,
+    handles_gaps,
+    is_quote,
+    names_in,
+    names_with_lags,
     options_of,
+    own_names,
+    replaced,
+    resolve,
 )
-from lavareg._data.formula.parser import is_bare, quote
-from lavareg._data.formula.patsy_private import transform_class
-from lavareg._data.formula.poly import poly
-from lavareg._data.formula.transforms import Call
+from lavareg._data.formula.transforms import Call, poly
 from lavareg._data.tables.columns import narrow_type
 from lavareg._data.tables.foreign import library_of
 from lavareg._data.tables.table import Table
@@ -114,7 +120,7 @@ class Expression:
             raise table.unknown(code)
         expression = cls(code, [])
         tree = expression._fold(ast.parse(code, mode="eval"), table, namespace)
-        for node, called in syntax.free_names(tree):
+        for node, called in free_names(tree):
             if (
                 labels
                 and not called
@@ -124,14 +130,14 @@ class Expression:
                 expression.columns.append(node.id)
             else:
                 expression._bind_name(node.id, called, table, namespace)
-        for call in filter(syntax.is_quote, syntax.calls(tree)):
+        for call in filter(is_quote, calls(tree)):
             name = expression._quoted(call)
             if name not in table and not (labels and table.in_index(name)):
                 raise table.unknown(name)
             expression.columns.append(name)
         expression.columns = list(dict.fromkeys(expression.columns))
         if not expression.columns:  # Such as C(id), which finds Python's own id.
-            names = [node.id for node, called in syntax.free_names(tree) if not called]
+            names = [node.id for node, called in free_names(tree) if not called]
             if isinstance(tree.body, ast.Name) or hasattr(builtins, [*names, ""][0]):
                 raise table.unknown(names[0])
         expression._remember_categories(table)
@@ -161,14 +167,14 @@ class Expression:
         self, tree: ast.Expression, table: Table, namespace: Mapping[str, Any]
     ) -> ast.Expression:
         """Compute, once, the parts that use the caller's objects and no column."""
-        own = syntax.own_names(list(ast.walk(tree)))
+        own = own_names(list(ast.walk(tree)))
 
         def fold(node: ast.expr) -> ast.expr | None:
-            if syntax.is_quote(node):
+            if is_quote(node):
                 return node
             if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
                 return None
-            used = list(syntax.free_names(node))
+            used = list(free_names(node))
             if any(
                 n.id in own or n.id == "Q" or (n.id in table and not called)
                 for n, called in used
@@ -191,7 +197,7 @@ class Expression:
             self.outside[ast.unparse(node)] = _own_copy(value)
             return ast.Constant(None)
 
-        return syntax.replaced(tree, fold)
+        return replaced(tree, fold)
 
     def _bind_name(
         self, name: str, called: bool, table: Table, namespace: Mapping[str, Any]
@@ -207,13 +213,13 @@ class Expression:
             elif value is not BUILT_IN.get(name):
                 self.outside[name] = _own_copy(value)
         elif called and name not in BUILT_IN:
-            hint = habits.instead_of_name(name, called)
+            hint = instead_of_name(name, called)
             raise ValueError(
                 f"The formula calls {name}(), which is not defined where the model is "
                 f"built. Define or import it there, or pass eval_env.{hint}"
             )
         elif name not in BUILT_IN:
-            raise ValueError(f"{table.unknown(name)}{habits.instead_of_name(name)}")
+            raise ValueError(f"{table.unknown(name)}{instead_of_name(name)}")
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out patsy's contrasts, which refuse to be pickled, and what is cached."""
@@ -255,16 +261,16 @@ class Expression:
         def swap(node: ast.expr) -> ast.expr | None:
             if folded and (text := ast.unparse(node)) in folded:
                 return ast.Name(f"_constant_{folded.index(text)}", ast.Load())
-            if syntax.is_quote(node):
+            if is_quote(node):
                 return ast.Name(self._alias(self._quoted(node)), ast.Load())
             return None
 
         if folded or "Q" in self.code:
-            tree = syntax.replaced(tree, swap)
-        for node, called in syntax.free_names(tree):
+            tree = replaced(tree, swap)
+        for node, called in free_names(tree):
             if not called and node.id in self.columns:
                 node.id = self._alias(node.id)
-        for call in syntax.calls(tree):
+        for call in calls(tree):
             _pass_data_by_position(call, self._scope)
         return tree
 
@@ -305,10 +311,10 @@ class Expression:
         data |= {
             name + AS_GIVEN: data[name].astype(kind) for name, kind in narrow.items()
         }
-        calls = iter(range(len(self.code)))
+        numbers = iter(range(len(self.code)))
 
         def transform(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
-            at, call = next(calls), Call.of(kind, args, kwargs, len(table))
+            at, call = next(numbers), Call.of(kind, args, kwargs, len(table))
             if at == len(self.states) and learn is not None:
                 self.states.append(learn(call))
             return call.apply(self.states[at], table.index)
@@ -349,11 +355,11 @@ class Expression:
         if self.is_column:
             return []
         scope = self._scope
-        names = (getattr(call.func, "id", "") for call in syntax.calls(self._tree()))
+        names = (getattr(call.func, "id", "") for call in calls(self._tree()))
         return [kind for name in names if (kind := transform_class(scope.get(name)))]
 
     def _columns_in(self, nodes: Iterable[ast.AST]) -> list[Hashable]:
-        used = {name for node in nodes for name in syntax.names_in(node)}
+        used = {name for node in nodes for name in names_in(node)}
         return [name for name in self.columns if self._alias(name) in used]
 
     def columns_with_lags(self) -> set[tuple[Hashable, str]]:
@@ -361,13 +367,13 @@ class Expression:
         if self.is_column:
             return {(self.columns[0], "")}
         column_of = {self._alias(name): name for name in self.columns}
-        found = syntax.names_with_lags(self._tree())
+        found = names_with_lags(self._tree())
         return {(column_of[alias], lag) for alias, lag in found if alias in column_of}
 
     def mended_columns(self) -> list[Hashable]:
         """List the columns whose gaps the code tests for or fills."""
-        calls, scope = syntax.calls(self._tree()), self._scope
-        return self._columns_in(c for c in calls if syntax.handles_gaps(c, scope))
+        found, scope = calls(self._tree()), self._scope
+        return self._columns_in(c for c in found if handles_gaps(c, scope))
 
     def options_read_rows(self) -> bool:
         """Say whether an option is computed from the data, as in ``df=x.nunique()``."""
@@ -384,12 +390,12 @@ class Expression:
             if id(node) in options:
                 continue
             if isinstance(node, ast.Call):
-                function = syntax.resolve(node.func, scope)
+                function = resolve(node.func, scope)
                 ufunc = isinstance(function, np.ufunc) and function.signature is None
                 if not (ufunc or any(function is each for each in _ELEMENTWISE)):
                     return False
             elif isinstance(node, ast.Attribute):
-                if syntax.resolve(node, scope) is None:
+                if resolve(node, scope) is None:
                     return False
             elif isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension):
                 return False
@@ -400,7 +406,7 @@ def _pass_data_by_position(call: ast.Call, scope: Mapping[str, Any]) -> None:
     """Rewrite ``bs(x=a)`` as ``bs(a)``, so that data and options are told apart alike."""
     if call.args or not call.keywords:
         return
-    function = syntax.resolve(call.func, scope)
+    function = resolve(call.func, scope)
     if (kind := transform_class(function)) is not None:
         names = list(inspect.signature(kind.transform).parameters)[1:2]
     else:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lavareg._data.formula.expression import Expression, Unavailable
-from lavareg._data.formula.guards import Guards
-from lavareg._data.formula.patsy_private import MARKED_CATEGORICAL, SortAnythingKey
+from lavareg._data.formula.patsy_parts import MARKED_CATEGORICAL, SortAnythingKey
+from lavareg._data.formula.runtime_checks import Guards
 from lavareg._data.formula.transforms import Call
 from lavareg._data.tables.columns import (
     as_floats,

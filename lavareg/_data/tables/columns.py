@@ -160,3 +160,8 @@ def recode(codes: Ints, found: list[Any], levels: list[Any]) -> Ints:
     """Renumber by known levels: -1 stays a gap, and -2 is a level not among them."""
     position = {level: at for at, level in enumerate(levels)}
     return np.array([*(position.get(level, -2) for level in found), -1])[codes]
+
+
+def row_label(index: pd.Index, position: int) -> str:
+    """Show a row's label as the user would type it."""
+    return repr(index[position : position + 1].tolist()[0])

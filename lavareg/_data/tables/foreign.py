@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from lavareg._data.tables.columns import from_arrow, is_long
-from lavareg._data.tables.memory import require_memory
+from lavareg._data.tables.limits import require_memory
 
 
 def library_of(value: object) -> str:
@@ -117,8 +117,3 @@ def align(value: Any, index: pd.Index, subject: str, *, by_label: bool = True) -
     if has_labels(value):
         return value.set_axis(index)
     return pd.Series(value, index) if value.ndim == 1 else value
-
-
-def row_label(index: pd.Index, position: int) -> str:
-    """Show a row's label as the user would type it."""
-    return repr(index[position : position + 1].tolist()[0])

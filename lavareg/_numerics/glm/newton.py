@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.fit import Fit, Profile
-from lavareg._numerics.glm.working import Expansion, Point, Totals, relative_worsening
-from lavareg._numerics.lasso.solver import Limits
-from lavareg._numerics.progress import Tracker, untracked
+from lavareg._numerics.columns import Layout, Scaling
+from lavareg._numerics.glm.irls import Expansion, Point, Totals, relative_worsening
+from lavareg._numerics.lasso import Limits
+from lavareg._numerics.lava import Fit, Profile
 from lavareg._numerics.reduction import Reduced, reduce
 from lavareg._numerics.rows.source import Source
-from lavareg._numerics.scaling import Layout, Scaling
+from lavareg._progress import Tracker, untracked
 from lavareg._types import Floats, Mask
 
 _MOST_STEPS = 200

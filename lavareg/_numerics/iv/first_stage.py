@@ -6,17 +6,16 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from lavareg._numerics.effects.selection import reml_support
-from lavareg._numerics.fit import Profile, active_hat_root
-from lavareg._numerics.lasso.solver import Limits
-from lavareg._numerics.leave_out import free_hat, left_out, leverages
+from lavareg._numerics.effects.weights import reml_support
+from lavareg._numerics.lasso import Limits
+from lavareg._numerics.lava import Profile, active_hat_root
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.source import Block, Source
+from lavareg._numerics.smoother import free_hat, left_out, leverages
 from lavareg._numerics.tuning import noise
-from lavareg._numerics.tuning.grids import finite_lambda2_grid
-from lavareg._numerics.tuning.judges import is_tall
-from lavareg._numerics.tuning.scores.simulator import ScoreSimulator
-from lavareg._numerics.tuning.settings import Settings
+from lavareg._numerics.tuning.prediction_error import is_tall
+from lavareg._numerics.tuning.score import ScoreSimulator
+from lavareg._numerics.tuning.search import Settings, finite_lambda2_grid
 from lavareg._types import Floats, Ints
 
 _LAMBDA2_A_DECADE = 2

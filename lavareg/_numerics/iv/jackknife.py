@@ -12,12 +12,12 @@ import numpy as np
 
 from lavareg._numerics.effects.covariance import Covariance
 from lavareg._numerics.iv.first_stage import Stage, choose, passing_t_squared
-from lavareg._numerics.iv.moments import LEAST_STRENGTH, Instrumented, Moments
-from lavareg._numerics.leave_out import batches, free_hat, left_out, unpenalized_hat
+from lavareg._numerics.iv.ratio import LEAST_STRENGTH, Instrumented, Moments
 from lavareg._numerics.reduction import Reduced
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Block
-from lavareg._numerics.tuning.settings import Settings
+from lavareg._numerics.smoother import batches, free_hat, left_out, unpenalized_hat
+from lavareg._numerics.tuning.search import Settings
 from lavareg._types import Floats
 
 _SINGLED_OUT = 1e-9

@@ -9,18 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from lavareg._numerics.rows import absorb
-from lavareg._numerics.rows.absorb import Absorber
-from lavareg._numerics.rows.factor import (
-    Factor,
-    factor_rows,
-    leave_each_out,
-    merge,
-    merge_all,
-    take_rows,
+from lavareg._numerics.rows.fixed_effects import (
+    Absorber,
+    HatPlan,
+    crossed_basis,
+    is_nested,
+    remove_from_held_out,
+    renumber,
 )
-from lavareg._numerics.rows.folds import assign_folds
-from lavareg._numerics.rows.leverage import HatPlan, crossed_basis
 from lavareg._numerics.rows.source import (
     HELD_OUT,
     TRAINING,
@@ -32,7 +28,16 @@ from lavareg._numerics.rows.source import (
     Restatement,
     Split,
     Summand,
+    assign_folds,
     cluster_spans,
+)
+from lavareg._numerics.rows.sufficient_stats import (
+    Factor,
+    factor_rows,
+    leave_each_out,
+    merge,
+    merge_all,
+    take_rows,
 )
 from lavareg._numerics.rows.thin import thin_columns
 from lavareg._numerics.threads import side_by_side
@@ -194,14 +199,14 @@ class Rows:
             return Part(factor, self._thin(training)), test
 
         codes, levels = zip(
-            *(absorb.renumber(code[training]) for code in self.effects), strict=True
+            *(renumber(code[training]) for code in self.effects), strict=True
         )
         absorber = Absorber(codes, self._weights_of(training))
         factor = self._absorbed(training, absorber)
         mean = factor.mean
         estimates = absorber.coefficients(self._joined(training, mean))
         joined, weights = self._joined(held_out, mean), self._weights_of(held_out)
-        absorb.remove_from_held_out(
+        remove_from_held_out(
             joined,
             weights,
             [code[held_out] for code in self.effects],
@@ -261,7 +266,7 @@ class Rows:
         nested = [
             code
             for code in self.effects
-            if any(absorb.is_nested(code, c) for c in clusterings)
+            if any(is_nested(code, c) for c in clusterings)
         ]
         return Absorber(nested, self.weights).rank if nested else 0
 
@@ -325,7 +330,7 @@ class Rows:
     def _nested(self) -> list[bool] | None:
         if self.clusters is None:
             return None
-        return [absorb.is_nested(code, self.clusters) for code in self.effects]
+        return [is_nested(code, self.clusters) for code in self.effects]
 
     def _hat_plan(self, clustered: bool) -> HatPlan:
         sizes = [int(code.max()) + 1 for code in self.effects]

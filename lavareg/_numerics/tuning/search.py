@@ -1,20 +1,77 @@
-"""Pairs of penalties, and what is known about the fit at each."""
+"""Everything that a fit was asked to do, already checked."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lavareg._numerics.fit import Profile
-from lavareg._numerics.lasso.solver import Limits
-from lavareg._numerics.progress import Tracker
+from lavareg._numerics.lasso import Limits
+from lavareg._numerics.lava import Profile
 from lavareg._numerics.reduction import Reduced
+from lavareg._numerics.rows.source import Folds
 from lavareg._numerics.threads import one_thread, side_by_side
+from lavareg._progress import Tracker
 from lavareg._types import Floats, Item
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A fit's arguments, but for its method. A given penalty is a grid, largest first."""
+
+    lambda1: Floats | None = None
+    lambda2: Floats | None = None
+    refit: str | None = None
+    sigma: float | str | None = None
+    score: str = "iid"
+    c: float = 1.1
+    alpha: float = 0.05
+    folds: Folds = 5
+    seed: int = 0
+    draws: int = 1000
+    lambda1_min_ratio: float | None = None
+    limits: Limits = field(default_factory=Limits)
+
+
+_LAMBDA1_COUNT = 50
+
+
+def finite_lambda2_grid(
+    spectrum: Floats, per_decade: float, margin: float = 100
+) -> Floats:
+    """Span the spectrum with a margin on both sides, from the top down."""
+    top = margin * spectrum.max()
+    bottom = max(spectrum.min(), 1e-8 * spectrum.max()) / margin
+    steps = int(np.ceil(per_decade * np.log10(top / bottom) - 1e-6))
+    return top * 10.0 ** (-np.arange(steps + 1) / per_decade)
+
+
+def lambda2_grid(spectrum: Floats) -> Floats:
+    """Return the lasso limit, then three values a decade."""
+    return np.append(np.inf, finite_lambda2_grid(spectrum, 3))
+
+
+def lambda1_grid(
+    problem: Reduced, lambda2: float, sigma: float, min_ratio: float | None
+) -> Floats:
+    """Run down from the smallest penalty that leaves the sparse part empty.
+
+    By default the grid ends at 1% of that, or lower if a strong signal puts 1% above
+    the noise: then it ends at half the standard deviation of a column's score.
+    """
+    shrinkage = problem.shrinkage(lambda2)
+    top = 2 * np.abs(problem.columns @ (shrinkage * problem.target)).max()
+    if top == 0:
+        return np.array([np.inf])
+    if min_ratio is None:
+        variance = shrinkage**2 @ problem.spectrum / len(problem.columns)
+        noise = sigma * np.sqrt(variance / problem.nobs)
+        min_ratio = float(np.clip(noise / top, 1e-6, 1e-2))
+    return top * min_ratio ** np.linspace(0, 1, _LAMBDA1_COUNT)
+
 
 # A value of lambda2, and the values of lambda1 to try with it, largest first.
 Path: TypeAlias = tuple[float, Floats]
@@ -126,3 +183,31 @@ def along(
     found = list(chain(*side_by_side(jobs, None)))
     next(ticks, None)
     return found
+
+
+@one_thread()
+def coefficient_path(
+    problem: Reduced, lambda1: float, lambda2: float, sigma: float
+) -> tuple[Floats, Floats]:
+    """Return a grid that includes ``lambda1``, and the penalised coefficients on it."""
+    profile = Profile(problem, lambda2, Limits())
+    require_path(profile)
+    grid = including(lambda1_grid(problem, lambda2, sigma, None), lambda1)
+    fits = map(profile.coefficients, profile.path(grid.tolist()))
+    return grid, np.array([problem.scaling.user_units(working) for working in fits])
+
+
+def including(grid: Floats, lambda1: float) -> Floats:
+    """Add a fit's own penalty to a grid, and one just below so that it is not the end."""
+    if not 0 < lambda1 < np.inf:
+        return grid
+    return np.union1d(grid, [lambda1, 0.9 * lambda1])[::-1]
+
+
+def require_path(profile: Profile) -> None:
+    """Refuse a fit on which ``lambda1`` has no effect."""
+    if profile.largest_penalty == 0:
+        raise ValueError(
+            "The coefficients of this fit do not depend on lambda1, so there is no path "
+            "to draw. It needs penalised columns and a positive lambda2."
+        )

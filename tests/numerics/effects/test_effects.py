@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 from sklearn.linear_model import Lasso
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics.rows import leverage
+from lavareg._numerics.rows import fixed_effects as leverage
 from tests.helpers import panel, raw_model, residual_maker, simulate
 
 METHODS = ["lava", "double-selection"]

@@ -15,7 +15,7 @@ from scipy.linalg import orth
 
 from lavareg import LavaIV, lava_iv
 from lavareg._numerics.iv import first_stage
-from lavareg._numerics.iv.moments import Moments
+from lavareg._numerics.iv.ratio import Moments
 from tests.helpers import cases
 
 ERRORS = [

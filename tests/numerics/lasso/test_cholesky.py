@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lavareg._numerics.lasso.cholesky import Cholesky
+from lavareg._numerics.active_set import Cholesky
 
 
 def unit_gram(columns):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression
-from lavareg._numerics.lasso import correlator
+from lavareg._numerics import active_set as correlator
 from tests.helpers import assert_same_fit, simulate
 
 

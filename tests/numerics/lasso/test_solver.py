@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lavareg import LavaWarning
-from lavareg._numerics.lasso import pivoting
-from lavareg._numerics.lasso.solver import Lasso, Limits
+from lavareg._numerics import active_set as pivoting
+from lavareg._numerics.lasso import Lasso, Limits
 from tests.helpers import optimality_violation, raw_model, simulate
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GroupKFold
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics.rows import absorb
-from lavareg._numerics.rows.folds import assign_folds
+from lavareg._numerics.rows import fixed_effects as absorb
+from lavareg._numerics.rows.source import assign_folds
 from tests.helpers import assert_same_fit, panel, raw_model, residual_maker, simulate
 
 BASE = "y ~ d + x * z + w + k"

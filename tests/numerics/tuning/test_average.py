@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression, LavaWarning, compare, lava
-from lavareg._numerics.tuning import judges
+from lavareg._numerics.tuning import prediction_error as judges
 from lavareg.sklearn import LavaRegressor
 from tests.helpers import assert_same_fit, frame, panel, simulate
 

@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from lavareg._numerics.tuning.scores.maxima import Maxima
+from lavareg._numerics.tuning.score import Maxima
 
 
 @pytest.mark.parametrize("kind", ["independent", "factor", "decaying", "scaled"])

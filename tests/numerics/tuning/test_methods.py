@@ -13,9 +13,9 @@ from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lavareg import LavaRegression, lava
-from lavareg._model.base import progress
-from lavareg._numerics.tuning import crossval
-from lavareg._numerics.tuning import method as tuning_method
+from lavareg import _progress as progress
+from lavareg._numerics.tuning import methods as tuning_method
+from lavareg._numerics.tuning import prediction_error as crossval
 from tests.helpers import assert_same_fit, raw_model, residual_maker, simulate
 
 METHODS = ["plugin", "sure", "cv", "cv-1se", "bic", "reml", "root"]

@@ -7,9 +7,9 @@ from scipy.linalg import null_space
 from scipy.stats import norm
 
 from lavareg import LavaRegression
+from lavareg._numerics.columns import Layout
 from lavareg._numerics.reduction import reduce
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.scaling import Layout
 from lavareg._numerics.tuning.noise import restricted_likelihood
 from tests.helpers import raw_model, residual_maker, simulate
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lavareg._numerics.tuning.path_hats import path_hats
+from lavareg._numerics.tuning.prediction_error import path_hats
 
 
 @given(

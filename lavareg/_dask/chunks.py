@@ -1,0 +1,160 @@
+"""Sums over blocks of whole clusters, when clusters may span partitions.
+
+Small clusters that span partitions are shuffled together by Dask, as raw rows. A
+large cluster stays where it is: each share of it is compressed to a triangle, which
+changes no sum that the estimators take, and the triangles are merged.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lavareg._dask import passes
+from lavareg._dask.reading import CLUSTER, Builder, Partition
+from lavareg._dask.scan import Survey
+from lavareg._data.auxiliary import effect_from_table
+from lavareg._data.tables.table import Table
+from lavareg._numerics.rows.source import Block, Summand, cluster_spans
+from lavareg._numerics.rows.sufficient_stats import compress
+from lavareg._progress import Tracker
+from lavareg._types import Floats, Ints, Mask
+
+_MOST_LARGE_CLUSTERS = 500
+_LEAST_LARGE_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Blocker:
+    """Builds blocks. ``means`` and ``level_weights`` have a row for each level.
+
+    ``hat`` says how the levels enter the hat matrix: as ``"dummies"``, as
+    ``"leverage"`` on its diagonal, or for None not at all.
+    """
+
+    builder: Builder
+    means: Floats
+    level_weights: Floats
+    mean_weight: float
+    hat: str | None
+
+    def _block(
+        self, partition: Partition, rows: Ints, bounds: Ints | None = None
+    ) -> Block:
+        levels = (
+            np.zeros(len(rows), int)
+            if partition.levels is None
+            else partition.levels[rows]
+        )
+        read = partition.read(rows)[0]
+        weights = np.ones(len(rows)) if read.weights is None else read.weights
+        joined = np.column_stack([read.exog, read.endog])
+        joined -= self.means[0] if len(self.means) == 1 else self.means[levels]
+        roots = np.sqrt(weights / self.mean_weight)
+        joined *= roots[:, None]
+        share, basis = weights / self.level_weights[levels], np.zeros((len(rows), 0))
+        if self.hat == "dummies":
+            basis = (levels[:, None] == np.arange(len(self.means))) * np.sqrt(share)[
+                :, None
+            ]
+        return Block(joined, bounds, basis, share * (self.hat == "leverage"), roots)
+
+    def by_row(self, function: Summand, frame: pd.DataFrame) -> pd.Series:
+        """Apply a function to the blocks of a partition whose clusters are whole."""
+        partition = self.builder.open(frame)
+        if partition is None:
+            return pd.Series(index=frame.index[:0], dtype=float)
+        values = np.empty(len(partition.endog))
+        spans: Iterable[tuple[Ints, Ints | None]] = (
+            (r, None) for r in partition.chunks()
+        )
+        if partition.clusters is not None:
+            spans = cluster_spans(partition.clusters, partition.step)
+        for rows, bounds in spans:
+            values[rows] = function(self._block(partition, rows, bounds))
+        return pd.Series(values, partition.table.index)
+
+    def sum_rows(self, summand: Summand, frame: pd.DataFrame, _: int) -> Any:
+        """Sum over a partition whose rows are independent."""
+        partition = self.builder.open(frame)
+        if partition is None:
+            return None
+        blocks = (self._block(partition, rows) for rows in partition.chunks())
+        return reduce(add, map(summand, blocks))
+
+    def sum_clusters(
+        self, summand: Summand, here: Mask, large: Mask, frame: pd.DataFrame, _: int
+    ) -> tuple[Any, dict[int, "_Triangle"]] | None:
+        """Sum over the small clusters flagged ``here``, and compress the large ones."""
+        partition = self.builder.open(frame)
+        if partition is None or partition.clusters is None:
+            return None
+        clusters, total = partition.clusters, None
+        small = np.flatnonzero(here[clusters])
+        for at, bounds in cluster_spans(clusters[small], partition.step):
+            block = self._block(partition, small[at], bounds)
+            total = passes.merge_results(total, summand(block))
+        triangles: dict[int, _Triangle] = {}
+        for cluster in np.unique(clusters[large[clusters]]).tolist():
+            for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
+                block = self._block(partition, rows)
+                share = _Triangle(compress(np.hstack([block.rows, block.basis])))
+                triangles[cluster] = passes.merge_results(triangles.get(cluster), share)
+        return total, triangles
+
+
+@dataclass(frozen=True)
+class _Triangle:
+    rows: Floats
+
+    def merge(self, other: "_Triangle") -> "_Triangle":
+        return _Triangle(compress(np.vstack([self.rows, other.rows])))
+
+
+def sum_over_clusters(
+    blocker: Blocker,
+    summand: Summand,
+    frame: Any,
+    survey: Survey,
+    track: Tracker,
+    intact: bool,
+) -> Any:
+    """Apply a summand to every cluster, whole."""
+    sizes = np.array([cluster.rows for cluster in survey.clusters.values()])
+    large = sizes > max(_LEAST_LARGE_ROWS, sizes.sum() / _MOST_LARGE_CLUSTERS)
+    large &= not intact
+    scattered = ~large & np.array([c.home is None for c in survey.clusters.values()])
+    results = []
+    if not scattered.all():
+        job = partial(blocker.sum_clusters, summand, ~large & ~scattered, large)
+        total, triangles = passes.run(frame, job, "Summing clusters", track)
+        results += [] if total is None else [total]
+        for rows in (triangle.rows for triangle in triangles.values()):
+            joined, basis = np.hsplit(rows, [blocker.means.shape[1]])
+            results.append(summand(Block(joined, np.array([0, len(rows)]), basis)))
+    if scattered.any():
+        gathered = gather_clusters(frame, blocker.builder, scattered)
+        job = partial(blocker.sum_clusters, summand, scattered, np.zeros_like(large))
+        results.append(passes.run(gathered, job, "Gathering clusters", track)[0])
+    return reduce(add, results)
+
+
+def gather_clusters(frame: Any, builder: Builder, wanted: Mask) -> Any:
+    """Shuffle the rows of some clusters so that each lies in one partition."""
+    # Shuffling on a code, not the label, keeps 1 and 1.0 in one cluster.
+    tag = partial(_tagged, builder, wanted)
+    return frame.map_partitions(
+        passes.Task(tag), meta=tag(frame._meta), enforce_metadata=False
+    ).shuffle(CLUSTER)
+
+
+def _tagged(builder: Builder, wanted: Mask, frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep the rows of some clusters, with each one's code beside it."""
+    found = effect_from_table(builder.reader.bound.group_parts, Table(frame)).values
+    known = [builder.clusters.get(label, -1) for label in found.found]
+    codes = np.array([*known, -1])[found.codes]
+    return frame.assign(**{CLUSTER: codes})[(codes >= 0) & wanted[codes]]

@@ -1,1 +1,0 @@
-"""Summaries of a partition that merge exactly into those of all rows."""

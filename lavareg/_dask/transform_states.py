@@ -1,0 +1,248 @@
+"""Exact quantiles of values that arrive in blocks, in two looks at each block.
+
+The first look keeps evenly spaced order statistics, which bracket every quantile.
+The second counts the values below and within each bracket.
+"""
+
+import inspect
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from lavareg._dask import passes
+from lavareg._dask.reading import Reader
+from lavareg._dask.scan import pooling_error
+from lavareg._data.formula.expression import Expression, NeedsState
+from lavareg._data.formula.patsy_parts import BS, MOMENT_TRANSFORMS, moment_state
+from lavareg._data.formula.transforms import Call, Poly
+from lavareg._data.formula.variables import evaluate
+from lavareg._progress import Tracker
+from lavareg._types import Floats, Ints
+
+_SKETCH_POINTS = 1024
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Marks, each the largest of a run of sorted values, and the lengths of the runs.
+
+    ``slack`` bounds how many values below any point the marks fail to count.
+    """
+
+    least: float
+    marks: Floats
+    runs: Ints
+    slack: int
+
+    @classmethod
+    def of(cls, values: Floats) -> "Sketch":
+        """Take the first look at a block that is not empty."""
+        ordered = np.sort(values)
+        ends = np.unique(
+            np.ceil(np.linspace(0, len(values), _SKETCH_POINTS + 1)).astype(int)
+        )
+        runs = np.diff(ends)
+        return cls(float(ordered[0]), ordered[ends[1:] - 1], runs, int(runs.max()))
+
+    def merge(self, other: "Sketch") -> "Sketch":
+        """Join two sketches."""
+        marks, runs = (
+            np.append(self.marks, other.marks),
+            np.append(self.runs, other.runs),
+        )
+        return Sketch(
+            min(self.least, other.least), marks, runs, self.slack + other.slack
+        )
+
+    def positions(self, probabilities: Floats) -> Floats:
+        """Return where quantiles fall among the sorted values, counting from zero."""
+        return probabilities * (self.runs.sum() - 1)
+
+    def brackets(self, probabilities: Floats) -> Floats:
+        """Return bounds, a row for each quantile, on the two values that it lies between."""
+        order = np.argsort(self.marks)
+        marks, counted = self.marks[order], np.cumsum(self.runs[order])
+        ranks = np.floor(self.positions(probabilities))
+        low = np.searchsorted(counted, ranks - self.slack, side="right")
+        high = np.minimum(np.searchsorted(counted, ranks + 2), len(marks) - 1)
+        return np.column_stack([np.append(self.least, marks)[low], marks[high]])
+
+
+@dataclass(frozen=True)
+class Windows:
+    """For each bracket, the count below it, and the distinct values within, counted."""
+
+    below: Ints
+    within: list[tuple[Floats, Floats]]
+
+    @classmethod
+    def of(cls, values: Floats, brackets: Floats) -> "Windows":
+        """Take the second look at a block."""
+        below = np.array([np.count_nonzero(values < low) for low, _ in brackets])
+        inside = (values[(values >= low) & (values <= high)] for low, high in brackets)
+        return cls(below, [np.unique(each, return_counts=True) for each in inside])
+
+    def merge(self, other: "Windows") -> "Windows":
+        """Add up two sets of windows."""
+        within = []
+        for mine, theirs in zip(self.within, other.within, strict=True):
+            values, at = np.unique(np.append(mine[0], theirs[0]), return_inverse=True)
+            within.append((values, np.bincount(at, np.append(mine[1], theirs[1]))))
+        return Windows(self.below + other.below, within)
+
+    def quantiles(self, positions: Floats) -> Floats:
+        """Interpolate between order statistics, as NumPy does by default."""
+        found = []
+        for position, below, (values, counts) in zip(
+            positions, self.below, self.within, strict=True
+        ):
+            ranks = np.array([np.floor(position), np.ceil(position)]) - below
+            low, high = values[np.searchsorted(np.cumsum(counts), ranks, side="right")]
+            found.append(low + (high - low) * (position % 1))
+        return np.array(found)
+
+
+@dataclass(frozen=True)
+class _Moments:
+    kind: Any
+    count: int
+    mean: Floats
+    squares: Floats
+
+    def merge(self, other: "_Moments") -> "_Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / count
+        squares = self.squares + other.squares + gap**2 * self.count * share
+        return _Moments(self.kind, count, self.mean + gap * share, squares)
+
+
+@dataclass(frozen=True)
+class _Spline:
+    options: dict[str, Any]
+    sketch: Sketch
+
+    def merge(self, other: "_Spline") -> "_Spline":
+        return _Spline(self.options, self.sketch.merge(other.sketch))
+
+    @property
+    def probabilities(self) -> Floats:
+        """Where ``bs`` puts the knots that it was not given."""
+        options = self.options
+        if options["knots"] is not None or options["df"] is None:
+            return np.zeros(0)
+        inner = options["df"] - options["degree"] - bool(options["include_intercept"])
+        return np.linspace(0, 1, max(inner, 0) + 2)[1:-1]
+
+    def state(self, windows: Windows | None) -> dict[str, Any]:
+        options, spline = dict(self.options), BS()
+        if windows is not None:
+            options["knots"] = windows.quantiles(
+                self.sketch.positions(self.probabilities)
+            )
+        spline.memorize_chunk(
+            np.array([self.sketch.least, self.sketch.marks.max()]), **options
+        )
+        spline.memorize_finish()
+        return vars(spline)
+
+
+def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
+    """Fill in every transform, with a pass for each depth and one more for knots."""
+    while waiting := [e for e in reader.expressions if len(e.states) < _transforms(e)]:
+        columns: list[Hashable] = [name for each in waiting for name in each.columns]
+        narrow = reader.project(frame, columns)
+        job = partial(_first_look, reader, waiting)
+        found = passes.run(narrow, job, "Learning transforms", track)
+        if len(found) < len(waiting):
+            code = next(e.code for at, e in enumerate(waiting) if at not in found)
+            raise ValueError(f"No complete row is left: {code} is missing everywhere.")
+        brackets = {
+            at: each.sketch.brackets(each.probabilities)
+            for at, each in found.items()
+            if isinstance(each, _Spline) and len(each.probabilities)
+        }
+        windows = {}
+        if brackets:
+            second = partial(_second_look, reader, waiting, brackets)
+            windows = passes.run(narrow, second, "Placing knots", track)
+        for at, each in found.items():
+            if isinstance(each, _Spline):
+                waiting[at].states.append(each.state(windows.get(at)))
+            elif isinstance(each, Poly):
+                waiting[at].states.append(vars(each))
+            else:
+                waiting[at].states.append(
+                    moment_state(each.kind, each.count, each.mean, each.squares)
+                )
+
+
+def _transforms(expression: Expression) -> int:
+    kinds = expression.transform_classes()
+    if not set(kinds) <= {*MOMENT_TRANSFORMS, BS, Poly}:
+        raise ValueError(
+            f"The term {expression.code} learns from all rows in a way that cannot be "
+            "done exactly on partitions. On Dask, use center(), standardize(), poly() or bs(), "
+            "or compute the term as columns first."
+        )
+    if kinds and expression.options_read_rows():
+        raise pooling_error(expression.code)
+    return len(kinds)
+
+
+def _interrupt(call: Call) -> NoReturn:
+    raise NeedsState(call)
+
+
+def _next_calls(
+    reader: Reader, waiting: Sequence[Expression], partition: Any
+) -> dict[int, Call]:
+    """Evaluate each expression as far as its first transform without a state."""
+    table, calls = reader.candidates(partition)[0], {}
+    for at, expression in enumerate(waiting if len(table) else ()):
+        try:
+            evaluate(expression, table, None, _interrupt)
+        except NeedsState as stop:
+            if stop.call.usable.any():
+                calls[at] = stop.call
+    return calls
+
+
+def _spline_arguments(call: Call) -> tuple[Floats, dict[str, Any]]:
+    arguments = inspect.signature(BS().memorize_chunk).bind(*call.args, **call.kwargs)
+    arguments.apply_defaults()
+    options = dict(arguments.arguments)
+    return np.asarray(options.pop("x"), dtype=float).ravel(), options
+
+
+def _first_look(
+    reader: Reader, waiting: Sequence[Expression], partition: Any, _: int
+) -> dict[int, _Moments | _Spline | Poly]:
+    found: dict[int, _Moments | _Spline | Poly] = {}
+    for at, call in _next_calls(reader, waiting, partition).items():
+        call.check_size()
+        if call.kind is Poly:
+            found[at] = learnt = Poly()
+            learnt.memorize_chunk(*call.args, **call.kwargs)
+        elif call.kind is BS:
+            values, options = _spline_arguments(call)
+            found[at] = _Spline(options, Sketch.of(values))
+        else:
+            found[at] = _Moments(call.kind, *call.moments())
+    return found
+
+
+def _second_look(
+    reader: Reader,
+    waiting: Sequence[Expression],
+    brackets: dict[int, Floats],
+    partition: Any,
+    _: int,
+) -> dict[int, Windows]:
+    return {
+        at: Windows.of(_spline_arguments(call)[0], brackets[at])
+        for at, call in _next_calls(reader, waiting, partition).items()
+        if at in brackets
+    }

@@ -1,0 +1,172 @@
+"""Experiments that show if a factor pools rows, hides or makes gaps, or is rounded."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lavareg._data.formula.expression import Expression
+from lavareg._data.formula.runtime_checks import NAMES_A_GAP, Guards
+from lavareg._data.formula.variables import Levels, Values, evaluate, gaps_of
+from lavareg._data.tables.columns import narrow_type, precision_of
+from lavareg._data.tables.table import Table
+from lavareg._types import Ints, Mask
+from lavareg._warnings import counted, warn
+
+# Rows counted by a factor's code and what it hid the gaps of, or None if it made them.
+GapCounts: TypeAlias = Counter[tuple[str, str | None]]
+_MASKS = re.compile(r"(?<!np)\.(mask|where)\(")
+
+
+def _kind(values: Values) -> str:
+    return "levels" if isinstance(values, Levels) else "numbers"
+
+
+def telling_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> Ints:
+    """Pick evenly spaced rows, and each column's extremes and first gap."""
+    rows = np.linspace(0, len(table) - 1, spaced).astype(int).tolist()
+    for column in map(table.raw, columns):
+        if column.ndim == 1:
+            gaps = column.isna().to_numpy()
+            rows += [gaps.argmax(), gaps.argmin()]
+            if column.dtype.kind in "iufbmM" and not gaps.all():
+                rows += [column.argmin(), column.argmax()]
+    return np.unique(rows)
+
+
+def _extremes(values: Values, rows: Ints | slice) -> Ints:
+    """Find, among some rows, those with the least and the greatest value."""
+    numbers = values.codes if isinstance(values, Levels) else np.nan_to_num(values[0])
+    return np.array([numbers[rows].argmin(), numbers[rows].argmax()])
+
+
+def _differences(whole: Values, part: Values, rows: Ints) -> Mask:
+    """Flag which of some rows have another value in ``part``, which holds just them."""
+    if isinstance(part, Levels) and isinstance(whole, Levels):
+        return part.against(whole.found) != whole.codes[rows]
+    left, right = np.asarray(part), np.asarray(whole)[:, rows]
+    if left.shape != right.shape:
+        return ~(np.isnan(left).any(axis=0) & gaps_of(right))
+    size = np.abs(right[np.isfinite(right)]).max(initial=0.0)
+    return ~np.isclose(left, right, 1e-9, 1e-12 * size, equal_nan=True).all(axis=0)
+
+
+def pools_rows(expression: Expression, table: Table, whole: Values) -> bool:
+    """Say whether some rows get other values when they are evaluated apart."""
+    if expression.is_elementwise:
+        return False
+    ends = _extremes(whole, slice(None))[:, None]
+    for rows in telling_rows(table, expression.columns)[::-1], *ends:
+        guards = Guards(len(rows))
+        try:
+            part = evaluate(expression, table.take(rows), _kind(whole), guards=guards)
+        except ValueError:
+            return True
+        if guards.summarised or _differences(whole, part, rows).any():
+            return True
+    return False
+
+
+def count_gaps(
+    expression: Expression, table: Table, whole: Values, pooled: bool, kept: Mask
+) -> GapCounts:
+    """Count the gaps that a factor made, and those it hid in rows that were kept."""
+    counts: GapCounts = Counter()
+    if expression.is_column:
+        return counts
+    gaps = gaps_of(whole)
+    if expression.is_elementwise and not gaps.any():
+        return counts
+    columns = {name: table.clean(name) for name in expression.columns}
+    missing = {
+        name: np.asarray(pd.isna(column)).reshape(len(table), -1).any(axis=1)
+        for name, column in columns.items()
+    }
+    code, complete = expression.code, ~np.any([*missing.values()], axis=0)
+    made, guards = gaps & complete, Guards(len(table))
+    if made.any() or (code.count("(") > 1 and not expression.is_elementwise):
+        evaluate(expression, table, _kind(whole), guards=guards)
+    # A lag or a mask has gaps by design, but its log need not.
+    meant = pooled or NAMES_A_GAP.search(code) or _MASKS.search(code)
+    if not meant or (guards.invalid and "np.where(" not in code):
+        counts[code, None] = int(made.sum())
+    counts[code, "a part of it"] = int((guards.swallowed & complete & kept).sum())
+    for name, column in columns.items():
+        rows = np.flatnonzero(missing[name] & kept)
+        if len(rows) and column.ndim == 1 and name not in expression.mended_columns():
+            counts[code, repr(name)] = _hidden(expression, table, whole, name, rows)
+    return +counts
+
+
+def _hidden(
+    expression: Expression, table: Table, whole: Values, name: Hashable, rows: Ints
+) -> int:
+    """Count the rows whose value would change if their gap were filled."""
+    column = table.clean(name)
+    known = np.flatnonzero(column.notna())
+    ends = known[_extremes(whole, known)] if len(known) else known
+    fills: list[Any] = [
+        *column.take(ends),
+        *column.take(known).drop_duplicates().head(2),
+    ]
+    if column.dtype.kind == "f":
+        fills = [0.0, 1.0, column.min(), column.max(), *fills[:2]]
+    changes = np.zeros(len(rows), bool)
+    for fill in dict.fromkeys(fills):
+        try:
+            other = evaluate(
+                expression, table.trying(name, column.fillna(fill)), _kind(whole)
+            )
+        except ValueError:
+            continue
+        changes |= _differences(whole, other, np.arange(len(table)))[rows]
+    return int(changes.sum())
+
+
+def warn_of_gaps(counts: GapCounts) -> None:
+    """Report what `count_gaps` found."""
+    for (code, column), count in counts.items():
+        if column is None:
+            warn(
+                f"{code} is missing in {counted(count, 'row')} whose inputs are not, and "
+                "they are dropped. The log or root of a negative number, and a value "
+                "outside all bins or keys, are common causes."
+            )
+        else:
+            warn(
+                f"{code} has a value in {counted(count, 'row')} where {column} is "
+                "missing, and they are kept. Drop them first or, if that is meant, fill "
+                "the gaps in the term, as with .fillna(0)."
+            )
+
+
+def rounding(expression: Expression, table: Table) -> float:
+    """Return the relative error that a numeric factor inherits from 32-bit columns."""
+    if expression.is_column:
+        return precision_of(table.dtype(expression.columns[0]))
+    narrow = [name for name in expression.columns if precision_of(table.dtype(name))]
+    if not narrow:
+        return 0.0
+    error = max(precision_of(table.dtype(name)) for name in narrow)
+    # center(year) is small, but keeps the rounding error of a number near 2000.
+    nudged = table = table.take(
+        np.unique(np.linspace(0, len(table) - 1, 50).astype(int))
+    )
+    for name in narrow:
+        if (column := table.clean(name)).ndim == 1:
+            values = column.to_numpy(narrow_type(table.dtype(name)))
+            inwards = np.nextafter(values, values.dtype.type(column.mean()))
+            nudged = nudged.trying(name, inwards)
+    try:
+        before, after = (
+            np.asarray(evaluate(expression, t, "numbers")) for t in (table, nudged)
+        )
+        usable = np.isfinite(before) & np.isfinite(after)
+    except ValueError:
+        return error
+    size, change = np.linalg.norm(before[usable]), np.abs(after - before)[usable]
+    # A jump is a row that crossed a threshold, and no rounding error.
+    return max(error, float(np.linalg.norm(change[change < 1e-3 * size]) / (size or 1)))

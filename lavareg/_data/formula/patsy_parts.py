@@ -1,0 +1,118 @@
+"""Everything taken from patsy that its manual does not promise. Hence ``patsy<2``."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from patsy import ContrastMatrix, PatsyError, Treatment
+from patsy.builtins import C
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+from patsy.splines import BS
+from patsy.state import Center, Standardize
+from patsy.util import SortAnythingKey
+
+from lavareg._types import Floats, Ints
+from lavareg._warnings import listing, warn
+
+__all__ = ["BS", "SortAnythingKey", "code_contrast_matrix", "pick_contrasts_for_term"]
+
+# What C() returns, with the attributes data, contrast and levels.
+MARKED_CATEGORICAL = type(C(()))
+MOMENT_TRANSFORMS = (Center, Standardize)
+
+
+def transform_class(function: object) -> Any:
+    """Return the class behind ``center``, ``bs`` and their like, or None."""
+    return getattr(function, "__patsy_stateful_transform__", None)
+
+
+def moment_state(
+    kind: Any, count: int, mean: Floats, squares: Floats
+) -> dict[str, Any]:
+    """Write moments as patsy keeps them; it would add them up one row at a time."""
+    if kind is Center:
+        return {"_sum": mean, "_count": 1}
+    return {"current_n": count, "current_mean": mean, "current_M2": squares}
+
+
+# A number, or a bin of numbers such as "<=-5" or "(0, 1]".
+_LOOKS_NUMERIC = re.compile(r"\W*\d")
+
+
+class AllLevels:
+    """A contrast with one column for every level, written ``C(g, AllLevels)``.
+
+    The usual coding leaves out a base level, and a penalty then shrinks all other
+    levels towards that one. With this coding the fit does not depend on which level
+    comes first. In a lavareg formula it needs no import.
+    """
+
+    __module__ = "lavareg"
+
+    def code_with_intercept(self, levels: Sequence[Any]) -> ContrastMatrix:
+        """Return one indicator for each level."""
+        return Treatment().code_with_intercept(levels)
+
+    def code_without_intercept(self, levels: Sequence[Any]) -> ContrastMatrix:
+        """Return one indicator for each level, although they sum to the intercept."""
+        return self.code_with_intercept(levels)
+
+
+def is_contrast(value: object) -> bool:
+    """Spot a contrast. It resists pickling, and is not needed once levels are coded."""
+    return hasattr(value, "code_with_intercept") or isinstance(value, ContrastMatrix)
+
+
+def _warn_of_base_by_position(name: str, levels: list[Any], contrast: Any) -> None:
+    """Warn if patsy takes a number for a position, where it looks like a level."""
+    base = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    if not isinstance(base, int) or base in levels:
+        return
+    if any(_LOOKS_NUMERIC.match(str(level)) for level in levels):
+        warn(
+            f"{name} has no level {base}, so that is read as a position, and the base level "
+            f"is {levels[base]!r}. Name the level that you mean, exactly as it is among "
+            f"{listing([repr(level) for level in levels], 8)}."
+        )
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Column suffixes, with a levels x columns matrix or the level each one marks."""
+
+    suffixes: list[str]
+    values: Floats | Ints
+
+    @classmethod
+    def of(cls, name: str, levels: list[Any], contrast: Any, full: bool) -> "Coding":
+        """Ask patsy for the contrast, and keep dummies in their compact form."""
+        try:
+            coded = code_contrast_matrix(full, tuple(levels), contrast, Treatment)
+        except (PatsyError, AttributeError) as error:
+            raise ValueError(f"Cannot code the levels of {name}: {error}") from error
+        if not full:
+            _warn_of_base_by_position(name, levels, contrast)
+        matrix = np.asarray(coded.matrix, dtype=float)
+        if len(matrix) != len(levels):
+            raise ValueError(
+                f"The contrast of {name} has {len(matrix)} rows, but there are "
+                f"{len(levels)} levels. Give it one row for each level."
+            )
+        dummies = (np.count_nonzero(matrix, axis=0) == 1) & (matrix.sum(axis=0) == 1)
+        values = matrix.argmax(axis=0) if dummies.all() else matrix
+        return cls(list(coded.column_suffixes), values)
+
+    def expand(self, codes: Ints, shares: Floats | None) -> Floats:
+        """Return the coded columns, one in each row of the result.
+
+        A negative code stands for the mean over the levels, by their shares.
+        """
+        dummies = self.values.ndim == 1
+        columns = self.values[:, None] == codes if dummies else self.values.T[:, codes]
+        if shares is None or codes.min(initial=0) >= 0:
+            return columns
+        mean = shares[self.values] if dummies else shares @ self.values
+        return np.where(codes < 0, mean[:, None], columns)

@@ -1,1 +1,0 @@
-"""How new rows are read and predicted."""

@@ -1,0 +1,379 @@
+"""New data, read in the way that the training data was."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lavareg._data.auxiliary import (
+    ColumnLabel,
+    Offset,
+    effect_from_table,
+    effects_from_arrays,
+    one_column,
+    read_labels,
+)
+from lavareg._data.formula.design import Design
+from lavareg._data.formula.variables import Levels, evaluate_all, gaps_of
+from lavareg._data.from_arrays import named_columns, read_matrix
+from lavareg._data.from_formula import encoded
+from lavareg._data.sample import FixedEffect, Schema
+from lavareg._data.tables.columns import row_label
+from lavareg._data.tables.foreign import has_labels, to_pandas
+from lavareg._data.tables.limits import require_finite
+from lavareg._data.tables.table import Table
+from lavareg._types import Floats, Ints, Mask
+from lavareg._warnings import counted, listing, warn
+
+# A value is far outside the training range if it is this many ranges beyond it.
+_FAR = 3.0
+
+# How to name a categorical variable, its new values, and their training codes.
+_Categorical = tuple[str, Levels, Ints]
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The design and fixed-effect codes of those rows that can be predicted.
+
+    ``averaged`` flags those among them that have a new level, whose code is negative.
+    """
+
+    index: pd.Index
+    labelled: bool
+    usable: Mask
+    exog: Floats
+    effects: list[Ints]
+    averaged: Mask
+    offset: Floats | float
+
+
+def read_new_rows(
+    schema: Schema, data: Any, absorb: Any, unseen: str, offsets: Mapping[str, Any]
+) -> NewRows:
+    """Match columns by name where both sides have names, else by position."""
+    if pooled := schema.pooled_terms():
+        warn(
+            f"{listing(pooled)} depends on other rows than its own, and is computed "
+            "afresh on the new data. Use center() or standardize(), which remember the "
+            "training data, or compute it as a column first."
+        )
+    data = to_pandas(data)
+    named = isinstance(data, Mapping | pd.Series | pd.DataFrame)
+    by_name = named and schema.named_columns and not _is_lone_regressor(schema, data)
+    categorical: list[_Categorical] = []
+    if schema.design is not None:
+        table = Table.of(data, one_row_allowed=True)
+        codes, usable, categorical = _evaluate(schema.design, table)
+    else:
+        if by_name:
+            table = Table.of(data, one_row_allowed=True)
+            exog = named_columns(table, schema.names)
+        else:
+            exog = _by_position(schema, data)
+            labelled = has_labels(data) and len(data) == len(exog)
+            table = Table(
+                pd.DataFrame(index=data.index if labelled else range(len(exog)))
+            )
+        usable = ~np.isnan(exog.max(axis=1))
+
+    offsets = {
+        k: np.full(len(table), v) if isinstance(v, Real) else v
+        for k, v in offsets.items()
+    }
+    offset = Offset.of(
+        {
+            argument: table.raw(
+                value.label if isinstance(value, ColumnLabel) else value
+            )
+            if isinstance(value, str | ColumnLabel) and by_name
+            else one_column(value, table.index, argument, named)
+            for argument, value in offsets.items()
+        }
+    )
+    if offset is not None:
+        usable &= ~np.isnan(offset.values)
+    effects = []
+    found = _effect_levels(schema.effects, table, absorb, named)
+    for effect, levels in zip(schema.effects, found, strict=True):
+        effects.append(levels.against(effect.levels))
+        usable &= ~gaps_of(levels)
+        if unseen != "mean":
+            usable &= levels.against(effect.alone) < 0
+        categorical.append((f"The fixed effect {effect.name}", levels, effects[-1]))
+    new = np.zeros(len(usable), bool)
+    for subject, levels, coded in categorical:
+        new |= _unseen_rows(subject, levels, usable & (coded == -2), unseen)
+    if unseen != "mean":
+        usable &= ~new
+    elif new.any():
+        _require_shares(schema)
+    usable &= ~_unconnected(schema.effects, effects, usable & ~new, unseen)
+
+    rows = np.flatnonzero(usable)
+    if offset is not None:
+        offset.take(rows).require_finite(table.index[rows])
+    if schema.design is None:
+        exog = exog if usable.all() else exog[rows]
+    elif len(rows):
+        exog = schema.design.build(codes, rows, (len(rows), len(schema.names)))
+    else:
+        exog = np.zeros((0, len(schema.names)))
+    ranges = require_finite(exog, schema.names, table.index[rows])
+    _warn_of_extrapolation(schema, *ranges)
+    return NewRows(
+        table.index,
+        named,
+        usable,
+        exog,
+        [coded[rows] for coded in effects],
+        new[rows],
+        0.0 if offset is None else offset.values[rows],
+    )
+
+
+def check_unseen_option(unseen: object) -> None:
+    """Refuse an unknown policy for new levels."""
+    if unseen not in ("raise", "nan", "mean"):
+        raise ValueError(
+            f"unseen must be 'raise', 'nan' or 'mean', but got {unseen!r}."
+        )
+
+
+def _is_lone_regressor(schema: Schema, data: Any) -> bool:
+    single = isinstance(data, pd.Series) and len(schema.names) == 1
+    return single and schema.names[0] not in data.index
+
+
+def _by_position(schema: Schema, data: Any) -> Floats:
+    matrix, width = read_matrix(data)[0], len(schema.names)
+    if np.ndim(data) == 1 and width > 1:
+        matrix = matrix.reshape(-1, len(matrix) or width)
+    if matrix.shape[1] != width:
+        lacks_constant = schema.intercept is not None and matrix.shape[1] == width - 1
+        raise ValueError(
+            f"exog has {counted(matrix.shape[1], 'column')}, but the model has {width}. "
+            f"Pass the same columns{', the constant too' if lacks_constant else ''}."
+        )
+    return matrix
+
+
+def _evaluate(
+    design: Design, table: Table
+) -> tuple[list[Floats | Ints], Mask, list[_Categorical]]:
+    variables = design.variables
+    expressions = [variable.expression for variable in variables]
+    values = evaluate_all(expressions, table, [variable.kind for variable in variables])
+    codes = encoded(variables, values)
+    usable, categorical = np.ones(len(table), bool), []
+    for variable, value, coded in zip(variables, values, codes, strict=True):
+        usable &= ~gaps_of(value)
+        if isinstance(value, Levels) and variable.seen is not None:
+            coded[(coded >= 0) & ~variable.seen[np.maximum(coded, 0)]] = -2
+            categorical.append((variable.expression.code, value, coded))
+        elif len(coded) != variable.width and usable.any():
+            raise ValueError(
+                f"{variable.expression.code} has {counted(len(coded), 'column')} in the "
+                f"new data, but had {variable.width} in training. Pass the same columns."
+            )
+    return codes, usable, categorical
+
+
+def _effect_levels(
+    effects: list[FixedEffect],
+    table: Table,
+    absorb: Any,
+    by_label: bool,
+) -> list[Levels]:
+    expected = [effect for effect in effects if not effect.parts]
+    if absorb is not None:
+        passed = effects_from_arrays(absorb, table.index, by_label)
+        names = [each.name for each in passed]
+        if sorted(names) == sorted(effect.name for effect in expected):
+            passed = [passed[names.index(effect.name)] for effect in expected]
+    elif all(
+        e.by_name and (e.name in table or table.in_index(e.name)) for e in expected
+    ):
+        passed = [read_labels(table.raw(e.name), e.name) for e in expected]
+    else:
+        passed = []
+    if len(passed) != len(expected):
+        raise ValueError(
+            f"The model was given {counted(len(expected), 'fixed effect')} as arrays, "
+            f"and predict got {len(passed)}. Pass the new rows' levels as absorb=, in "
+            "the form used for fitting."
+        )
+    remaining = iter(passed)
+    return [
+        effect_from_table(effect.parts, table).values
+        if effect.parts
+        else next(remaining).values
+        for effect in effects
+    ]
+
+
+def _unseen_rows(subject: str, levels: Levels, new: Mask, unseen: str) -> Mask:
+    if unseen == "raise" and new.any():
+        values = [repr(levels.found[code]) for code in np.unique(levels.codes[new])]
+        raise ValueError(
+            f"{subject} has {counted(len(values), 'level')} not seen in training: "
+            f"{listing(values)}. Pass unseen='nan' to get NaN for those rows, or "
+            "'mean' to give them the mean effect."
+        )
+    return new
+
+
+def _require_shares(schema: Schema) -> None:
+    variables = [] if schema.design is None else schema.design.variables
+    shares = [each.shares for each in variables if each.levels is not None]
+    if any(
+        each is None for each in [*shares, *(each.shares for each in schema.effects)]
+    ):
+        raise ValueError(
+            "unseen='mean' needs each level's share of the rows, which files of format "
+            "version 1 lack. Build the model again, or pass unseen='nan'."
+        )
+
+
+def _unconnected(
+    effects: list[FixedEffect], codes: list[Ints], usable: Mask, unseen: str
+) -> Mask:
+    """Flag pairs of levels whose sum the training rows do not determine."""
+    found = np.zeros(len(usable), bool)
+    for effect, own in zip(effects, codes, strict=True):
+        for earlier, other, link in zip(effects, codes, effect.links, strict=False):
+            rows = np.flatnonzero(usable)
+            apart = rows[link[other[rows]] != link[len(earlier.levels) + own[rows]]]
+            if len(apart) and unseen != "nan":
+                pair = earlier.levels[other[apart[0]]], effect.levels[own[apart[0]]]
+                raise ValueError(
+                    f"The fixed effects {earlier.name} and {effect.name} have levels, "
+                    f"such as {pair}, that are not connected by any training rows, so "
+                    "their sum is unknown. Pass unseen='nan' to get NaN for those rows."
+                )
+            found[apart] = True
+    return found
+
+
+def _warn_of_extrapolation(schema: Schema, low: Floats, high: Floats) -> None:
+    margin = _FAR * (schema.high - schema.low)
+    far = (low < schema.low - margin) | (high > schema.high + margin)
+    # An empty cell of an interaction was zero throughout and has coefficient zero.
+    far = np.flatnonzero(far & ((schema.low != 0) | (schema.high != 0)))
+    if len(far):
+        at = far[0]
+        value = high[at] if high[at] > schema.high[at] + margin[at] else low[at]
+        warn(
+            f"Predictions extrapolate: new values lie far outside the training range "
+            f"in {listing([schema.names[column] for column in far])}. "
+            f"{schema.names[at]} reaches {value:.4g}, and ran from "
+            f"{schema.low[at]:.4g} to {schema.high[at]:.4g} in training."
+        )
+
+
+# Turns a linear predictor into the mean of the outcome.
+Mean: TypeAlias = Callable[[Floats], Floats]
+
+
+def identity(linear: Floats) -> Floats:
+    """Return the linear predictor as it is."""
+    return linear
+
+
+@dataclass(frozen=True)
+class Line:
+    """Coefficients, and the estimate for each level of each fixed effect.
+
+    ``null`` is a line that is zero on all training rows, in a random one of the
+    directions that they leave open. Where it is not zero, they determine no prediction.
+    """
+
+    params: Floats
+    effects: list[Floats]
+    null: "Line | None" = None
+
+    def at(self, exog: Floats, codes: list[Ints]) -> Floats:
+        """Predict rows of the design, given their levels."""
+        levels = (each[code] for each, code in zip(self.effects, codes, strict=True))
+        return np.asarray(sum(levels, exog @ self.params))
+
+
+class Bounds(NamedTuple):
+    """The part of a line that is due to interactions, if any, and its training range."""
+
+    part: Line | None
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to predict: with which line, within which bounds, and with what for new levels.
+
+    ``offsets`` has the new rows' own, as names or values, and ``mean`` inverts a link.
+    """
+
+    schema: Schema
+    line: Line
+    bounds: Bounds | None = None
+    unseen: str = "raise"
+    for_intervals: bool = False
+    offsets: Mapping[str, Any] = field(default_factory=dict)
+    mean: Mean = identity
+
+
+def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> Any:
+    """Predict each row, with NaN for those that cannot be.
+
+    If ``flagged``, return a frame that also marks the rows that were bounded.
+    """
+    schema, line, bounds = request.schema, request.line, request.bounds
+    rows = read_new_rows(schema, data, absorb, request.unseen, request.offsets)
+
+    if request.for_intervals and rows.averaged.any():
+        warn(
+            f"The intervals of {counted(int(rows.averaged.sum()), 'row')} with a new level "
+            "may be much too narrow: they do not allow for how that level differs from the "
+            "mean. Pass unseen='nan' to leave them out."
+        )
+
+    def along(line: Line) -> Floats:
+        # A new level's code is -2, so its mean effect is second from the end.
+        effects = [
+            values
+            if each.shares is None
+            else np.append(values, [each.shares @ values, 0])
+            for each, values in zip(schema.effects, line.effects, strict=True)
+        ]
+        return Line(line.params, effects).at(rows.exog, rows.effects)
+
+    values, excess = np.full(len(rows.index), np.nan), np.zeros(len(rows.index))
+    if bounds is not None and bounds.part is not None:
+        part = along(bounds.part)
+        beyond = part - np.clip(part, bounds.low, bounds.high)
+        # The extreme training rows must not be moved by rounding error.
+        slack = 1e-7 * (bounds.high - bounds.low) + 1e-13 * np.abs(rows.exog) @ np.abs(
+            bounds.part.params
+        )
+        excess[rows.usable] = np.where(np.abs(beyond) > slack, beyond, 0.0)
+    values[rows.usable] = along(line) + rows.offset
+    values = request.mean(values - excess)
+    if line.null is not None:
+        size = 1 + np.abs(rows.exog) @ np.abs(line.null.params)
+        open_ = (np.abs(along(line.null)) > 1e-6 * size) & ~rows.averaged
+        undetermined = np.flatnonzero(rows.usable)[open_]
+        if len(undetermined) and request.unseen != "nan":
+            raise ValueError(
+                f"The training rows do not determine a prediction for "
+                f"{counted(len(undetermined), 'new row')}, first in row "
+                f"{row_label(rows.index, undetermined[0])}: no training row was in that "
+                "cell, or unpenalised columns or fixed effects that always moved together "
+                "differ there. Pass unseen='nan' to get NaN for those rows."
+            )
+        values[undetermined], excess[undetermined] = np.nan, 0.0
+    if flagged:
+        return pd.DataFrame({"mean": values, "bounded": excess != 0}, rows.index)
+    return pd.Series(values, rows.index) if rows.labelled else values

@@ -1,0 +1,402 @@
+"""Which terms of a formula can serve as instruments."""
+
+import re
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import pandas as pd
+
+from lavareg._data.auxiliary import (
+    GROUP_NAMES,
+    Offset,
+    Side,
+    effect_from_table,
+    effects_from_arrays,
+    one_column,
+    read_labels,
+    read_side,
+    split_groups,
+)
+from lavareg._data.formula.expression import Expression
+from lavareg._data.formula.parser import (
+    Term,
+    Terms,
+    parse,
+    parse_terms,
+    quote,
+    refuse_in_fixed_effect,
+    warn_if_idle,
+)
+from lavareg._data.formula.variables import (
+    Values,
+    gaps_of,
+)
+from lavareg._data.row_selection import subset_rows, weighted_rows
+from lavareg._data.sample import Inputs
+from lavareg._data.tables.foreign import has_labels
+from lavareg._data.tables.table import Table
+from lavareg._types import Ints, Mask
+from lavareg._warnings import listing, warn
+
+
+def excluded(
+    outcome: str,
+    controls: list[Term],
+    treatment: Term,
+    instruments: list[Term],
+    reads: Callable[[str], set[Any]],
+) -> list[Term]:
+    """Return the instruments that are no controls. ``reads`` gives a factor's columns."""
+
+    def made_from(whole: Term, terms: list[Term]) -> list[str]:
+        needed = set().union(*map(reads, whole))
+        return [":".join(t) for t in terms if needed <= set().union(*map(reads, t))]
+
+    name = ":".join(treatment)
+    for what, term in (
+        (f"endogenous regressor {name}", treatment),
+        (f"outcome {outcome}", (outcome,)),
+    ):
+        if own := made_from(term, instruments):
+            raise ValueError(
+                f"The {what} is among its own instruments, in {listing(own)}. Leave it out of "
+                "them; for an exogenous regressor, use lava()."
+            )
+    if shared := made_from(treatment, controls):
+        raise ValueError(
+            f"The endogenous regressor {name} is also a control, in {listing(shared)}. "
+            "One endogenous regressor is supported: write it only after the last |."
+        )
+    known = set(map(frozenset, controls))
+    left = [term for term in instruments if frozenset(term) not in known]
+    if not left:
+        raise ValueError(
+            "No instrument is left that is not also a control. Name at least one that is "
+            "excluded from the controls."
+        )
+    if twice := [":".join(term) for term in instruments if frozenset(term) in known]:
+        warn(f"Left out of the instruments, as they are controls: {listing(twice)}.")
+    return left
+
+
+def variables_left_out_of_dot(
+    instruments: list[Term], columns: Callable[[str], list[Hashable]]
+) -> set[Hashable]:
+    """Return the instruments' variables, which a ``.`` among the controls leaves out.
+
+    Under ``z + z:x``, x stays a control: only with it is the product a valid instrument.
+    """
+    reads = {
+        term: {name for code in term for name in columns(code)} for term in instruments
+    }
+    alone = set().union(*(names for names in reads.values() if len(names) == 1))
+    return alone.union(*(names for names in reads.values() if not names & alone))
+
+
+def warn_of_possible_controls(
+    controls: list[Term], instruments: list[Term], reads: Callable[[str], set[Any]]
+) -> None:
+    """Warn if ``.`` leaves out a variable that may well be a control.
+
+    That is so under ``a:b`` or ``a*b`` if neither is a control, and under ``a.shift(1)``.
+    """
+    placed = {name for term in controls for code in term for name, _ in reads(code)}
+    for term in instruments:
+        read = dict.fromkeys(
+            pair for code in term for pair in sorted(reads(code), key=str)
+        )
+        absent = [
+            name for name, lag in read if name not in placed and (lag or term[1:])
+        ]
+        if len(absent) > bool(term[1:]):
+            warn(
+                f"'.' leaves {listing(absent)} out of the controls, for the instrument "
+                f"{':'.join(term)}. Add any that is a control, as in 'y ~ . + "
+                f"{absent[-1]} | ...', or write the controls out."
+            )
+            return
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A formula whose names have all been found, before any row is read.
+
+    Each of ``groups`` is the columns that it names, or else its values.
+    ``weights`` and ``absorb`` are as the user gave them, except that
+    fixed effects which are columns of the table have moved to ``effects``. ``nested``
+    lists the pairs of factors written as ``a/b``, and ``all_levels`` the factors to code
+    without a base level. ``events`` has the two levels of an outcome that is not numeric.
+    """
+
+    formula: str
+    outcome: Expression
+    terms: list[Term]
+    factors: list[Expression]
+    effects: list[list[Expression]]
+    weights: Any
+    groups: list[tuple[list[Expression], Any]]
+    absorb: Any
+    nested: list[tuple[str, str]]
+    all_levels: frozenset[str]
+    family: str | None
+    offsets: dict[str, Any]
+    treatment: Term | None
+    instruments: frozenset[Term]
+    offset_columns: dict[str, Hashable]
+    events: list[Any] | None = None
+
+    @property
+    def outcome_kind(self) -> str:
+        """How the outcome is evaluated."""
+        return "numbers" if self.events is None else "levels"
+
+    def described(self) -> dict[str, Any]:
+        """Return what a schema says of the formula, the outcome and the offsets."""
+        return {
+            "formula": self.formula,
+            "outcome": self.outcome_name,
+            "family": self.family,
+            "event": self.events and str(self.events[1]),
+            "offset_columns": self.offset_columns,
+        }
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """The outcome, then the factors."""
+        return [self.outcome, *self.factors]
+
+    @property
+    def parts(self) -> list[Expression]:
+        """The parts of all fixed effects."""
+        return [part for parts in self.effects for part in parts]
+
+    @property
+    def group_parts(self) -> list[Expression]:
+        """The columns of the first clustering, if it names any."""
+        return self.groups[0][0] if self.groups else []
+
+    @property
+    def outcome_name(self) -> str:
+        """The outcome as the summary shows it."""
+        return self.outcome.code
+
+    def candidates(self, table: Table, subset: Any = None) -> tuple[Table, Side, int]:
+        """Apply the subset and delete rows of zero weight, which are counted."""
+        rows = None if subset is None else subset_rows(subset, table.index)
+        chosen = table if rows is None else table.take(rows)
+        weights = _side_column(self.weights, "weights", table, rows)
+        side = read_side(weights, None, None, chosen.index, by_label=False)
+        clusterings = [
+            effect_from_table(parts, chosen)
+            if parts
+            else read_labels(_side_column(values, "groups", table, rows), name)
+            for (parts, values), name in zip(self.groups, GROUP_NAMES, strict=False)
+        ]
+        # Clusters are often a fixed effect too, and text is slow to code.
+        known = {tuple(p.code for p in each.parts): each for each in clusterings}
+        effects = [
+            known.get(tuple(p.code for p in parts)) or effect_from_table(parts, chosen)
+            for parts in self.effects
+        ]
+        if self.absorb is not None:
+            passed = effects_from_arrays(self.absorb, table.index, by_label=True)
+            passed = [each.checked_against(table) for each in passed]
+            effects += [each if rows is None else each.take(rows) for each in passed]
+        offset = Offset.of(
+            {k: _side_column(v, k, table, rows) for k, v in self.offsets.items()}
+        )
+        side = replace(side, clusterings=clusterings, effects=effects, offset=offset)
+        weighted = weighted_rows(side)
+        if weighted is None:
+            return chosen, side, 0
+        return chosen.take(weighted), side.take(weighted), len(chosen) - len(weighted)
+
+    def gaps(self, values: list[Values]) -> list[tuple[str, Mask]]:
+        """Pair each expression's name with its missing rows."""
+        return [
+            (e.code, gaps_of(v)) for e, v in zip(self.expressions, values, strict=True)
+        ]
+
+
+def is_name(value: object, table: Table | None = None) -> bool:
+    """Return True if an argument names a column rather than holding values.
+
+    A tuple does so only if the table has such a column.
+    """
+    if isinstance(value, tuple):
+        return table is not None and all(map(is_name, value)) and value in table
+    return value is not None and pd.api.types.is_scalar(value)
+
+
+def _unpenalized_factors(inputs: Inputs) -> set[str]:
+    """List the factors of the terms and columns that ``unpenalized`` names."""
+    given = inputs.unpenalized
+    factors: set[str] = set()
+    for item in given if pd.api.types.is_list_like(given) else [given]:
+        if isinstance(item, str):
+            factors.update(*parse_terms(re.sub(r"\[[^]]*\](?=:|$)", "", item)))
+        factors |= {quote(item), f"C({quote(item)})"}
+    return factors
+
+
+def _clustering(value: Any, table: Table) -> tuple[list[Expression], Any]:
+    if not is_name(value, table):
+        return [], value
+    names: list[Any] = [value]
+    if isinstance(value, str) and value not in table and not table.in_index(value):
+        names = [name.strip() for name in value.split(":")]
+    for name in names:
+        table.raw(name)
+    return [Expression(quote(name), [name]) for name in names], None
+
+
+def _listed(groups: Any, table: Table) -> list[Any]:
+    if is_name(groups, table):
+        return [groups]
+    return split_groups(groups, len(table), partial(is_name, table=table))
+
+
+def _unlisted(value: Any, table: Table) -> Any:
+    """Read ``["name"]`` as ``"name"``."""
+    lone = isinstance(value, list | tuple) and len(value) == 1 and len(table) != 1
+    return value[0] if lone and is_name(value[0], table) else value
+
+
+def _side_column(value: Any, argument: str, table: Table, rows: Ints | None) -> Any:
+    if value is None:
+        return None
+    if (
+        isinstance(value, list | tuple)
+        and not is_name(value, table)
+        and len(value) != len(table)
+        and all(isinstance(v, str) for v in value)
+    ):
+        raise ValueError(
+            f"{argument} takes one column name or one value for each row, but got "
+            f"{listing(value)}. Pass one."
+        )
+    if is_name(value, table):
+        column = table.raw(value)
+    else:
+        column = one_column(value, table.index, argument, by_label=True)
+    return column if rows is None else column.take(rows)
+
+
+def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bound:
+    """Parse a formula, and find its names in the table or the caller's namespace.
+
+    ``.`` leaves out the ``reserved`` columns, as well as those in other roles.
+    """
+    formula, namespace = inputs.formula, inputs.namespace or {}
+    weights = _unlisted(inputs.weights, table)
+    names = partial(is_name, table=table)
+    groups = [_clustering(each, table) for each in _listed(inputs.groups, table)]
+    absorb = inputs.absorb
+    parsed = parse(formula, inputs.instrumented)
+    outcome = Expression.bind(parsed.outcome, table, namespace)
+    absorbed = list(parsed.absorbed)
+    listed = isinstance(absorb, list | tuple) and len(absorb) != len(table)
+    if listed or names(absorb):
+        items = [absorb] if names(absorb) else absorb
+        for name in filter(names, items):
+            if name not in table and not table.in_index(name):
+                raise table.unknown(name)
+            absorbed.append((quote(name),))
+        absorb = [item for item in items if not names(item)] or None
+    effects = [
+        [Expression.bind(code, table, namespace, labels=True) for code in term]
+        for term in dict.fromkeys(absorbed)
+    ]
+
+    for part in (part for parts in effects for part in parts if not part.is_column):
+        refuse_in_fixed_effect(part.code, part.columns)
+
+    taken: set[Hashable] = {*outcome.columns, *reserved}
+    taken.update(name for parts in effects for part in parts for name in part.columns)
+    passed = absorb if isinstance(absorb, list | tuple) else [absorb]
+    offsets = {name: _unlisted(value, table) for name, value in inputs.offsets.items()}
+    for value in weights, *offsets.values(), *(values for _, values in groups), *passed:
+        if has_labels(value):
+            taken.update([value.name] if value.ndim == 1 else value.columns)
+    taken.update(filter(names, [weights, *offsets.values()]))
+    taken.update(part.columns[0] for parts, _ in groups for part in parts)
+
+    @cache
+    def columns_of(code: str) -> list[Hashable]:
+        return Expression.bind(code, table, namespace).columns
+
+    @cache
+    def dot() -> list[str]:
+        # Binding catches a misspelt '. - name', and 'Q("a")' must cancel the dot's a.
+        written = [
+            Expression.bind(code, table, namespace) for code in parsed.mentioned()
+        ]
+        spelling = {each.columns[0]: each.code for each in written if each.is_column}
+        others = parsed.beside_dot()
+        if parsed.dot_is_for_controls:
+            used = variables_left_out_of_dot(others, columns_of)
+        else:
+            used = {name for (code,) in others for name in columns_of(code)}
+        used = taken.union(used, *map(columns_of, parsed.treatment or ()))
+        return [spelling.get(n) or quote(n) for n in table.names if n not in used]
+
+    nested: list[tuple[str, str]] = []
+
+    def observe(operator: str, left: Terms, right: Terms) -> None:
+        warn_if_idle(operator, left, right)
+        if operator == "/" and len(left.members) == len(right.members) == 1:
+            above, below = (next(iter(each.members.values())) for each in (left, right))
+            nested.append((above[-1], below[0]))
+
+    terms, instruments = parsed.regressors(dot, observe), parsed.instruments(dot)
+    if parsed.treatment is not None:
+        reads = cache(
+            lambda code: (
+                Expression.bind(code, table, namespace, labels=True).columns_with_lags()
+                or {(code, "")}
+            )
+        )
+        instruments = excluded(
+            outcome.code, terms, parsed.treatment, instruments, reads
+        )
+        if parsed.dot_is_for_controls:
+            others = [(outcome.code,), parsed.treatment, *absorbed, *terms]
+            warn_of_possible_controls(others, instruments, reads)
+        terms = [*terms, parsed.treatment, *instruments]
+    if not terms:
+        raise ValueError(
+            "The formula has no regressors. Add one, or keep the intercept."
+        )
+    codes = dict.fromkeys(code for term in terms for code in term)
+    unnamed = [code for code in codes if code.startswith("Q('Unnamed: ")]
+    if unnamed and "Unnamed: " not in formula:
+        warn(
+            f"'.' in the formula includes {listing(unnamed)}, which is what pandas "
+            "calls a column without a header, often a saved index. Drop it, or read "
+            "the file with index_col=0."
+        )
+    factors = [Expression.bind(code, table, namespace) for code in codes]
+    full = (
+        frozenset(codes) - _unpenalized_factors(inputs)
+        if inputs.all_levels
+        else frozenset()
+    )
+    return Bound(
+        formula,
+        outcome,
+        terms,
+        factors,
+        effects,
+        weights,
+        groups,
+        absorb,
+        nested,
+        full,
+        inputs.family,
+        offsets,
+        parsed.treatment,
+        frozenset(instruments),
+        {argument: value for argument, value in offsets.items() if names(value)},
+    )

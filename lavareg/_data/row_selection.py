@@ -1,0 +1,353 @@
+"""Outcomes that are events or counts."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lavareg._data.auxiliary import Side, one_column
+from lavareg._data.formula.variables import Levels, gaps_of, sort_levels
+from lavareg._data.sample import FixedEffect, Sample, Schema
+from lavareg._data.tables.columns import row_label
+from lavareg._data.tables.foreign import has_labels, to_pandas
+from lavareg._data.tables.limits import require_finite
+from lavareg._data.tables.text import warn_of_untidy_labels
+from lavareg._numerics.glm.irls import FAMILIES
+from lavareg._numerics.rows.fixed_effects import components
+from lavareg._types import Floats, Ints, Mask
+from lavareg._warnings import counted, listing, warn
+
+
+def is_binary(family: str | None) -> bool:
+    """Say whether the outcome is an event."""
+    return family is not None and FAMILIES[family].binary
+
+
+def two_levels(
+    found: Iterable[Any], declared: list[Any] | None, name: str
+) -> list[Any]:
+    """Order an outcome's levels, so that the second is the event, as in "no" and "Yes"."""
+    present = set(found)
+    if declared is None and all(isinstance(each, str) for each in present):
+        declared = sorted(present, key=lambda text: (text.casefold(), text))
+    levels = [each for each in declared or sort_levels(present) if each in present]
+    if len(levels) != 2:
+        raise ValueError(
+            f"A binary outcome needs two values, but {name} has {len(levels):,}: "
+            f"{listing([repr(each) for each in levels])}. Use rows with both outcomes, and "
+            f"name the event if there are more, as in I({name} == 'yes')."
+        )
+    return levels
+
+
+def as_events(values: Levels, levels: list[Any]) -> Floats:
+    """Code the second level as one and others as zero. A third is in dropped rows only."""
+    return np.where(values.codes < 0, np.nan, values.against(levels) == 1)
+
+
+def levels_in(values: Levels, rows: Mask) -> list[Any]:
+    """List the levels of the complete ``rows``, if all rows together have over two."""
+    if len(values.found) <= 2:
+        return values.found
+    return [values.found[code] for code in np.unique(values.codes[rows]) if code >= 0]
+
+
+def require_in_range(
+    endog: Floats, family: str | None, name: str, index: pd.Index
+) -> None:
+    """Refuse values that the family cannot have."""
+    if family is None:
+        return
+    wrong = (endog != 0) & (endog != 1) if is_binary(family) else endog < 0
+    if not wrong.any():
+        return
+    at = int(wrong.argmax())
+    first = f"{name} is {endog[at]:g} in row {row_label(index, at)}"
+    if is_binary(family):
+        raise ValueError(
+            f"A binary outcome must be 0 or 1, true or false, or two text levels, but {first}. "
+            + (
+                "Shares are not supported: use family='poisson' or the linear model."
+                if 0 < endog[at] < 1
+                else f"Recode it by naming the event, as in I({name} == {endog.max():g})."
+            )
+        )
+    raise ValueError(
+        f"A Poisson outcome cannot be negative, but {first}. Correct or drop such rows, or "
+        "use the linear model."
+    )
+
+
+def at_limits(endog: Floats, family: str | None) -> list[Mask]:
+    """Flag the rows at each value that only an infinite coefficient can fit."""
+    return (
+        []
+        if family is None
+        else [endog == each for each in range(1 + is_binary(family))]
+    )
+
+
+MISSING = "missing values"
+ZERO_WEIGHT = "zero weight"
+SINGLETON = "alone in a fixed effect"
+UNIFORM = "no variation of the outcome in a fixed effect"
+
+
+def subset_rows(subset: Any, index: pd.Index) -> Ints:
+    """Turn a boolean mask or a list of index labels into positions."""
+    labelled, subset = has_labels(subset), to_pandas(subset)
+    subset = subset.array if isinstance(subset, pd.Series) and not labelled else subset
+    if not pd.api.types.is_list_like(subset):
+        raise TypeError(
+            f"subset must be a boolean mask or index labels, but got {subset!r}. "
+            "Write it as data['year'] > 2000, for example."
+        )
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        mask = one_column(subset, index, "subset", by_label=True)
+        return np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(bool))
+    rows = index.get_indexer_for(list(subset))
+    if (rows < 0).any():
+        absent = [label for label in subset if label not in index]
+        raise ValueError(
+            f"subset has labels that are not in the index: {listing(absent)}. Pass "
+            "labels of the index, or a boolean mask."
+        )
+    if len(np.unique(rows)) < len(rows):
+        raise ValueError(
+            "subset is read as index labels, and would use some rows more than once. "
+            "Pass a boolean mask, such as data['employed'] == 1."
+        )
+    return rows
+
+
+def weighted_rows(side: Side) -> Ints | None:
+    """Return the positions left once zero weights go, or None if there are none."""
+    if side.weights is None or side.weights.all():
+        return None
+    return np.flatnonzero(side.weights != 0)
+
+
+def complete_rows(
+    gaps: Iterable[tuple[str, Mask]], side: Side, index: pd.Index, missing: str
+) -> tuple[Mask, dict[str, int]]:
+    """Flag the rows without a gap, and count the gaps of each variable with any."""
+    named = list(gaps)
+    if side.weights is not None:
+        named.append((f"weights ({side.weights_name})", np.isnan(side.weights)))
+    if side.offset is not None:
+        named.append((side.offset.label, np.isnan(side.offset.values)))
+    labels = [*side.effects, *side.clusterings]
+    named += [(each.name, gaps_of(each.values)) for each in labels]
+
+    keep, counts = np.ones(len(index), bool), {}
+    for name, mask in named:
+        if count := int(np.count_nonzero(mask)):
+            if missing == "raise":
+                raise ValueError(
+                    f"{name} has a missing value (NaN) in {counted(count, 'row')}, "
+                    f"first in row {row_label(index, int(mask.argmax()))}. Pass "
+                    "missing='drop' to leave such rows out, or fill them in."
+                )
+            counts[name] = count
+            keep &= ~mask
+    return keep, counts
+
+
+def count_dropped(
+    zero_weights: int,
+    candidates: int,
+    complete: int,
+    kept: int,
+    gaps: dict[str, int],
+    uniform: int,
+) -> dict[str, int]:
+    """Count the rows dropped for each reason, and refuse a sample with none left."""
+    counts = candidates - complete, zero_weights, uniform, complete - kept - uniform
+    reasons = zip((MISSING, ZERO_WEIGHT, UNIFORM, SINGLETON), counts, strict=True)
+    dropped = {why: count for why, count in reasons if count}
+    if not kept:
+        raise _no_rows_error(candidates, gaps, dropped)
+    if kept < candidates / 2:
+        lost = [f"{dropped[why]:,} ({why})" for why in dropped if why != ZERO_WEIGHT]
+        warn(
+            f"Only {kept:,} of {candidates:,} rows are left. Dropped: {', '.join(lost)}."
+            + f" The most gaps are in {_worst(gaps)}." * bool(gaps)
+        )
+    return dropped
+
+
+def _worst(gaps: dict[str, int]) -> str:
+    worst = sorted(gaps, key=lambda name: -gaps[name])
+    return listing([f"{name} ({gaps[name]:,})" for name in worst])
+
+
+def _no_rows_error(
+    total: int, counts: dict[str, int], dropped: dict[str, int]
+) -> ValueError:
+    """Explain why nothing is left to fit."""
+    if total and dropped.get(MISSING) == total:
+        return ValueError(
+            f"No complete row is left of {total:,}. The most missing values are in "
+            f"{_worst(counts)}. Leave those variables out, or fill them in."
+        )
+    reasons = ", ".join(f"{why}: {count:,}" for why, count in dropped.items())
+    return ValueError(
+        f"The sample has no rows{f' left (dropped for {reasons})' if reasons else ''}. "
+        "Check the data, subset, weights and fixed effects."
+    )
+
+
+def informative(
+    keep: Mask, effects: Sequence[Ints], limits: Sequence[Mask]
+) -> tuple[Mask, int]:
+    """Drop, again and again, the levels whose rows their effect fits exactly.
+
+    Those have one row, or all their outcomes at one of the ``limits``. The rows of that
+    second kind are counted.
+    """
+    if not effects:
+        return keep, 0
+    rows, count = np.flatnonzero(keep), 0
+    while len(rows):
+        alone, uniform = np.zeros((2, len(rows)), bool)
+        for codes in (e if len(rows) == len(keep) else e[rows] for e in effects):
+            sizes = np.bincount(codes)
+            alone |= (sizes == 1)[codes]
+            for limit in limits:
+                uniform |= (np.bincount(codes, limit[rows]) == sizes)[codes]
+        if not (gone := alone | uniform).any():
+            break
+        rows, count = rows[~gone], count + int(uniform.sum())
+    left = np.zeros_like(keep)
+    left[rows] = True
+    return left, count
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows kept among the candidates, which stood at ``origin`` in the source."""
+
+    source_index: pd.Index
+    origin: Ints
+    rows: Ints | None
+    side: Side
+    dropped: dict[str, int]
+    gaps_in: list[str]
+    singletons: Side
+
+    @classmethod
+    def make(
+        cls,
+        source_index: pd.Index,
+        origin: Ints | None,
+        zero_weights: int,
+        gaps: Iterable[tuple[str, Mask]],
+        side: Side,
+        missing: str,
+        limits: Sequence[Mask] = (),
+    ) -> "Selection":
+        """Find the one sample that all variables share."""
+        index = source_index if origin is None else source_index[origin]
+        complete, counts = complete_rows(gaps, side, index, missing)
+        keep, uniform = informative(
+            complete, [e.values.codes for e in side.effects], limits
+        )
+        dropped = count_dropped(
+            zero_weights,
+            len(index),
+            int(complete.sum()),
+            int(keep.sum()),
+            counts,
+            uniform,
+        )
+        rows = None if keep.all() else np.flatnonzero(keep)
+        return cls(
+            source_index,
+            np.arange(len(index)) if origin is None else origin,
+            rows,
+            side if rows is None else side.take(rows),
+            dropped,
+            sorted(counts, key=lambda name: -counts[name]),
+            side.take(np.flatnonzero(complete & ~keep)),
+        )
+
+    @property
+    def positions(self) -> Ints:
+        """Where the kept rows stood in the source."""
+        return self.origin if self.rows is None else self.origin[self.rows]
+
+    def finish(
+        self,
+        endog: Floats,
+        exog: Floats,
+        ranges: tuple[Floats, Floats] | None = None,
+        pooled: Sequence[str] = (),
+        **described: Any,
+    ) -> tuple[Schema, Sample]:
+        """Check the kept rows, and package them with the rest of their schema."""
+        side, clusterings, effects = self.side, [], []
+        codes: list[Ints] = []
+        for each in side.clusterings:
+            numbered, present = pd.factorize(each.values.codes)
+            labels = list(map(each.values.found.__getitem__, present.tolist()))
+            warn_of_untidy_labels(labels, f"groups ({each.name})")
+            clusterings.append(numbered)
+        for each, gone in zip(side.effects, self.singletons.effects, strict=True):
+            numbered, present = pd.factorize(each.values.codes)
+            found = each.values.found
+            levels = list(map(found.__getitem__, present.tolist()))
+            lone = gone.values.codes[~np.isin(gone.values.codes, present)]
+            alone = [found[at] for at in np.unique(lone)]
+            links = [components(earlier, numbered)[1] for earlier in codes]
+            shares = np.bincount(numbered, side.weights)
+            row_wise = not any(part.code in pooled for part in each.parts)
+            warn_of_untidy_labels(levels + alone, f"The fixed effect {each.name}")
+            effects.append(
+                FixedEffect(
+                    each.name,
+                    levels,
+                    each.parts,
+                    links,
+                    alone,
+                    row_wise,
+                    each.by_name,
+                    shares / shares.sum(),
+                )
+            )
+            codes.append(numbered)
+        sample = Sample(
+            endog,
+            exog,
+            side.weights,
+            clusterings[0] if clusterings else None,
+            codes,
+            self.source_index.copy(),
+            self.positions,
+            clusterings[1] if len(clusterings) > 1 else None,
+            None if side.offset is None else side.offset.values,
+        )
+        counts = [int(each.max()) + 1 for each in clusterings]
+        index = sample.index
+        require_finite(endog[:, None], [described["outcome"]], index)
+        if side.offset is not None:
+            side.offset.require_finite(index)
+        require_in_range(endog, described["family"], described["outcome"], index)
+        low, high = require_finite(exog, described["names"], index, ranges)
+        schema = Schema(
+            nobs=len(endog),
+            low=low,
+            high=high,
+            dropped=self.dropped,
+            gaps_in=self.gaps_in,
+            weights=side.weights_name,
+            groups=None if side.groups is None else side.groups.name,
+            group_count=counts[0] if counts else 0,
+            second_groups=side.clusterings[1].name if len(counts) > 1 else None,
+            second_count=counts[1] if len(counts) > 1 else 0,
+            effects=effects,
+            offsets={} if side.offset is None else side.offset.names,
+            **described,
+        )
+        return schema, sample

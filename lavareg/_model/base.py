@@ -1,0 +1,289 @@
+"""Loading, pickling and copying, all through one versioned state."""
+
+from __future__ import annotations
+
+import copy
+import os
+import sys
+from collections.abc import Callable, Mapping
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import Any, BinaryIO, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+from statsmodels.base.model import Model
+
+from lavareg import _checks
+from lavareg._data.sample import ModelState
+from lavareg._model.model_data import Core
+from lavareg._numerics.diagnostics import Errors
+from lavareg._reports.tables import Figure
+from lavareg._storage import archive, state
+from lavareg._storage.state import version_of
+from lavareg._types import Item
+
+_CLASSES: dict[tuple[type, str], Any] = {}
+
+
+def restores(saved: type, *kinds: str) -> Callable[[Item], Item]:
+    """Mark the class whose ``_from_saved`` rebuilds a state, for some kinds of model."""
+
+    def mark(owner: Item) -> Item:
+        _CLASSES.update({(saved, kind): owner for kind in kinds})
+        return owner
+
+    return mark
+
+
+class Saveable:
+    """Pickles as plain versioned state, so that a later release can read it."""
+
+    def __init_subclass__(cls) -> None:
+        """Keep the name of a private base out of Python's errors about arguments."""
+        super().__init_subclass__()
+        for base in cls.__mro__:
+            if base.__module__.startswith("lavareg._") and base is not cls:
+                for name, method in vars(base).items():
+                    if isinstance(method, FunctionType) and not name.startswith("_"):
+                        method.__qualname__ = name
+
+    def _saved_state(self) -> state.State:
+        raise NotImplementedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (state.encode(self._saved_state()),)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy what a user can change. The rest may hold modules, and never changes."""
+        twin = memo[id(self)] = copy.copy(self)
+        for name, value in vars(self).items():
+            is_handed_out = isinstance(value, Saveable | np.ndarray | pd.Series | tuple)
+            if is_handed_out or not name.startswith("_"):
+                vars(twin)[name] = copy.deepcopy(value, memo)
+        return twin
+
+
+def _restore(stored: dict[str, Any]) -> Any:
+    """Rebuild an object from its state. Pickles refer to this as ``lavareg._restore``."""
+    found = state.decode(stored)
+    if isinstance(found, state.ModelState):
+        return _CLASSES[type(found), found.kind]._from_saved(found)
+    model = _CLASSES[type(found.model), found.model.kind]._from_saved(found.model)
+    return _CLASSES[type(found), found.model.kind]._from_saved(
+        model, model._core, found
+    )
+
+
+_restore.__module__ = "lavareg"
+
+
+def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
+    """Read results that were written by their ``save`` method.
+
+    A saved formula is Python code, which ``predict`` runs, and loading imports the
+    modules that it uses. Never load a file from an untrusted source.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+        A file from this or any earlier release.
+
+    Returns
+    -------
+    results
+        Of the class that was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not lavareg's, or has a newer format.
+    """
+    stored = archive.read(path)
+    version_of(stored)
+    try:
+        return _restore(stored)
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
+        name = os.fspath(path) if isinstance(path, str | os.PathLike) else "The file"
+        raise archive.damaged(name, error) from error
+
+
+_ON_RESULTS = frozenset(
+    ("summary", "summary_frame", "params", "sparse_params", "dense_params", "active")
+) | frozenset(("fittedvalues", "resid", "rsquared", "sure", "df", "tuning", "save"))
+_ON_IV_RESULTS = frozenset(
+    ("summary", "summary_frame", "params", "bse", "strength", "save")
+)
+
+
+def namespace_of(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that a formula may use, counting from the caller's caller."""
+    if isinstance(eval_env, dict):
+        return eval_env
+    if not isinstance(eval_env, int | np.integer | EvalEnvironment):
+        raise TypeError(
+            "eval_env must be a dict of names, a number of frames or a patsy "
+            f"EvalEnvironment, but got {type(eval_env).__name__}."
+        )
+    if eval_env == -1:
+        return {}
+    return EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+class ModelBase(Saveable, Model):
+    """A model. Subclasses read a `Core` in their constructors, and add the fits."""
+
+    def _set_up(self, core: Core) -> None:
+        self._core, sample = core, core.state.sample
+        super().__init__(
+            *((None, None) if sample is None else (sample.endog, sample.exog))
+        )
+        self.nobs = core.schema.nobs
+        self.formula = core.schema.formula
+        self.standardize = core.state.standardize
+        self.drop_thin = core.state.drop_thin
+
+    @classmethod
+    def _on(cls, core: Core) -> Self:
+        model = cls.__new__(cls)
+        model._set_up(core)
+        return model
+
+    @classmethod
+    def _from_saved(cls, state: ModelState) -> Self:
+        return cls._on(Core.of(state))
+
+    def _saved_state(self) -> ModelState:
+        return self._core.state
+
+    def _handle_data(
+        self, endog: Any, exog: Any, *_: Any, **__: Any
+    ) -> SimpleNamespace:
+        """Stand in for statsmodels' data handling, as the sample is already clean."""
+        schema, sample = self._core.schema, self._core.state.sample
+        return SimpleNamespace(
+            endog=endog,
+            exog=exog,
+            ynames=schema.outcome,
+            xnames=list(schema.names),
+            param_names=list(schema.names),
+            row_labels=sample.index if sample is not None and schema.labelled else None,
+            const_idx=schema.intercept,
+            k_constant=int(schema.intercept is not None or bool(schema.effects)),
+        )
+
+    def __getattr__(self, name: str) -> NoReturn:
+        is_iv = "_core" in vars(self) and self._core.state.kind == "iv"
+        if name in (_ON_IV_RESULTS if is_iv else _ON_RESULTS):
+            raise AttributeError(
+                f"{name} belongs to the results, not the model. Call fit() first, as "
+                f"in model.fit().{name}."
+            )
+        if name in ("loglike", "score", "hessian", "information", "whiten"):
+            raise AttributeError(
+                f"Lava models have no {name}: they minimise a penalised loss, and "
+                "maximise no likelihood."
+            )
+        raise AttributeError(
+            f"{type(self).__name__!r} object has no attribute {name!r}"
+        )
+
+    def __repr__(self) -> str:
+        schema = self._core.schema
+        return (
+            f"<{type(self).__name__} of {schema.outcome}: {schema.nobs:,} rows, "
+            f"{len(schema.names):,} columns; call fit() for results>"
+        )
+
+
+class _NotApplicable:
+    """An attribute that statsmodels users will look for, with why it is not there."""
+
+    def __init__(self, message: str) -> None:
+        self._message = message
+
+    def __get__(self, instance: object, owner: type) -> NoReturn:
+        raise AttributeError(self._message)
+
+
+def lacking(names: str, reason: str) -> Callable[[Item], Item]:
+    """Give a class attributes that only say why they do not apply."""
+
+    def add(owner: Item) -> Item:
+        for name in names.split():
+            setattr(
+                owner, name, _NotApplicable(f"Lava results have no {name}: {reason}")
+            )
+        return owner
+
+    return add
+
+
+class ResultsBase(Saveable):
+    """Results that belong to a model, and share its core."""
+
+    model: Any
+
+    def _attach(self, model: ModelBase, core: Core) -> None:
+        self.model, self._core = model, core
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._core.schema.nobs
+
+    def _wants_ratios(self, eform: Any) -> bool:
+        if _checks.flag("eform", eform) and self._core.schema.family is None:
+            raise ValueError(
+                "eform shows odds or rate ratios, which only lava_glm has. Leave it out."
+            )
+        return bool(eform)
+
+    def remove_data(self) -> None:
+        """Let go of the rows, keeping what `summary` and `predict` need.
+
+        The model that was fitted, and other results from it, keep theirs.
+        """
+        core = self._core.without_rows()
+        self._attach(self.model._on(core), core)
+
+    def save(
+        self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False
+    ) -> None:
+        """Write the results to a file that `lavareg.load` and later releases can read.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            An existing file is replaced only once the new one is complete.
+        remove_data : bool, default False
+            Leave the rows out of the file. These results keep them.
+        """
+        results = self
+        if _checks.truth("remove_data", remove_data):
+            results = copy.copy(self)
+            results.remove_data()
+        archive.write(state.encode(results._saved_state(), for_file=True), path)
+
+
+def _register_released_path(path: str, **classes: Any) -> None:
+    """Let ``pickle`` find classes under a module path that no longer has a file."""
+    module = sys.modules[path] = ModuleType(path)
+    vars(module).update(classes)
+
+
+# Released pickles of predictions and summaries name these private classes. They also name
+# ``Report`` and ``Table`` in ``_reports.tables``, which must stay there.
+_register_released_path("lavareg._numerics.errors", Errors=Errors)
+_register_released_path("lavareg._reports.escaping", Figure=Figure)

@@ -1,0 +1,450 @@
+"""Tests of linear hypotheses, as statsmodels' ``ContrastResults``."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults
+
+from lavareg import _checks
+from lavareg._data.hypotheses import Hypothesis, read_hypothesis
+from lavareg._data.targets import level_axis
+from lavareg._model.base import ModelBase, ResultsBase, lacking, restores
+from lavareg._model.model_data import Core
+from lavareg._numerics.effects.inference import joint_critical_value, wald
+from lavareg._records import EffectRecord, SampleRecord
+from lavareg._reports import effect_plots
+from lavareg._reports.comparison import facts
+from lavareg._reports.effect_summary import covariance_label, summarize_effects
+from lavareg._reports.summary import outcome_scale
+from lavareg._storage.state import EffectState
+from lavareg._types import Floats
+from lavareg._warnings import listing, warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def t_test(
+    params: Floats, cov: Floats, hypothesis: Hypothesis, df: float, use_t: bool
+) -> ContrastResults:
+    """Test each restriction on its own."""
+    names = [f"b{at}" for at in range(len(params))]
+    data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
+    model = SimpleNamespace(data=data, exog_names=names)
+    results = LikelihoodModelResults(model, params, cov, scale=1.0, use_t=use_t)
+    results.df_resid = df
+    return results.t_test(tuple(hypothesis))
+
+
+def wald_test(
+    record: EffectRecord,
+    cov: Floats,
+    hypothesis: Hypothesis,
+    df: float,
+    use_f: bool,
+    scalar: bool,
+) -> ContrastResults:
+    """Test all restrictions at once, by Hotelling's scaling if they are many."""
+    found = wald(record.params, cov, *hypothesis, record.overlap)
+    statistic, q = found.statistic, found.restrictions
+    carried = (
+        f"{q} restrictions are many for the {record.unit}s that carry them (effectively "
+        f"{found.cov_df + 1:.1f})"
+    )
+    if found.rank < q or (q > 1 and found.hotelling_df <= 0):
+        why = carried if found.hotelling_df <= 0 else "Their covariance is singular"
+        warn(
+            f"The restrictions cannot be tested jointly, and the p-value is NaN. {why}. "
+            "Test fewer, or their sum, or use the band of conf_int(joint=True)."
+        )
+        statistic = np.nan
+    elif found.needs_hotelling(df if use_f else np.inf):
+        use_f, df = True, found.hotelling_df
+        statistic *= q * found.hotelling_scale
+        warn(
+            f"{carried}, and the usual test would reject too often. This is Hotelling's "
+            f"test instead, on F({q}, {df:.1f}). A test of fewer has more power."
+        )
+    statistic = statistic / q if use_f else statistic
+    shaped = statistic if scalar else np.array([[statistic]])
+    if use_f:
+        return ContrastResults(F=shaped, df_denom=df, df_num=q)
+    return ContrastResults(
+        chi2=shaped, df_denom=q, statistic=shaped, distribution="chi2", distargs=(q,)
+    )
+
+
+_STATISTICS = {
+    "N": "Observations",
+    "n_clusters": "Clusters",
+    "controls": "Control columns",
+    "instruments": "Instruments",
+    "strength": "First-stage strength",
+}
+
+
+class ForTableMakers:
+    """Gives both the facts of `compare`'s table."""
+
+    _record: EffectRecord
+    _pvalues: Any
+    summary_frame: Any
+
+    def _sample(self) -> SampleRecord:
+        raise NotImplementedError
+
+    @property
+    def pvalues(self) -> Any:
+        """The two-sided p-value of each estimate."""
+        # maketables takes anything with p-values for a statsmodels result, which has no
+        # fixed effects, and tries that before its plug-in attributes.
+        if sys._getframe(1).f_globals.get("__name__") == "maketables.extractors":
+            raise AttributeError("pvalues")
+        return self._pvalues
+
+    @property
+    def default_model_infos(self) -> dict[str, Any]:
+        """The rows that ``summary_col`` adds when it is given no ``info_dict``."""
+        sample = self._sample()
+        rows = {f"{name} FE": "Yes" for name in sample.effects} | facts(
+            sample, self._record
+        )
+        return {name: lambda _, text=text: text for name, text in rows.items()}
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.summary_frame().set_axis(
+            ["b", "se", "t", "p", "ci95l", "ci95u"], axis=1
+        )
+        table[["ci90l", "ci90u"]] = self.summary_frame(0.1).iloc[:, -2:].to_numpy()
+        return table.rename(index=str)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._sample().outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        # maketables splits this at every plus sign.
+        names = (name.replace("+", " plus ") for name in self._sample().effects)
+        return "+".join(" ".join(name.split()) for name in names) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        label = covariance_label(self._sample(), self._record)
+        return {"vcov_type": label, "clustervar": list(self._record.clusters) or None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        rows = facts(self._sample(), self._record)
+        return [key for key, name in _STATISTICS.items() if name in rows]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(_STATISTICS)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        rows = facts(self._sample(), self._record)
+        if key == "N":
+            return self._sample().nobs
+        return rows.get(
+            "Standard errors" if key == "se_type" else _STATISTICS.get(key, "")
+        )
+
+
+OF_A_WHOLE_FIT = (
+    "rsquared rsquared_adj llf aic bic fvalue f_pvalue ssr scale resid fittedvalues predict "
+    "get_prediction get_influence"
+)
+
+
+@lacking(
+    OF_A_WHOLE_FIT,
+    "each effect comes from a regression of its own. For one fit of all columns, use "
+    "model.fit().",
+)
+@restores(EffectState, "linear", "glm")
+class EffectResults(ForTableMakers, ResultsBase):
+    """Effects with standard errors, as returned by ``fit_effects``.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series or ndarray
+        The estimates, their standard errors, their ratios and two-sided p-values.
+    selected : dict
+        For each target, the list of controls that were selected. Both are names, or
+        positions if the input had none.
+    dense_share : Series or ndarray
+        For each target, the share of its variance, beyond the selected controls, that
+        the other controls explain together. NaN for double selection.
+    method, cov_type : str
+        The method, and the kind of standard error.
+    use_t : bool
+        Whether tests use Student's t, with one degree of freedom fewer than there
+        are clusters (or periods, for Driscoll-Kraay). Else they use the normal.
+    df_resid : float
+        The rows less the effective parameters.
+    """
+
+    __module__ = "lavareg"
+
+    def __init__(self, model: ModelBase, core: Core, record: EffectRecord) -> None:
+        self._record = record
+        self._attach(model, core)
+        self.method = record.method
+        self.cov_type = covariance_label(self._core.sample_record(), record)
+        self.use_t = record.test_df(self.nobs) > 0
+        self.df_resid = record.df_resid
+        self.dense_share = core.by_column(record.dense_shares, record.targets)
+        self.params, self.bse, self.tvalues, self._pvalues = (
+            self._core.by_column(column, record.targets)
+            for column in self._table(0.05).T[:4]
+        )
+        chosen = map(self._core.identify, record.selected)
+        self.selected = dict(
+            zip(self._core.identify(record.targets), chosen, strict=True)
+        )
+
+    def _attach(self, model: ModelBase, core: Core) -> None:
+        """Keep a view of the model in which table makers find the names of ``params``."""
+        super()._attach(copy.copy(model), core)
+        self.model.data = copy.copy(model.data)
+        self.model.data.param_names = [
+            model.exog_names[at] for at in self._record.targets
+        ]
+
+    def _sample(self) -> SampleRecord:
+        return self._core.sample_record()
+
+    def _table(self, alpha: float, joint: bool = False) -> Floats:
+        alpha = _checks.positive("alpha", alpha, below=1)
+        df = self._record.test_df(self.nobs)
+        law = stats.t(df) if df else stats.norm
+        params, bse = self._record.params, self._record.bse
+        with np.errstate(divide="ignore"):
+            ratios = np.divide(params, bse, out=np.zeros_like(bse), where=params != 0)
+        reach = law.isf(alpha / 2) * bse
+        if _checks.flag("joint", joint):
+            reach = joint_critical_value(self._cov(), df, alpha) * bse
+        pvalues = 2 * law.sf(np.abs(ratios))
+        return np.column_stack(
+            [params, bse, ratios, pvalues, params - reach, params + reach]
+        )
+
+    def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Any:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage.
+        joint : bool, default False
+            Give a band that holds for all targets at once, not for each on its own.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            One row for each target, with the lower and upper bound in columns 0 and 1.
+        """
+        bounds = self._table(alpha, joint)[:, 4:]
+        if not self._core.schema.labelled:
+            return bounds
+        return pd.DataFrame(bounds, self._core.column_index(self._record.targets))
+
+    def _cov(self) -> Floats:
+        if self._record.cov is None:
+            raise ValueError(
+                "These effects are from a file of format version 1, which has no covariance "
+                "across targets. Call fit_effects() again."
+            )
+        return self._record.cov
+
+    def cov_params(self) -> Any:
+        """Return the covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
+        if not self._core.schema.labelled:
+            return self._cov().copy()
+        index = self._core.column_index(self._record.targets)
+        return pd.DataFrame(self._cov(), index, index, copy=True)
+
+    def _hypothesis(self, given: Any) -> tuple[Hypothesis, float]:
+        """Read a hypothesis. Also returns the degrees of freedom of a t or F test."""
+        record = self._record
+        df = record.test_df(self.nobs) or np.nan_to_num(record.df_resid, nan=self.nobs)
+        return read_hypothesis(given, self._core.schema, record.targets), df
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test linear combinations of the targets, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array_like or tuple
+            As in statsmodels, such as ``"a - b = 0"``. Names of targets, or of their
+            terms, say that they are zero. pandas objects are matched by label.
+        use_t : bool, optional
+            By default, the results' own.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_t = self.use_t if use_t is None else _checks.truth("use_t", use_t)
+        return t_test(
+            self._record.params, self._cov(), *self._hypothesis(r_matrix), use_t
+        )
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> Any:
+        """Test several restrictions at once, such as that all leads are zero.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Use F and not chi-squared; by default, if `use_t`.
+        scalar : bool, default True
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Warns
+        -----
+        LavaWarning
+            If the restrictions are many for the clusters that carry them. The test is
+            then Hotelling's, which is an F test whatever `use_f`.
+        """
+        return wald_test(
+            self._record,
+            self._cov(),
+            *self._hypothesis(r_matrix),
+            self.use_t if use_f is None else _checks.truth("use_f", use_f),
+            _checks.truth("scalar", scalar),
+        )
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test several restrictions at once, by F.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def summary(
+        self, *, alpha: float = 0.05, title: str | None = None, eform: bool = False
+    ) -> Summary:
+        """Summarise the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage of the intervals.
+        title : str, optional
+            A replacement for the title.
+        eform : bool, default False
+            Show odds ratios for a logit, and rate ratios for a Poisson regression, with
+            standard errors by the delta method.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        _checks.optional_text("title", title)
+        table = self.summary_frame(alpha, eform=eform).to_numpy()
+        return summarize_effects(
+            self._sample(), self._record, table, alpha, title, eform
+        )
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, eform: bool = False
+    ) -> pd.DataFrame:
+        """Return the summary's table as numbers.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the coverage of the intervals.
+        eform : bool, default False
+            As in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
+            and ``ci_upper``.
+        """
+        columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
+        index = self._core.column_index(self._record.targets)
+        table = self._table(alpha)
+        if self._wants_ratios(eform):
+            with np.errstate(over="ignore"):
+                table[:, [0, 4, 5]] = np.exp(table[:, [0, 4, 5]])
+            table[:, 1] *= table[:, 0]
+        return pd.DataFrame(table, index, columns)
+
+    def plot(
+        self, ax: Axes | None = None, *, alpha: float = 0.05, joint: bool = False
+    ) -> Figure:
+        """Draw the estimates with their intervals.
+
+        For a term with ordered levels, that is an event-study plot.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        alpha : float, default 0.05
+            One less the coverage of the intervals.
+        joint : bool, default False
+            Draw the band that holds for all targets at once.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        sample = self._core.sample_record()
+        table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets
+        estimates = effect_plots.Estimates(table, outcome_scale(sample), alpha, joint)
+        if (axis := level_axis(self._core.schema, targets)) is not None:
+            return effect_plots.event_study(estimates, *axis, ax)
+        return effect_plots.effects(estimates, [sample.names[at] for at in targets], ax)
+
+    @classmethod
+    def _from_saved(cls, model: ModelBase, core: Core, state: EffectState) -> Any:
+        return cls(model, core, state.record)
+
+    def _saved_state(self) -> EffectState:
+        return EffectState(self._core.state, self._record)
+
+    def __repr__(self) -> str:
+        record, names = self._record, self._core.sample_record().names
+        shown = [
+            f"{names[at]} = {estimate:.4g} ({error:.3g})"
+            for at, estimate, error in zip(
+                record.targets, record.params, record.bse, strict=True
+            )
+        ]
+        return f"<{type(self).__name__} ({self.method}): {listing(shown, 3)}; see summary()>"

@@ -1,1 +1,0 @@
-"""Effects with standard errors, for every model."""

@@ -1,0 +1,294 @@
+"""What the results of every penalised fit have in common."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from lavareg import _checks
+from lavareg._data.prediction import Line, Mean, Request, check_unseen_option, identity
+from lavareg._model.base import ModelBase, ResultsBase, lacking
+from lavareg._model.model_data import Core
+from lavareg._model.predictions import Outlook
+from lavareg._records import FitRecord, is_bounded
+from lavareg._reports import plots
+from lavareg._reports.summary import estimator_label, method_label, summarize
+from lavareg._storage.state import FitState
+from lavareg._types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@lacking(
+    "bse tvalues pvalues conf_int cov_params cov_type normalized_cov_params t_test f_test "
+    "wald_test wald_test_terms t_test_pairwise fvalue f_pvalue get_robustcov_results "
+    "HC0_se HC1_se HC2_se HC3_se compare_f_test compare_lr_test",
+    "penalised coefficients are biased by design. For an estimate with a standard error "
+    "and an interval, use model.fit_effects('name of the regressor').",
+)
+class FitResults(ResultsBase, abc.ABC):
+    """Coefficients in two parts, the penalties and their table, summaries and plots."""
+
+    def __init__(
+        self,
+        model: ModelBase,
+        core: Core,
+        record: FitRecord,
+        line: Line,
+        tuning: Callable[[], dict[str, Floats]] | dict[str, Floats],
+        outlook: Outlook,
+    ) -> None:
+        self._attach(model, core)
+        self.params = core.by_column(record.params)
+        self._record = record
+        self._line = line
+        self._tuning = tuning
+        self._outlook = outlook
+        self._outputs = None
+        if core.backend is not None:
+            self._outputs = core.backend.outputs(line, self._mean)
+        self.sparse_params = self._core.by_column(record.sparse)
+        self.dense_params = self._core.by_column(record.dense)
+        self.inclusion = self._core.by_column(record.included)
+        self.active = self._core.identify(np.flatnonzero(record.active))
+        self.lambda1 = record.lambda1
+        self.lambda2 = record.lambda2
+        self.lambda1_plugin = record.lambda1_plugin
+        self.df = record.df
+        self.k_constant = int(record.has_constant)
+        self.df_model = record.df - self.k_constant
+        self.df_resid = self.nobs - record.df
+        self.sure = record.sure
+        self.method = record.method
+        self.converged = record.converged
+        self.kkt_violation = record.kkt_violation
+        self._describe(record)
+
+    def _describe(self, record: FitRecord) -> None:
+        """Set the attributes that this kind of fit has besides."""
+
+    @property
+    def _mean(self) -> Mean:
+        return identity
+
+    def _row_outputs(self, error: type[Exception] = AttributeError) -> tuple[Any, Any]:
+        if self._outputs is None:
+            raise error(
+                "These results have no rows, so no fitted values or residuals: the data "
+                "was removed, or was on Dask when they were saved. Use predict(data)."
+            )
+        return self._outputs
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted value of each row used, fixed effects included."""
+        return self._row_outputs()[0]
+
+    @property
+    def resid(self) -> Any:
+        """The outcome less the fitted values, without weights."""
+        return self._row_outputs()[1]
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The estimate for each level of each absorbed effect.
+
+        With an intercept, every effect averages zero over the rows.
+        """
+        described = self._core.schema.effects
+        return {
+            effect.name: pd.Series(values, pd.Index(effect.levels), copy=True)
+            for effect, values in zip(described, self._line.effects, strict=True)
+        }
+
+    def _tuning_columns(self) -> dict[str, Floats]:
+        if callable(self._tuning):
+            self._tuning = self._tuning()
+        return self._tuning
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """One row for each pair of penalties tried.
+
+        ``active`` and ``df`` describe the fit on all rows. ``criterion`` is the
+        held-out mean squared error (with ``criterion_se``), BIC, or else SURE; in a logit
+        or Poisson fit, each is in terms of the mean deviance. For an
+        average it is the estimated error on new rows, and there are the further columns
+        ``scale`` and ``tails`` (how columns were scaled), ``refit`` and ``weight``.
+        """
+        return pd.DataFrame(self._tuning_columns(), copy=True)
+
+    def _request(
+        self, exog: Any, unseen: str, absorb: Any, bounded: Any
+    ) -> Request | None:
+        check_unseen_option(unseen)
+        by_default = is_bounded(self._core.sample_record(), self._record)
+        bounded = by_default if bounded is None else _checks.flag("bounded", bounded)
+        if exog is not None:
+            bounds = self._outlook.bounds() if bounded else None
+            return Request(self._core.schema, self._line, bounds, unseen)
+        if absorb is not None:
+            raise ValueError("absorb has no effect without exog. Pass both or neither.")
+        return None
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        *,
+        max_terms: int | None = 25,
+        eform: bool = False,
+    ) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname, xname, title : str, list of str and str, optional
+            Replacements for the outcome's name, the columns' names and the title.
+        max_terms : int or None, default 25
+            With more columns than this, show the unpenalised, the active and the
+            largest dense terms. None shows all.
+        eform : bool, default False
+            Add odds ratios for a logit, and rate ratios for a Poisson regression.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        sample = self._core.sample_record()
+        _checks.optional_text("yname", yname)
+        _checks.optional_text("title", title)
+        if xname is not None and not pd.api.types.is_list_like(xname):
+            raise TypeError(f"xname must be a list of names, but got {xname!r}.")
+        if xname is not None and len(xname) != len(sample.names):
+            raise ValueError(
+                f"xname has {len(xname)} names, but the model has {len(sample.names)} "
+                "columns. Give one for each."
+            )
+        names = sample.names if xname is None else [str(name) for name in xname]
+        sample = replace(sample, outcome=yname or sample.outcome, names=names)
+        most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
+        errors = self._outlook.errors() if self._record.tuner.averages else None
+        return summarize(
+            sample, self._record, title, most, errors, self._wants_ratios(eform)
+        )
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return every coefficient.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``coef``, ``sparse`` and ``dense``, and a ``status``: one of
+            ``"unpenalized"``, ``"active"``, ``"inactive"``, ``"thin"`` and
+            ``"collinear"``. The last two were left out. An average also has ``inclusion``.
+        """
+        record = self._record
+        status = np.where(record.active, "active", "inactive").astype(object)
+        status[record.unpenalized] = "unpenalized"
+        status[record.spent] = "collinear"
+        status[record.thin] = "thin"
+        parts = {"coef": record.params, "sparse": record.sparse, "dense": record.dense}
+        if record.tuner.averages:
+            parts["inclusion"] = record.included
+        return pd.DataFrame(
+            {**parts, "status": status}, self._core.column_index(), copy=True
+        )
+
+    def plot_coefficients(self, ax: Axes | None = None) -> Figure:
+        """Draw the sparse spikes over the dense floor, on the standardised scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.coefficients(self._core.sample_record(), self._record, ax)
+
+    def plot_tuning(self, ax: Axes | None = None) -> Figure:
+        """Draw the criterion over the penalties that were tried, and mark the choice.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.tuning(
+            self._tuning_columns(), self._record, self._criterion_label(), ax
+        )
+
+    def _criterion_label(self) -> str:
+        return self._record.tuner.criterion_label
+
+    def plot_path(self, ax: Axes | None = None) -> Figure:
+        """Draw the coefficients along ``lambda1``, at this ``lambda2`` and with no refit.
+
+        The path is computed on request, so the results must still have their rows. For
+        an average it is that of the fit with most weight.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.path(self._core.sample_record(), self._record, *self._path(), ax)
+
+    def _path(self) -> tuple[Floats, Floats]:
+        raise NotImplementedError
+
+    def remove_data(self) -> None:
+        """Let go of the rows, keeping what `summary` and `predict` need.
+
+        The model that was fitted, and other results from it, keep theirs.
+        """
+        self._tuning_columns()
+        self._outputs = None
+        super().remove_data()
+        self._outlook = self._outlook.without_rows(self._core)
+
+    @classmethod
+    def _from_saved(cls, model: ModelBase, core: Core, state: FitState) -> Any:
+        outlook = Outlook(
+            core, state.record, state.bounds, state.errors, state.loo_resid
+        )
+        return cls(model, core, state.record, state.line, state.tuning, outlook)
+
+    def _saved_state(self) -> FitState:
+        return FitState(
+            self._core.state,
+            self._record,
+            self._line,
+            self._tuning_columns(),
+            *self._outlook.saved(),
+        )
+
+    def __repr__(self) -> str:
+        record = self._record
+        return (
+            f"<{type(self).__name__} of {self.model.endog_names}: {estimator_label(record)} "
+            f"({method_label(record)}), lambda1={self.lambda1:.4g}, "
+            f"lambda2={self.lambda2:.4g}, {len(self.active):,} of {len(record.params):,} "
+            f"terms active, df={self.df:.1f}; see summary()>"
+        )

@@ -1,1 +1,0 @@
-"""Penalised fits: their arguments, records and results."""

@@ -1,0 +1,186 @@
+"""The results of a logit or Poisson lava fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lavareg import _checks
+from lavareg._data.auxiliary import ColumnLabel
+from lavareg._data.prediction import Mean, identity
+from lavareg._model.base import lacking, restores
+from lavareg._model.fit_results import FitResults
+from lavareg._numerics.glm.irls import FAMILIES, Family, Point
+from lavareg._numerics.glm.newton import Penalties
+from lavareg._numerics.glm.optimum import coefficient_path
+from lavareg._progress import tracker
+from lavareg._records import FitRecord
+from lavareg._storage.state import FitState
+from lavareg._types import Floats
+
+
+@lacking(
+    "rsquared rsquared_within rsquared_adj sigma ssr loo_resid loo_error get_prediction",
+    "it belongs to the linear model. Use deviance, prsquared, scale or predict().",
+)
+@lacking(
+    "aic bic", "a penalised fit has no count of parameters. Use sure, or fit('bic')."
+)
+@restores(FitState, "glm")
+class LavaGLMResults(FitResults):
+    """A logit or Poisson lava fit, as returned by `LavaGLM.fit`.
+
+    Attributes
+    ----------
+    params, sparse_params, dense_params, active, inclusion
+    lambda1, lambda2, lambda1_plugin, df, df_model, df_resid, method
+        As in `LavaResults`. `df` is that of the last Newton step.
+    deviance, null_deviance, llf, llnull : float
+        As in statsmodels, with weights scaled to average 1. The null model has a
+        constant and the offset.
+    prsquared : float
+        McFadden's pseudo R-squared.
+    scale : float
+        The dispersion: 1 for the logit, and Pearson's estimate for Poisson, unless given.
+    sure : float
+        The mean deviance plus ``2 * scale * df / nobs``, which estimates that of new
+        rows. It is optimistic after tuning.
+    converged : bool
+        Whether Newton's steps settled, and the last was solved within the tolerance.
+    kkt_violation : float
+        The optimality violation of that step, or its size if the steps did not settle.
+    steps : int
+        The number of Newton steps on all rows.
+    """
+
+    __module__ = "lavareg"
+
+    def _describe(self, record: FitRecord) -> None:
+        self.deviance, self.null_deviance = record.deviance, record.null_deviance
+        self.llf = record.llf
+        self.llnull = record.llf - (record.null_deviance - record.deviance) / 2
+        self.prsquared = record.rsquared
+        self.scale = record.sigma**2
+        self.steps = record.steps
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self._core.schema.family or ""]
+
+    @property
+    def _mean(self) -> Mean:
+        return self._family.mean
+
+    @property
+    def resid_response(self) -> Any:
+        """The outcome less its fitted mean, which is `resid`."""
+        return self.resid
+
+    @property
+    def resid_pearson(self) -> Any:
+        """`resid` over the root of the family's variance, without weights."""
+        fitted = self.fittedvalues
+        return self.resid / (fitted * (1 - self._family.binary * fitted)) ** 0.5
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return a pseudo R-squared, as statsmodels' ``GLM`` does.
+
+        Parameters
+        ----------
+        kind : {"cs", "mcf"}
+            Cox and Snell's, or McFadden's.
+
+        Returns
+        -------
+        float
+        """
+        if _checks.choice("kind", kind, ("cs", "mcf")) == "mcf":
+            return self.prsquared
+        return float(-np.expm1((self.deviance - self.null_deviance) / self.nobs))
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        unseen: str = "raise",
+        absorb: Any = None,
+        bounded: bool | None = None,
+    ) -> Any:
+        """Predict the probability of the event, or the expected count.
+
+        Parameters
+        ----------
+        exog, unseen, absorb
+            As in `LavaResults.predict`.
+        which : {"mean", "linear"}
+            The mean of the outcome, or the linear predictor with its offset.
+        offset, exposure : str, float or array_like, optional
+            The new rows' own, as a column name or values. If the model was given a
+            column name, the default is that column of the new rows.
+        bounded : bool, optional
+            Hold the part of the linear predictor that is due to interactions to its
+            range in training. The default is true unless both penalties were fixed.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each row, NaN where an input is missing. It is a lazy Dask
+            Series for a Dask frame.
+        """
+        linear = _checks.choice("which", which, ("mean", "linear")) == "linear"
+        request = self._request(exog, unseen, absorb, bounded)
+        if request is not None:
+            offsets = self._offsets({"offset": offset, "exposure": exposure})
+            request = replace(
+                request, offsets=offsets, mean=identity if linear else self._mean
+            )
+            return self._core.predict(request, exog, absorb)
+        if offset is not None or exposure is not None:
+            raise ValueError(
+                "offset and exposure have no effect without exog. Pass it too."
+            )
+        fitted = self._row_outputs(ValueError)[0]
+        return self._core.rows().outputs(self._line)[0] if linear else fitted.copy()
+
+    def _offsets(self, given: dict[str, Any]) -> dict[str, Any]:
+        schema = self._core.schema
+        found = {
+            k: v if isinstance(v, str) else ColumnLabel(v)
+            for k, v in schema.offset_columns.items()
+        } | {k: v for k, v in given.items() if v is not None}
+        for argument in given:
+            if argument in schema.offsets and argument not in found:
+                raise ValueError(
+                    f"The model has an {argument}, so predict needs that of the new rows. "
+                    f"Pass it as {argument}=."
+                )
+            if argument in found and argument not in schema.offsets:
+                raise ValueError(
+                    f"The model was fitted without an {argument}, so its constant would not "
+                    f"suit one. Leave {argument} out."
+                )
+        return found
+
+    def _criterion_label(self) -> str:
+        held_out = self._record.tuner.uses_folds
+        return (
+            "held-out mean deviance"
+            if held_out
+            else "mean deviance plus a price for df"
+        )
+
+    def _path(self) -> tuple[Floats, Floats]:
+        core, line = self._core, self._line
+        return coefficient_path(
+            core.rows().source(tracker(None)),
+            core.layout(),
+            self._family,
+            core.schema.high - core.schema.low,
+            Point(line.params, line.effects),
+            Penalties(self.lambda1, self.lambda2),
+        )

@@ -1,0 +1,199 @@
+"""The results of a linear lava fit."""
+
+from __future__ import annotations
+
+import abc
+import os
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.elastic_net import RegularizedResults, RegularizedResultsWrapper
+
+from lavareg._model.base import ModelBase, Saveable, lacking, load, restores
+from lavareg._model.fit_results import FitResults
+from lavareg._model.model_data import Core
+from lavareg._model.predictions import PredictionResults
+from lavareg._numerics.tuning.search import coefficient_path
+from lavareg._progress import tracker
+from lavareg._records import FitRecord
+from lavareg._reports import notes
+from lavareg._storage.state import FitState
+from lavareg._types import Floats
+from lavareg._warnings import warn
+
+
+@lacking(
+    "llf aic bic rsquared_adj ssr ess mse_resid mse_model mse_total scale",
+    "it is defined for least squares. Use sure, df, sigma or resid, or fit('bic').",
+)
+@lacking(
+    "get_influence outlier_test resid_pearson wresid summary2",
+    "it is defined for least squares. Use resid, summary() or summary_frame().",
+)
+@restores(FitState, "linear")
+class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
+    """A lava fit, as returned by `LavaRegression.fit`.
+
+    Coefficients and rows are pandas objects if the input was, and arrays otherwise.
+
+    Attributes
+    ----------
+    params, sparse_params, dense_params : Series or ndarray
+        The coefficients and their two parts, in the data's units. Unpenalised
+        coefficients are in `params` and zero in both parts.
+    active : list
+        The names, or positions, of the columns whose `inclusion` is above a half.
+    inclusion : Series or ndarray
+        The weight of the fits in which a column has a sparse part: 0 or 1 but for an
+        average.
+    lambda1, lambda2 : float
+        The penalties used; for an average, those of the fit with most weight.
+    lambda1_plugin : float
+        The plug-in penalty at this `lambda2`, whatever the method.
+    df, df_model, df_resid : float
+        All effective parameters; the same less the constant; ``nobs - df``.
+    sure : float
+        Stein's estimate of the mean squared error of the fitted values. It is
+        optimistic after tuning, and NaN for a refit or an average.
+    sigma : float
+        The noise level, for a row of average weight.
+    rsquared, rsquared_within : float
+        The share of variance explained, overall and (else NaN) net of fixed effects.
+    method, refit : str
+        The arguments of the fit.
+    converged : bool
+        Whether `kkt_violation` is within the tolerance.
+    kkt_violation : float
+        The largest optimality violation, relative to `lambda1`.
+    """
+
+    __module__ = "lavareg"
+
+    def _describe(self, record: FitRecord) -> None:
+        RegularizedResults.__init__(self, self.model, self.params)
+        self.sigma = record.sigma
+        self.rsquared = record.rsquared
+        self.rsquared_within = record.rsquared_within
+        self.refit = record.refit
+
+    @property
+    def loo_resid(self) -> Any:
+        """Each row's residual in the fit without it, or without its cluster.
+
+        The penalties, the scaling and the active terms are held fixed. It is NaN for a
+        row that an unpenalised or active column singles out.
+        """
+        self._row_outputs()
+        return self._core.rows().labelled(self._outlook.resid().copy())
+
+    @property
+    def loo_error(self) -> float:
+        """The weighted mean square of `loo_resid`, which estimates the error on new rows."""
+        errors = self._outlook.errors()
+        if errors.undefined:
+            warn(notes.undefined_residuals(errors.undefined))
+        return errors.mean_square
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        unseen: str = "raise",
+        absorb: Any = None,
+        bounded: bool | None = None,
+    ) -> Any:
+        """Predict the outcome of new rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict, Series or array_like, optional
+            New data, or one row of it. Named columns are matched by name. By
+            default, the rows that were fitted.
+        unseen : {"raise", "nan", "mean"}
+            What to do about a row that the training rows say nothing of, such as one
+            with a new level. ``"mean"`` gives a new level the mean effect of those rows.
+        absorb : array_like, optional
+            The new rows' fixed-effect labels, if the model got its own as arrays.
+        bounded : bool, optional
+            Hold the part that is due to interactions to its range in training. By
+            default only an average does. Training rows are never changed.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each row, NaN where an input is missing. It is a lazy Dask
+            Series for a Dask frame.
+
+        Warns
+        -----
+        LavaWarning
+            If values lie far outside the training range.
+        """
+        request = self._request(exog, unseen, absorb, bounded)
+        if request is None:
+            return self._row_outputs(ValueError)[0].copy()
+        return self._core.predict(request, exog, absorb)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        unseen: str = "raise",
+        absorb: Any = None,
+        bounded: bool | None = None,
+    ) -> PredictionResults:
+        """Predict the outcome of new rows, with intervals from `loo_resid`.
+
+        Parameters
+        ----------
+        exog, unseen, absorb, bounded
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+            Call its ``summary_frame(alpha)``.
+        """
+        request = self._request(exog, unseen, absorb, bounded)
+        if request is None:
+            fitted = self._row_outputs(ValueError)[0]
+            fitted = pd.Series(fitted) if isinstance(fitted, np.ndarray) else fitted
+            frame = fitted.to_frame("mean").assign(bounded=False)
+        else:
+            frame = self._core.predict(
+                replace(request, for_intervals=True), exog, absorb, flagged=True
+            )
+        return PredictionResults(frame, self._outlook.errors())
+
+    def _path(self) -> tuple[Floats, Floats]:
+        tuner, source = self._record.tuner, self._core.rows().source(tracker(None))
+        layout = self._core.layout(margins=tuner.averages)
+        problem = tuner.path_problem(source, layout, self._tuning_columns())
+        return coefficient_path(problem, self.lambda1, self.lambda2, self.sigma)
+
+    @classmethod
+    def _from_saved(cls, model: ModelBase, core: Core, state: FitState) -> Any:
+        return LavaResultsWrapper(super()._from_saved(model, core, state))
+
+
+@LavaResults.register
+class LavaResultsWrapper(Saveable, RegularizedResultsWrapper):
+    """statsmodels' wrapper, with no labelling left to do. It counts as `LavaResults`."""
+
+    _wrap_attrs: dict[str, str] = {}  # noqa: RUF012
+
+    def save(
+        self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False
+    ) -> None:
+        """Write the results to a file; see `LavaResults.save`."""
+        self._results.save(path, remove_data)
+
+    load = staticmethod(load)
+
+    def _saved_state(self) -> FitState:
+        return self._results._saved_state()
+
+    def __repr__(self) -> str:
+        return repr(self._results)

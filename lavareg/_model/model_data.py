@@ -1,0 +1,232 @@
+"""Where a model's rows live: what the model asks of them, and the in-memory answer."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from lavareg._data import prediction
+from lavareg._data.folds import read_folds
+from lavareg._data.from_arrays import sample_from_arrays
+from lavareg._data.from_formula import sample_from_formula
+from lavareg._data.prediction import Line, Mean, identity
+from lavareg._data.sample import Inputs, ModelState, Sample, Schema
+from lavareg._data.tables.foreign import is_dask_frame
+from lavareg._data.targets import term_numbers
+from lavareg._numerics.columns import Layout
+from lavareg._numerics.glm.irls import FAMILIES
+from lavareg._numerics.rows.in_memory import Rows
+from lavareg._numerics.rows.source import Folds, Source
+from lavareg._progress import Tracker, tracker
+from lavareg._records import SampleRecord
+from lavareg._types import Floats, Ints
+from lavareg._warnings import warn
+
+
+class Backend(Protocol):
+    """The rows of a model."""
+
+    def source(self, track: Tracker) -> Source:
+        """Return the rows as the numerics see them."""
+
+    def folds(self, cv: Any) -> Folds:
+        """Read folds that were not given as a count."""
+
+    def outputs(self, line: Line, mean: Mean = identity) -> tuple[Any, Any]:
+        """Return the fitted values and the residuals."""
+
+    def labelled(self, values: Any) -> Any:
+        """Label what the source gave for each row."""
+
+
+class InMemory:
+    """Rows held as arrays."""
+
+    def __init__(self, schema: Schema, sample: Sample, drop_thin: bool) -> None:
+        self._sample = sample
+        self._labelled = schema.labelled
+        self._rows = Rows(
+            sample.exog,
+            sample.endog,
+            sample.weights,
+            sample.clusters,
+            sample.effects,
+            has_constant=schema.intercept is not None,
+            drop_thin=drop_thin,
+            offset=sample.offset,
+        )
+
+    def source(self, track: Tracker) -> Source:
+        """Return the rows as the numerics see them."""
+        return self._rows
+
+    def folds(self, cv: Any) -> Folds:
+        """Read fold labels or a splitter."""
+        return read_folds(cv, self._sample)
+
+    def outputs(self, line: Line, mean: Mean = identity) -> tuple[Any, Any]:
+        """Return the fitted values and the residuals, labelled like the input."""
+        sample = self._sample
+        fitted = line.at(sample.exog, sample.effects)
+        fitted = mean(fitted if sample.offset is None else fitted + sample.offset)
+        resid = sample.endog - fitted
+        return self.labelled(fitted), self.labelled(resid)
+
+    def labelled(self, values: Floats) -> Any:
+        """Label a value for each row like the input."""
+        return pd.Series(values, self._sample.index) if self._labelled else values
+
+
+def dask_adapter() -> Any:
+    """Import the Dask adapter on use, as Dask is optional."""
+    from lavareg._dask import backend
+
+    return backend
+
+
+FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class Core:
+    """A model's state, with a backend unless its rows are gone.
+
+    ``data`` is a formula's table, for columns that a fit names. It is never saved.
+    """
+
+    state: ModelState
+    backend: Backend | None
+    data: Any = None
+
+    @classmethod
+    def read(cls, inputs: Inputs) -> "Core":
+        """Read what the user passed."""
+        flags = bool(inputs.standardize), bool(inputs.drop_thin)
+        backend = sample = None
+        if inputs.namespace is None:
+            schema, sample = sample_from_arrays(inputs)
+        elif is_dask_frame(inputs.data):
+            backend = dask_adapter().OnDask(inputs, all(flags), tracker(None))
+            schema = backend.schema
+        else:
+            schema, sample = sample_from_formula(inputs)
+        given = [] if inputs.unpenalized is None else inputs.unpenalized
+        free = schema.positions(given, "unpenalized")
+        factors = schema.penalty_factors(inputs.penalty_factor, free)
+        core = cls.of(ModelState(schema, sample, free, *flags, factors), backend)
+        if sample is None or inputs.namespace is None:
+            return core
+        is_frame = isinstance(inputs.data, pd.DataFrame)
+        return replace(
+            core, data=inputs.data.copy(deep=False) if is_frame else inputs.data
+        )
+
+    @classmethod
+    def of(cls, state: ModelState, backend: Backend | None = None) -> "Core":
+        """Give a state that has its sample the backend for it."""
+        if state.sample is not None:
+            find_thin = state.standardize and state.drop_thin
+            backend = InMemory(state.schema, state.sample, find_thin)
+        return cls(state, backend)
+
+    @property
+    def schema(self) -> Schema:
+        """What is known about the sample without its rows."""
+        return self.state.schema
+
+    def rows(self) -> Backend:
+        """Return the backend, or explain why there is none."""
+        if self.backend is None:
+            raise ValueError(
+                "This model has no rows: they were removed, or were on Dask when it was "
+                "saved. Build it again from the data."
+            )
+        return self.backend
+
+    def without_rows(self) -> "Core":
+        """Return a core that has let go of the rows."""
+        return Core(replace(self.state, sample=None), None)
+
+    def layout(self, margins: bool = False) -> Layout:
+        """Tell the numerics what part each column plays, and perhaps its ``margins``."""
+        schema, state = self.schema, self.state
+        others = np.arange(len(schema.names))
+        others = others[others != schema.intercept]
+        free = np.isin(others, state.unpenalized)
+        return Layout(
+            others[~free],
+            others[free],
+            schema.intercept,
+            state.standardize,
+            schema.rounding,
+            state.penalty_factors,
+            schema.design.interactions() if margins and schema.design else (),
+        )
+
+    def sample_record(self) -> SampleRecord:
+        """Describe the sample for reports."""
+        schema = self.schema
+        terms = term_numbers(schema)
+        terms[self.state.unpenalized] = -1
+        return SampleRecord(
+            outcome=schema.outcome,
+            names=[str(name) for name in schema.names],
+            nobs=schema.nobs,
+            dropped=schema.dropped,
+            gaps_in=schema.gaps_in,
+            weights=schema.weights,
+            groups=schema.groups,
+            group_count=schema.group_count,
+            effects={effect.name: len(effect.levels) for effect in schema.effects},
+            standardize=self.state.standardize,
+            has_interactions=schema.has_interactions,
+            has_intercept=schema.intercept is not None,
+            family=FAMILIES.get(schema.family or ""),
+            event=schema.event,
+            offsets=schema.offsets,
+            penalized_terms=terms,
+            has_factors=self.state.penalty_factors is not None,
+        )
+
+    def column_index(self, positions: Ints | None = None) -> pd.Index:
+        """Return the names of some columns (all by default)."""
+        index = pd.Index(self.schema.names, tupleize_cols=False)
+        return index if positions is None else index[positions]
+
+    def by_column(self, values: Floats, positions: Ints | None = None) -> Any:
+        """Copy values, labelled if the input was."""
+        if not self.schema.labelled:
+            return np.array(values)
+        return pd.Series(values, self.column_index(positions), copy=True)
+
+    def identify(self, positions: Ints) -> list[Any]:
+        """Name columns if the input had names, else give their positions."""
+        schema = self.schema
+        return [schema.names[at] if schema.labelled else int(at) for at in positions]
+
+    def predict(
+        self,
+        request: prediction.Request,
+        data: Any,
+        absorb: Any = None,
+        flagged: bool = False,
+    ) -> Any:
+        """Predict new rows, lazily if they are on Dask."""
+        on_dask = is_dask_frame(data)
+        job = dask_adapter().lazy_prediction if on_dask else prediction.predict
+        return job(request, data, absorb, flagged)
+
+    def check_clusters(self, both: bool = False) -> None:
+        """Refuse a single cluster, and warn of a handful, in the first set or in ``both``."""
+        for groups, count in list(self.schema.clusterings().items())[: 1 + both]:
+            if count < 2:
+                raise ValueError(
+                    f"groups ({groups}) has only one cluster, and clustering needs at "
+                    "least two. Cluster at a finer level, or leave groups out."
+                )
+            if count < FEW_CLUSTERS:
+                warn(
+                    f"groups ({groups}) has only {count} clusters. With so few, clustered "
+                    "penalties and standard errors are unreliable."
+                )

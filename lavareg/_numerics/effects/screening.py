@@ -1,0 +1,148 @@
+"""Forward stepwise selection by GLS t statistics, with the dense part as a random effect."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from lavareg._numerics.columns import Layout
+from lavareg._numerics.linalg import column_basis
+from lavareg._numerics.reduction import Reduced, reduce_many
+from lavareg._numerics.rows.source import Part
+from lavareg._numerics.threads import one_thread
+from lavareg._numerics.tuning import noise
+from lavareg._types import Floats, Ints, Mask
+
+_LEAST_T = 3.3
+
+
+def forward_stepwise(problems: Sequence[Reduced], selected: Ints) -> Ints:
+    """Add, one at a time, the control with the largest t statistic in any regression."""
+    first = problems[0]
+    problems = [each for each in problems if not each.is_exact]
+    if not problems or not len(first.spectrum):
+        return selected
+    for _ in range(min(first.nobs // 10, first.nobs - first.rank - len(selected) - 5)):
+        sizes = np.max([_t_statistics(each, selected) for each in problems], axis=0)
+        # Rounding must not choose among identical columns.
+        best = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
+        if sizes[best] <= _LEAST_T:
+            break
+        selected = np.union1d(selected, [best])
+    return selected
+
+
+@one_thread()
+def _t_statistics(problem: Reduced, selected: Ints) -> Floats:
+    """Return the size of each control's GLS t statistic, were it added."""
+    found = noise.reml_given(problem, selected)
+    root = np.sqrt(problem.shrinkage(found.lambda2))
+    basis = column_basis(problem.columns[selected].T * root[:, None])
+    left = root * problem.target - basis @ ((root * problem.target) @ basis)
+    whole = np.einsum("ij,ij,j->i", problem.columns, problem.columns, root**2)
+    own = whole - np.square(problem.columns @ (basis * root[:, None])).sum(axis=1)
+    variance = (left @ left + problem.rest) / (
+        problem.nobs - problem.rank - basis.shape[1]
+    )
+    variance = max(variance, 1e-20 * problem.total)
+    own = np.where(own > 1e-9 * whole, own, np.inf)
+    return np.abs(problem.columns @ (root * left)) / np.sqrt(own * variance)
+
+
+# The chance of keeping any thin column when none predicts a response.
+_SIZE = 0.01
+# A vector of which this share of the squared norm is left is rounding error.
+_NEGLIGIBLE = 1e-16
+
+
+class Screened(NamedTuple):
+    """A layout that keeps the predictive thin columns, and `reduce_many` under it."""
+
+    layout: Layout
+    problems: list[Reduced]
+    outside: Floats
+
+
+def screen_thin_columns(
+    whole: Part, layout: Layout, responses: Sequence[int]
+) -> Screened:
+    """Reduce for some responses, keeping the thin columns that predict any of them."""
+    thin, count = layout.left_out_as_thin(whole.thin), len(responses)
+    problems, outside = reduce_many(
+        whole.factor, layout, whole.thin, [*responses, *thin.tolist()]
+    )
+    predictive = np.zeros(len(thin), bool)
+    for at in range(count if len(thin) else 0):
+        tested = [at, *range(count, len(problems))]
+        vectors, df = _residualized([problems[j] for j in tested], outside[tested])
+        predictive |= _significant(vectors[0], vectors[1:], df, _SIZE / count)
+    if not predictive.any():
+        return Screened(layout, problems[:count], outside[:count])
+    layout = layout.keeping_thin(thin[predictive])
+    return Screened(layout, *reduce_many(whole.factor, layout, whole.thin, responses))
+
+
+def _residualized(problems: list[Reduced], outside: Floats) -> tuple[Floats, int]:
+    """Partial the other controls out of a response (first) and of the thin columns.
+
+    Least squares does so if it leaves as many degrees of freedom as it uses. Otherwise
+    it is GLS on the controls that forward stepwise selects, with error covariance
+    ``K^-1`` at the response's REML ``lambda2``, which stands for the other controls.
+
+    Returns
+    -------
+    vectors : ndarray (len(problems), m)
+        Unit vectors whose inner products are the partial correlations; zero for a
+        variable that the controls reproduce.
+    df : int
+        The dimension of the space that they lie in.
+    """
+    response = problems[0]
+    df, rank = response.nobs - response.rank, len(response.spectrum)
+    if df >= 2 * rank or response.total == 0:
+        vectors, df = outside, df - rank
+    else:
+        selected = forward_stepwise([response], np.zeros(0, int))
+        sqrt_k = np.sqrt(
+            response.shrinkage(noise.reml_given(response, selected).lambda2)
+        )
+        basis = column_basis((response.columns[selected] * sqrt_k).T)
+        inside = np.array([each.target for each in problems]) * sqrt_k
+        vectors = np.hstack([inside - inside @ basis @ basis.T, outside])
+        df -= basis.shape[1]
+    floors = [_NEGLIGIBLE * each.total + each.rounding for each in problems]
+    return _normalized(vectors, np.array(floors)), df
+
+
+def _normalized(vectors: Floats, floors: Floats | float) -> Floats:
+    """Scale rows to unit length, or to zero if their squared norm is under a floor."""
+    squares = np.einsum("ij,ij->i", vectors, vectors)
+    return vectors / np.sqrt(np.where(squares > floors, squares, np.inf))[:, None]
+
+
+def _significant(response: Floats, columns: Floats, df: int, size: float) -> Mask:
+    """Flag the rows of ``columns`` (q, m) that are correlated with ``response`` (m,).
+
+    All are unit vectors in ``df`` dimensions, so under normal errors each squared
+    correlation ``r**2`` is Beta(1/2, (df - 1)/2). Half of the ``size`` goes to Bonferroni
+    tests, which are repeated net of the columns found. The other half goes to a joint
+    test of the rest, for many small effects: ``df * sum(r**2)`` against a scaled
+    chi-squared with its mean and variance (Satterthwaite). If it rejects, all are kept.
+    """
+    found = np.zeros(len(columns), bool)
+    while df > 1 and response.any() and columns.any():
+        squared = np.square(columns @ response)
+        new = squared > stats.beta.isf(size / 2 / len(columns), 0.5, (df - 1) / 2)
+        if not new.any():
+            gram = min(columns, columns.T, key=len)
+            mean, half_variance = np.square(gram).sum(), np.square(gram @ gram.T).sum()
+            scale = half_variance / mean
+            critical = scale * stats.chi2.isf(size / 2, mean / scale)
+            return found | (df * squared.sum() > critical)
+        found |= new
+        basis = column_basis(columns[new].T)
+        both = np.vstack([response, columns])
+        both = _normalized(both - both @ basis @ basis.T, _NEGLIGIBLE)
+        response, columns, df = both[0], both[1:], df - basis.shape[1]
+    return found

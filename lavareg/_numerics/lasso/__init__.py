@@ -1,1 +1,0 @@
-"""How a lasso is solved."""

@@ -1,1 +1,0 @@
-"""Simulated quantiles of the score, which set the plug-in ``lambda1``."""

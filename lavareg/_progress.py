@@ -1,0 +1,53 @@
+"""How long computations report their progress, without knowing who listens."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+from lavareg._checks import flag
+from lavareg._types import Item
+
+
+class Tracker(Protocol):
+    """Wraps an iterable, with its length if that is known, as ``tqdm`` does."""
+
+    def __call__(
+        self, items: Iterable[Item], total: int | None, label: str
+    ) -> Iterable[Item]:
+        """Yield the items."""
+
+
+def untracked(items: Iterable[Item], total: int | None, label: str) -> Iterable[Item]:
+    """Report nothing."""
+    return items
+
+
+_PATIENCE_SECONDS = 2.0
+
+
+def _is_watched() -> bool:
+    in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    return in_terminal or "ipykernel" in sys.modules
+
+
+def tracker(progress: Any) -> Tracker:
+    """Return the tracker for one call: always on, off, or for None after a wait."""
+    forced = progress is not None and flag("progress", progress)
+    if not forced and (progress is not None or not _is_watched()):
+        return untracked
+    # tqdm.auto warns in a notebook without widgets, which gets a text bar.
+    lacks_widgets = "ipykernel" in sys.modules and not find_spec("ipywidgets")
+    tqdm = import_module("tqdm" if lacks_widgets else "tqdm.auto").tqdm
+    due = time.monotonic() + (0.0 if forced else _PATIENCE_SECONDS)
+
+    def track(items: Iterable[Item], total: int | None, label: str) -> Iterator[Item]:
+        delay = max(0.0, due - time.monotonic())
+        with tqdm(total=total, desc=label, delay=delay, leave=False) as bar:
+            for item in items:
+                yield item
+                bar.update()
+
+    return track

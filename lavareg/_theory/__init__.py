@@ -1,1 +1,0 @@
-"""The shrinkage rules of the Gaussian sequence model, on plain arrays."""
