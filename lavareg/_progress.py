@@ -25,7 +25,7 @@ def untracked(items: Iterable[Item], total: int | None, label: str) -> Iterable[
     return items
 
 
-_PATIENCE_SECONDS = 2.0
+_DELAY_SECONDS = 2.0
 
 
 def _is_watched() -> bool:
@@ -41,7 +41,7 @@ def tracker(progress: Any) -> Tracker:
     # tqdm.auto warns in a notebook without widgets, which gets a text bar.
     lacks_widgets = "ipykernel" in sys.modules and not find_spec("ipywidgets")
     tqdm = import_module("tqdm" if lacks_widgets else "tqdm.auto").tqdm
-    due = time.monotonic() + (0.0 if forced else _PATIENCE_SECONDS)
+    due = time.monotonic() + (0.0 if forced else _DELAY_SECONDS)
 
     def track(items: Iterable[Item], total: int | None, label: str) -> Iterator[Item]:
         delay = max(0.0, due - time.monotonic())

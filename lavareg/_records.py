@@ -25,7 +25,7 @@ from lavareg._types import Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class SampleRecord:
-    """The rows and columns behind a fit. ``effects`` maps a name to its level count.
+    """The rows and columns behind a fit. ``fixed_effects`` maps a name to its level count.
 
     ``penalized_terms`` has each column's term number, or -1 if it has no penalty.
     """
@@ -34,14 +34,14 @@ class SampleRecord:
     names: list[str]
     nobs: int
     dropped: dict[str, int]
-    gaps_in: list[str]
+    missing_in: list[str]
     weights: str | None
     groups: str | None
     group_count: int
-    effects: dict[str, int]
+    fixed_effects: dict[str, int]
     standardize: bool
     has_interactions: bool
-    has_factors: bool
+    has_penalty_factor: bool
     has_intercept: bool
     family: Family | None
     event: str | None
@@ -55,9 +55,9 @@ class FitRecord:
 
     Attributes
     ----------
-    spreads
+    std
         What multiplies a coefficient to put it on the standardised scale.
-    unpenalized, spent, thin
+    unpenalized, collinear, thin
         Positions of columns without a penalty, and of those left out.
     fixed, gridded
         The penalties that the user gave as one number, and as a grid.
@@ -67,7 +67,7 @@ class FitRecord:
         Pairs such as ``["lambda2", "smallest"]``, for a choice at the end of a grid.
     inclusion
         For an average, the weight of the fits in which each column is active.
-    deviance, null_deviance, llf, steps, effects_separate
+    deviance, null_deviance, llf, steps, fixed_effects_separate
         For a logit or Poisson fit. Its ``sigma`` is the root of the dispersion, and its
         ``rsquared`` McFadden's. The last says that fixed effects predict some rows exactly.
     """
@@ -75,9 +75,9 @@ class FitRecord:
     params: Floats
     sparse: Floats
     dense: Floats
-    spreads: Floats
+    std: Floats
     unpenalized: Ints
-    spent: Ints
+    collinear: Ints
     thin: Ints
     method: str
     refit: str | None
@@ -104,7 +104,7 @@ class FitRecord:
     null_deviance: float = math.nan
     llf: float = math.nan
     steps: int = 0
-    effects_separate: bool = False
+    fixed_effects_separate: bool = False
 
     @property
     def included(self) -> Floats:
@@ -130,9 +130,9 @@ class EffectRecord:
     ----------
     targets, selected
         Positions of the targets, and of the controls selected for each.
-    spent, thin
+    collinear, thin
         Positions of controls that were left out for any target.
-    free_shares, effective_units
+    residual_shares, n_effective
         How much of a target the controls leave, and how many rows or clusters
         carry its estimate.
     exact
@@ -143,10 +143,10 @@ class EffectRecord:
         The covariance, which version 1 lacks, and the kind asked for, if any.
     clusters, periods, maxlags
         The count of each clustering that the covariance uses; or its periods and lags.
-    needlessly_wide, repaired
+    needlessly_wide, psd_adjusted
         Where the adaptive method would halve the interval, and whether a two-way
         covariance was mended.
-    entangled
+    warnings
         Warnings of targets that also enter through controls, and of a doubtful first fit.
     penalized
         Whether any control had a penalty.
@@ -163,10 +163,10 @@ class EffectRecord:
     params: Floats
     bse: Floats
     selected: list[Ints]
-    spent: Ints
+    collinear: Ints
     thin: Ints
-    free_shares: Floats
-    effective_units: Floats
+    residual_shares: Floats
+    n_effective: Floats
     exact: bool
     exact_leverage: bool
     cov: Floats | None
@@ -177,8 +177,8 @@ class EffectRecord:
     cov_type: str | None = None
     periods: int = 0
     maxlags: int = 0
-    repaired: bool = False
-    entangled: Sequence[str] = ()
+    psd_adjusted: bool = False
+    warnings: Sequence[str] = ()
     penalized: bool = True
     time_step: str = ""
     seed: int | None = None
@@ -189,7 +189,7 @@ class EffectRecord:
         """`weight_overlap`, or its upper bound from the effective numbers of clusters."""
         if self.weight_overlap is not None:
             return self.weight_overlap
-        return np.outer(self.effective_units, self.effective_units) ** -0.5
+        return np.outer(self.n_effective, self.n_effective) ** -0.5
 
     def shrinks_other_targets(self, sample: SampleRecord) -> bool:
         """Return True if any target was a penalised control for another."""
@@ -246,7 +246,7 @@ class IVRecord(EffectRecord):
     @property
     def used(self) -> Ints:
         """The positions of the instruments that were not left out."""
-        return np.setdiff1d(self.instruments, np.append(self.spent, self.thin))
+        return np.setdiff1d(self.instruments, np.append(self.collinear, self.thin))
 
     @property
     def is_two_stage(self) -> bool:

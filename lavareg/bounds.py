@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lavareg import _checks
-from lavareg._numerics.columns import Layout
-from lavareg._numerics.reduction import Reduced, reduce
-from lavareg._numerics.rows.sufficient_stats import factor_rows
+from lavareg._numerics.columns import ColumnRoles
+from lavareg._numerics.reduction import ReducedProblem, reduce
+from lavareg._numerics.rows.sufficient_stats import stats_of_rows
 from lavareg._numerics.tuning.score import ScoreSimulator
 from lavareg._types import Floats
 
 __all__ = ["DeviationBound", "deviation_bound", "score_quantile", "union_bound"]
 
 
-def _reduced(exog: ArrayLike, lambda2: float) -> tuple[Reduced, Floats]:
+def _reduced(exog: ArrayLike, lambda2: float) -> tuple[ReducedProblem, Floats]:
     """Return the decomposition of a design, and the eigenvalues of ``K``."""
     if _checks.penalties("lambda2", lambda2).ndim:
         raise ValueError("lambda2 must be one number here. Call once for each value.")
@@ -30,15 +30,15 @@ def _reduced(exog: ArrayLike, lambda2: float) -> tuple[Reduced, Floats]:
         raise ValueError(
             f"exog must be a non-zero matrix, but has shape {design.shape}."
         )
-    layout = Layout(
+    roles = ColumnRoles(
         np.arange(design.shape[1]), np.zeros(0, int), None, standardize=False
     )
-    problem = reduce(factor_rows(design, np.zeros(len(design)), None), layout)
-    return problem, problem.shrinkage(lambda2)
+    problem = reduce(stats_of_rows(design, np.zeros(len(design)), None), roles)
+    return problem, problem.k_eigenvalues(lambda2)
 
 
 def _quantile(
-    problem: Reduced,
+    problem: ReducedProblem,
     lambda2: float,
     alpha: float,
     draws: int,
@@ -100,7 +100,7 @@ def union_bound(
     """
     sigma, alpha = _checks.positive("sigma", sigma), _checks.positive("alpha", alpha, 1)
     problem, shrinkage = _reduced(exog, lambda2)
-    variance = (problem.columns**2 @ shrinkage**2).max()
+    variance = (problem.Rt**2 @ shrinkage**2).max()
     tail = np.log(2 * np.shape(exog)[1] / alpha)
     return float(2 * sigma * np.sqrt(2 * variance * tail / problem.nobs))
 
@@ -197,16 +197,16 @@ def deviation_bound(
         iota = np.inf
     elif iota is not None:
         iota = _checks.positive("iota", iota)
-    elif len(problem.spectrum) == width:
-        least = (shrinkage * problem.spectrum).min()
+    elif len(problem.eigenvalues) == width:
+        least = (shrinkage * problem.eigenvalues).min()
         iota = float(np.sqrt(least / np.count_nonzero(sparse)) / (1 + 1 / c))
     else:
         raise ValueError(
-            f"The design has rank {len(problem.spectrum)} for {width} columns, so its "
+            f"The design has rank {len(problem.eigenvalues)} for {width} columns, so its "
             "impact factor has no computable lower bound. Pass iota."
         )
 
-    signal, smoother = dense[problem.scaling.kept] @ problem.columns, 1 - shrinkage
+    signal, smoother = dense[problem.scaling.penalized] @ problem.Rt, 1 - shrinkage
     noise = np.linalg.norm(smoother) + smoother.max() * np.sqrt(-2 * np.log(epsilon))
     b1 = float(8 * (lambda1 / iota) ** 2)
     b2 = float(32 * shrinkage @ signal**2)

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from lavareg._dask.outputs import lazy_outputs, lazy_prediction
-from lavareg._dask.partitions import Memory, Partitions, partition_starts
+from lavareg._dask.partitions import Partitions, StatsCache, partition_starts
 from lavareg._dask.reading import SUBSET, Builder, Reader
 from lavareg._dask.reducing import FoldRule, check_fold_limit
-from lavareg._dask.scan import Survey, sample_across, survey, with_events
+from lavareg._dask.scan import Scan, sample_across, scan, with_events
 from lavareg._dask.transform_states import learn_states
 from lavareg._data.auxiliary import effect_name
 from lavareg._data.formula import audit
 from lavareg._data.from_formula import plan, review, rounding_of
-from lavareg._data.prediction import Line, Mean, identity
+from lavareg._data.prediction import LinearPredictor, Mean, identity
 from lavareg._data.resolved_formula import bind, is_name
 from lavareg._data.row_selection import count_dropped
 from lavareg._data.sample import FixedEffect, Inputs, Schema
@@ -86,7 +86,7 @@ class OnDask:
             inputs, weights=weights, groups=groups, absorb=absorb, **offsets
         )
         bound = bind(named, columns, [*reserved, SUBSET])
-        if len(bound.effects) > 1:
+        if len(bound.fixed_effects) > 1:
             raise ValueError(
                 "Only one fixed effect can be absorbed exactly on Dask. Absorb the one with "
                 "most levels, and add the others as C(name) terms listed in unpenalized=."
@@ -97,10 +97,10 @@ class OnDask:
 
         reader = Reader(bound, inputs.missing, subset is not None)
         learn_states(reader, frame, track)
-        reader, self._survey = survey(with_events(reader, frame, track), frame, track)
+        reader, self._survey = scan(with_events(reader, frame, track), frame, track)
         schema, self._builder = _plan(reader, self._survey, frame._meta)
         self.schema = _named_after_series(schema, inputs)
-        self._frame, self._find_thin, self._memory = frame, find_thin, Memory()
+        self._frame, self._find_thin, self._memory = frame, find_thin, StatsCache()
         if () not in bound.terms:  # Only the design can tell if a column is constant.
             self.source(track).whole()
 
@@ -127,7 +127,7 @@ class OnDask:
         check_fold_limit(len(labels))
         return FoldRule(len(labels), by_row=codes.astype(np.int8), starts=starts)
 
-    def outputs(self, line: Line, mean: Mean = identity) -> tuple[Any, Any]:
+    def outputs(self, line: LinearPredictor, mean: Mean = identity) -> tuple[Any, Any]:
         """Return lazy fitted values and residuals."""
         return lazy_outputs(self._frame, self._builder, line, mean)
 
@@ -151,30 +151,30 @@ def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
                 argument if value.name is None else str(value.name)
             )
             schema.offset_columns.pop(argument, None)
-    if schema.effects and schema.effects[0].name == "<absorb>":
+    if schema.fixed_effects and schema.fixed_effects[0].name == "<absorb>":
         given = inputs.absorb if _is_series(inputs.absorb) else inputs.absorb[0]
         name = "absorb[0]" if given.name is None else str(given.name)
         by_name = name not in inputs.data.columns
-        effect = replace(schema.effects[0], name=name, parts=[], by_name=by_name)
-        schema = replace(schema, effects=[effect])
+        effect = replace(schema.fixed_effects[0], name=name, parts=[], by_name=by_name)
+        schema = replace(schema, fixed_effects=[effect])
     return schema
 
 
-def _plan(reader: Reader, found: Survey, meta: pd.DataFrame) -> tuple[Schema, Builder]:
+def _plan(reader: Reader, found: Scan, meta: pd.DataFrame) -> tuple[Schema, Builder]:
     """Turn a survey into the schema, and the means to build any partition's design."""
-    bound, counts = reader.bound, found.counts
+    bound, counts = reader.formula, found.counts
     nobs = int(partition_starts(found, kept=True)[-1])
     dropped = count_dropped(
         counts["zeros"],
         counts["candidates"],
         counts["complete"],
         nobs,
-        found.gaps,
+        found.missing,
         reader.uniform,
     )
     groups = effect_name(bound.group_parts) if bound.groups else None
     sample = sample_across(reader, found, meta)
-    audit.warn_of_gaps(found.term_gaps)
+    audit.warn_of_missing(found.term_missing)
     variables = [
         found.kinds[at].variable(each, sample, nobs)
         for at, each in enumerate(bound.factors)
@@ -182,7 +182,7 @@ def _plan(reader: Reader, found: Survey, meta: pd.DataFrame) -> tuple[Schema, Bu
     design = plan(bound, variables, lambda width: min(nobs, 4 * width))
     names, alone = review(bound, design), list(reader.singletons)
     warn_of_untidy_labels(list(found.clusters), f"groups ({groups})")
-    for parts in bound.effects:
+    for parts in bound.fixed_effects:
         warn_of_untidy_labels(
             [*found.levels, *alone], f"The fixed effect {effect_name(parts)}"
         )
@@ -191,9 +191,9 @@ def _plan(reader: Reader, found: Survey, meta: pd.DataFrame) -> tuple[Schema, Bu
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     if () in bound.terms:
         low[0] = high[0] = 1.0
-    order = [*(each.code for each in bound.expressions), *found.gaps]
+    order = [*(each.code for each in bound.expressions), *found.missing]
     gaps_in = sorted(
-        found.gaps, key=lambda name: (-found.gaps[name], order.index(name))
+        found.missing, key=lambda name: (-found.missing[name], order.index(name))
     )
     schema = Schema(
         names=names,
@@ -203,18 +203,18 @@ def _plan(reader: Reader, found: Survey, meta: pd.DataFrame) -> tuple[Schema, Bu
         low=low,
         high=high,
         dropped=dropped,
-        gaps_in=gaps_in,
+        missing_in=gaps_in,
         offsets={argument: str(name) for argument, name in bound.offsets.items()},
         design=design,
         rounding=rounding_of(bound, design, sample),
         weights=None if bound.weights is None else str(bound.weights),
         groups=groups,
         group_count=len(found.clusters),
-        effects=[
+        fixed_effects=[
             FixedEffect(
                 effect_name(p), list(found.levels), p, alone=alone, shares=shares
             )
-            for p in bound.effects
+            for p in bound.fixed_effects
         ],
         **bound.described(),
     )

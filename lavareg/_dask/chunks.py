@@ -16,10 +16,10 @@ import pandas as pd
 
 from lavareg._dask import passes
 from lavareg._dask.reading import CLUSTER, Builder, Partition
-from lavareg._dask.scan import Survey
+from lavareg._dask.scan import Scan
 from lavareg._data.auxiliary import effect_from_table
 from lavareg._data.tables.table import Table
-from lavareg._numerics.rows.source import Block, Summand, cluster_spans
+from lavareg._numerics.rows.source import ChunkFunction, RowChunk, cluster_spans
 from lavareg._numerics.rows.sufficient_stats import compress
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints, Mask
@@ -29,7 +29,7 @@ _LEAST_LARGE_ROWS = 10_000
 
 
 @dataclass(frozen=True)
-class Blocker:
+class ChunkBuilder:
     """Builds blocks. ``means`` and ``level_weights`` have a row for each level.
 
     ``hat`` says how the levels enter the hat matrix: as ``"dummies"``, as
@@ -44,7 +44,7 @@ class Blocker:
 
     def _block(
         self, partition: Partition, rows: Ints, bounds: Ints | None = None
-    ) -> Block:
+    ) -> RowChunk:
         levels = (
             np.zeros(len(rows), int)
             if partition.levels is None
@@ -61,9 +61,9 @@ class Blocker:
             basis = (levels[:, None] == np.arange(len(self.means))) * np.sqrt(share)[
                 :, None
             ]
-        return Block(joined, bounds, basis, share * (self.hat == "leverage"), roots)
+        return RowChunk(joined, bounds, basis, share * (self.hat == "leverage"), roots)
 
-    def by_row(self, function: Summand, frame: pd.DataFrame) -> pd.Series:
+    def by_row(self, function: ChunkFunction, frame: pd.DataFrame) -> pd.Series:
         """Apply a function to the blocks of a partition whose clusters are whole."""
         partition = self.builder.open(frame)
         if partition is None:
@@ -78,16 +78,21 @@ class Blocker:
             values[rows] = function(self._block(partition, rows, bounds))
         return pd.Series(values, partition.table.index)
 
-    def sum_rows(self, summand: Summand, frame: pd.DataFrame, _: int) -> Any:
+    def sum_rows(self, function: ChunkFunction, frame: pd.DataFrame, _: int) -> Any:
         """Sum over a partition whose rows are independent."""
         partition = self.builder.open(frame)
         if partition is None:
             return None
         blocks = (self._block(partition, rows) for rows in partition.chunks())
-        return reduce(add, map(summand, blocks))
+        return reduce(add, map(function, blocks))
 
     def sum_clusters(
-        self, summand: Summand, here: Mask, large: Mask, frame: pd.DataFrame, _: int
+        self,
+        function: ChunkFunction,
+        here: Mask,
+        large: Mask,
+        frame: pd.DataFrame,
+        _: int,
     ) -> tuple[Any, dict[int, "_Triangle"]] | None:
         """Sum over the small clusters flagged ``here``, and compress the large ones."""
         partition = self.builder.open(frame)
@@ -96,13 +101,15 @@ class Blocker:
         clusters, total = partition.clusters, None
         small = np.flatnonzero(here[clusters])
         for at, bounds in cluster_spans(clusters[small], partition.step):
-            block = self._block(partition, small[at], bounds)
-            total = passes.merge_results(total, summand(block))
+            chunk = self._block(partition, small[at], bounds)
+            total = passes.merge_results(total, function(chunk))
         triangles: dict[int, _Triangle] = {}
         for cluster in np.unique(clusters[large[clusters]]).tolist():
             for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
-                block = self._block(partition, rows)
-                share = _Triangle(compress(np.hstack([block.rows, block.basis])))
+                chunk = self._block(partition, rows)
+                share = _Triangle(
+                    compress(np.hstack([chunk.rows, chunk.fixed_effects_factor]))
+                )
                 triangles[cluster] = passes.merge_results(triangles.get(cluster), share)
         return total, triangles
 
@@ -116,29 +123,29 @@ class _Triangle:
 
 
 def sum_over_clusters(
-    blocker: Blocker,
-    summand: Summand,
+    blocker: ChunkBuilder,
+    function: ChunkFunction,
     frame: Any,
-    survey: Survey,
+    scan: Scan,
     track: Tracker,
     intact: bool,
 ) -> Any:
     """Apply a summand to every cluster, whole."""
-    sizes = np.array([cluster.rows for cluster in survey.clusters.values()])
+    sizes = np.array([cluster.rows for cluster in scan.clusters.values()])
     large = sizes > max(_LEAST_LARGE_ROWS, sizes.sum() / _MOST_LARGE_CLUSTERS)
     large &= not intact
-    scattered = ~large & np.array([c.home is None for c in survey.clusters.values()])
+    scattered = ~large & np.array([c.owner is None for c in scan.clusters.values()])
     results = []
     if not scattered.all():
-        job = partial(blocker.sum_clusters, summand, ~large & ~scattered, large)
+        job = partial(blocker.sum_clusters, function, ~large & ~scattered, large)
         total, triangles = passes.run(frame, job, "Summing clusters", track)
         results += [] if total is None else [total]
         for rows in (triangle.rows for triangle in triangles.values()):
             joined, basis = np.hsplit(rows, [blocker.means.shape[1]])
-            results.append(summand(Block(joined, np.array([0, len(rows)]), basis)))
+            results.append(function(RowChunk(joined, np.array([0, len(rows)]), basis)))
     if scattered.any():
         gathered = gather_clusters(frame, blocker.builder, scattered)
-        job = partial(blocker.sum_clusters, summand, scattered, np.zeros_like(large))
+        job = partial(blocker.sum_clusters, function, scattered, np.zeros_like(large))
         results.append(passes.run(gathered, job, "Gathering clusters", track)[0])
     return reduce(add, results)
 
@@ -154,7 +161,7 @@ def gather_clusters(frame: Any, builder: Builder, wanted: Mask) -> Any:
 
 def _tagged(builder: Builder, wanted: Mask, frame: pd.DataFrame) -> pd.DataFrame:
     """Keep the rows of some clusters, with each one's code beside it."""
-    found = effect_from_table(builder.reader.bound.group_parts, Table(frame)).values
+    found = effect_from_table(builder.reader.formula.group_parts, Table(frame)).values
     known = [builder.clusters.get(label, -1) for label in found.found]
     codes = np.array([*known, -1])[found.codes]
     return frame.assign(**{CLUSTER: codes})[(codes >= 0) & wanted[codes]]

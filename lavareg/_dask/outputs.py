@@ -10,7 +10,7 @@ import pandas as pd
 from lavareg._dask.passes import Task
 from lavareg._dask.reading import Builder
 from lavareg._data.auxiliary import ColumnLabel
-from lavareg._data.prediction import Line, Mean, Request, predict
+from lavareg._data.prediction import LinearPredictor, Mean, Request, predict
 from lavareg._data.tables.table import Table
 from lavareg._warnings import listing
 
@@ -25,7 +25,7 @@ def lazy(frame: Any, job: Any) -> Any:
 
 
 def lazy_outputs(
-    frame: Any, builder: Builder, line: Line, mean: Mean
+    frame: Any, builder: Builder, line: LinearPredictor, mean: Mean
 ) -> tuple[Any, Any]:
     """Return the fitted values and the residuals of the rows that were kept."""
     frame, job = (
@@ -37,7 +37,7 @@ def lazy_outputs(
 
 def _output(
     builder: Builder,
-    line: Line,
+    line: LinearPredictor,
     mean: Mean,
     residual: bool,
     frame: pd.DataFrame,
@@ -69,13 +69,13 @@ def lazy_prediction(
             "are columns. Otherwise, use map_partitions(results.predict)."
         )
     variables = schema.design.variables
-    if pooled := schema.pooled_terms():
+    if pooled := schema.terms_not_row_wise():
         raise ValueError(
             f"{listing(pooled)} depends on other rows than its own, so it would differ "
             "between partitions. Compute it as a column before fitting."
         )
     needed = [name for variable in variables for name in variable.expression.columns]
-    for effect in schema.effects:
+    for effect in schema.fixed_effects:
         needed += [name for part in effect.parts for name in part.columns] or [
             effect.name
         ]
@@ -99,7 +99,7 @@ def lazy_prediction(
 def _prediction(
     request: Request, meta: pd.DataFrame, frame: pd.DataFrame
 ) -> pd.DataFrame:
-    step = max(1, _CHUNK_CELLS // len(request.line.params))
+    step = max(1, _CHUNK_CELLS // len(request.predictor.params))
     chunks = (frame.iloc[at : at + step] for at in range(0, len(frame), step))
     return pd.concat(
         [predict(request, chunk, None, flagged=True) for chunk in chunks] or [meta]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lavareg._dask import passes
-from lavareg._dask.chunks import Blocker, gather_clusters, sum_over_clusters
+from lavareg._dask.chunks import ChunkBuilder, gather_clusters, sum_over_clusters
 from lavareg._dask.outputs import lazy
 from lavareg._dask.reading import FOLD, Builder
 from lavareg._dask.reducing import (
@@ -16,33 +16,37 @@ from lavareg._dask.reducing import (
     Piece,
     check_fold_limit,
     reduce_partition,
-    restate_partition,
-    second_look,
+    reweight_partition,
+    sum_about_suspects,
 )
-from lavareg._dask.scan import Survey
+from lavareg._dask.scan import Scan
 from lavareg._data.folds import check_fold_labels, warn_of_split_groups
 from lavareg._data.sample import Schema
-from lavareg._numerics.rows.fixed_effects import HatPlan
+from lavareg._numerics.rows.fixed_effects import LeveragePlan
 from lavareg._numerics.rows.source import (
-    Block,
-    Part,
-    Restatement,
+    ChunkFunction,
+    RowChunk,
+    SampleStats,
     Split,
-    Summand,
+    WorkingResponse,
     assign_folds,
     check_fold_count,
 )
-from lavareg._numerics.rows.sufficient_stats import Grouped, leave_each_out, merge_all
+from lavareg._numerics.rows.sufficient_stats import (
+    WithinStats,
+    leave_each_out,
+    merge_all,
+)
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints, Mask
 
 
 @dataclass
-class Memory:
+class StatsCache:
     """What the passes so far have found about all rows together."""
 
-    whole: Part | None = None
-    grouped: Grouped | None = None
+    whole: SampleStats | None = None
+    grouped: WithinStats | None = None
 
 
 @dataclass
@@ -54,50 +58,52 @@ class Partitions:
 
     frame: Any
     builder: Builder
-    survey: Survey
+    scan: Scan
     schema: Schema
     find_thin: bool
-    memory: Memory
+    cache: StatsCache
     track: Tracker
-    mark: tuple[FoldRule, Any] | None = None
-    _grouped: Grouped | None = field(default=None, init=False)
+    held_out_fold: tuple[FoldRule, Any] | None = None
+    _grouped: WithinStats | None = field(default=None, init=False)
 
-    def whole(self) -> Part:
+    def whole(self) -> SampleStats:
         """Reduce all rows, unless an earlier call did."""
-        if self.memory.whole is None:
+        if self.cache.whole is None:
             builder = self.builder.without_clusters()
             pieces = self._reduce(self.frame, builder, None)
             whole = self._parts(self.frame, builder, None, pieces, [pieces[0]])[0]
-            self.memory.grouped, self.memory.whole = pieces[0].grouped, whole
-        return self.memory.whole
+            self.cache.grouped, self.cache.whole = pieces[0].grouped, whole
+        return self.cache.whole
 
-    def _all_rows(self) -> Grouped:
+    def _all_rows(self) -> WithinStats:
         if self._grouped is None:
             self.whole()
-        grouped = self._grouped or self.memory.grouped
+        grouped = self._grouped or self.cache.grouped
         assert grouped is not None
         return grouped
 
-    def _restating(
-        self, restatement: Restatement, reduced: bool
-    ) -> tuple[Grouped, Any]:
-        builder = replace(self.builder, restatement=restatement)
-        builder = builder if self.mark else builder.without_clusters()
-        job = partial(restate_partition, builder, self.mark, reduced)
+    def _reweighting(
+        self, working_response: WorkingResponse, reduced: bool
+    ) -> tuple[WithinStats, Any]:
+        builder = replace(self.builder, working_response=working_response)
+        builder = builder if self.held_out_fold else builder.without_clusters()
+        job = partial(reweight_partition, builder, self.held_out_fold, reduced)
         return passes.run(
             builder.reader.project(self.frame), job, "Reweighting rows", self.track
         )
 
-    def restated(self, restatement: Restatement) -> tuple["Partitions", Any]:
+    def reweighted(self, working_response: WorkingResponse) -> tuple["Partitions", Any]:
         """Reduce the rows under another outcome and other weights."""
-        grouped, total = self._restating(restatement, reduced=True)
-        whole = Part(grouped.factor(bool(self.schema.effects)), self.whole().thin)
-        builder = replace(self.builder, restatement=restatement)
-        return replace(self, builder=builder, memory=Memory(whole, grouped)), total
+        grouped, total = self._reweighting(working_response, reduced=True)
+        whole = SampleStats(
+            grouped.stats(bool(self.schema.fixed_effects)), self.whole().thin
+        )
+        builder = replace(self.builder, working_response=working_response)
+        return replace(self, builder=builder, cache=StatsCache(whole, grouped)), total
 
-    def raw_total(self, restatement: Restatement) -> Any:
+    def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
         """Return only the sum that comes with a restatement."""
-        return self._restating(restatement, reduced=False)[1]
+        return self._reweighting(working_response, reduced=False)[1]
 
     def _reduce(
         self, frame: Any, builder: Builder, rule: FoldRule | None
@@ -124,7 +130,7 @@ class Partitions:
         rule: FoldRule | None,
         pieces: dict[Any, Piece],
         merged: list[Piece],
-    ) -> list[Part]:
+    ) -> list[SampleStats]:
         """Finish the merger of all pieces, then of all but each one in turn."""
         tallies = [piece.tally for piece in merged if piece.tally is not None]
         suspects = sorted(
@@ -132,7 +138,7 @@ class Partitions:
         )
         sums = [np.zeros((3, 0))] * len(pieces)
         if suspects:
-            job = partial(second_look, builder, rule, suspects)
+            job = partial(sum_about_suspects, builder, rule, suspects)
             found = passes.run(
                 builder.reader.project(frame), job, "Checking thin columns", self.track
             )
@@ -146,7 +152,9 @@ class Partitions:
             thin: Mask | None = None
             if piece.tally is not None:
                 thin = piece.tally.thin(dict(zip(suspects, total.T, strict=True)))
-            parts.append(Part(piece.grouped.factor(bool(self.schema.effects)), thin))
+            parts.append(
+                SampleStats(piece.grouped.stats(bool(self.schema.fixed_effects)), thin)
+            )
         return parts
 
     def split(self, folds: Any, seed: int) -> Split:
@@ -157,7 +165,7 @@ class Partitions:
         elif not isinstance(folds, FoldRule):
             frame, rule = frame.assign(**{FOLD: folds}), FoldRule()
         pieces = self._reduce(frame, builder, rule)
-        check_fold_labels(len(pieces), has_gaps=False)
+        check_fold_labels(len(pieces), has_missing=False)
         check_fold_limit(len(pieces))
         held_out = list(pieces.values())
         flags = [piece.clusters for piece in held_out if piece.clusters is not None]
@@ -171,67 +179,75 @@ class Partitions:
         whole, *training = self._parts(frame, builder, rule, pieces, merged)
         self._grouped = merged[0].grouped
         tests = (
-            test.grouped.held_out_from(train.grouped, part.factor.mean)
-            if self.schema.effects
-            else test.grouped.factor(absorbed=False)
+            test.grouped.held_out_from(train.grouped, part.stats.mean)
+            if self.schema.fixed_effects
+            else test.grouped.stats(absorbed=False)
             for test, train, part in zip(held_out, merged[1:], training, strict=True)
         )
-        marked = [replace(self, frame=frame, mark=(rule, fold)) for fold in pieces]
+        marked = [
+            replace(self, frame=frame, held_out_fold=(rule, fold)) for fold in pieces
+        ]
         return Split(
             whole, len(held_out), zip(training, tests, strict=True), marked.__getitem__
         )
 
     def _counted_rule(self, count: int, seed: int) -> FoldRule:
         check_fold_limit(count)
-        if self.survey.clusters:
-            each = np.arange(len(self.survey.clusters))
+        if self.scan.clusters:
+            each = np.arange(len(self.scan.clusters))
             return FoldRule(
                 count, by_cluster=assign_folds(count, len(each), each, seed)
             )
         check_fold_count(count, self.schema.nobs, "rows")
-        return FoldRule(count, seed, starts=partition_starts(self.survey, kept=True))
+        return FoldRule(count, seed, starts=partition_starts(self.scan, kept=True))
 
-    def effect_values(self, params: Floats) -> list[Floats]:
+    def fixed_effect_values(self, params: Floats) -> list[Floats]:
         """Estimate each level's effect from its means."""
-        if not self.schema.effects:
+        if not self.schema.fixed_effects:
             return []
         return [self._all_rows().means @ np.append(-params, 1)]
 
-    def null_effects(self, params: Floats, *, random: bool = False) -> list[Floats]:
+    def cancelling_fixed_effects(
+        self, params: Floats, *, random: bool = False
+    ) -> list[Floats]:
         """Return effects that cancel the given coefficients in every row."""
-        return [-self._all_rows().means[:, :-1] @ params] if self.schema.effects else []
+        return (
+            [-self._all_rows().means[:, :-1] @ params]
+            if self.schema.fixed_effects
+            else []
+        )
 
     @property
     def cluster_count(self) -> int:
         """The number of clusters, or zero if rows are independent."""
-        return len(self.survey.clusters)
+        return len(self.scan.clusters)
 
-    def _hat_plan(self) -> HatPlan:
-        levels = self.survey.levels.values()
-        nested = [all(level.home is not None for level in levels)]
+    def _hat_plan(self) -> LeveragePlan:
+        levels = self.scan.levels.values()
+        nested = [all(level.owner is not None for level in levels)]
         sizes = [len(levels)] if levels else []
-        return HatPlan.of(
+        return LeveragePlan.of(
             self.schema.nobs, sizes, nested if self.cluster_count else None
         )
 
     def _levels_in_hat(self, clustered: bool) -> str | None:
         """Say how the constant or the fixed effect enters the hat matrix."""
-        if not self.survey.levels and self.schema.intercept is None:
+        if not self.scan.levels and self.schema.intercept is None:
             return None
         if not (clustered and self.cluster_count):
             return "leverage"
         plan = self._hat_plan()
-        return "dummies" if plan.exact and not plan.free else None
+        return "dummies" if plan.exact and not plan.without_dummies else None
 
-    def effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
+    def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
         """Return the rank nested in clusters, and that too costly for the hat part."""
-        rank = 0 if self._levels_in_hat(clustered) else len(self.survey.levels)
-        return (rank, 0) if self._hat_plan().free else (0, rank)
+        rank = 0 if self._levels_in_hat(clustered) else len(self.scan.levels)
+        return (rank, 0) if self._hat_plan().without_dummies else (0, rank)
 
-    def _blocker(self, clustered: bool, hat: bool) -> Blocker:
+    def _chunk_builder(self, clustered: bool, hat: bool) -> ChunkBuilder:
         grouped = self._all_rows()
-        centred = bool(self.schema.effects) or self.schema.intercept is not None
-        return Blocker(
+        centred = bool(self.schema.fixed_effects) or self.schema.intercept is not None
+        return ChunkBuilder(
             self.builder if clustered else self.builder.without_clusters(),
             grouped.means * centred,
             grouped.weights,
@@ -239,9 +255,9 @@ class Partitions:
             self._levels_in_hat(clustered) if hat else None,
         )
 
-    def total(
+    def sum_over_chunks(
         self,
-        summand: Summand,
+        function: ChunkFunction,
         *,
         clustered: bool,
         hat: bool = False,
@@ -250,36 +266,36 @@ class Partitions:
         """Add up a function of blocks of whole clusters, in one or two passes."""
         frame, blocker = (
             self.builder.reader.project(self.frame),
-            self._blocker(clustered, hat),
+            self._chunk_builder(clustered, hat),
         )
         if clustered and self.cluster_count:
             return sum_over_clusters(
-                blocker, summand, frame, self.survey, self.track, intact
+                blocker, function, frame, self.scan, self.track, intact
             )
-        job = partial(blocker.sum_rows, summand)
+        job = partial(blocker.sum_rows, function)
         return passes.run(frame, job, "Summing rows", self.track)
 
     def products(
         self,
-        functions: Iterable[Summand],
+        functions: Iterable[ChunkFunction],
         clustered: bool,
         hat: bool,
         kernel: Any = None,
     ) -> tuple[Floats, Floats]:
         """Multiply the functions' columns, all in one pass. There can be no kernel."""
         assert kernel is None
-        found = self.total(
+        found = self.sum_over_chunks(
             partial(_products, list(functions)), clustered=clustered, hat=hat
         )
         return found, found.diagonal()
 
-    def by_row(self, function: Summand, *, clustered: bool) -> Any:
+    def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
         """Return a function's values as a lazy Series, shuffled if clusters must be."""
         frame, blocker = (
             self.builder.reader.project(self.frame),
-            self._blocker(clustered, True),
+            self._chunk_builder(clustered, True),
         )
-        homes = (cluster.home for cluster in self.survey.clusters.values())
+        homes = (cluster.owner for cluster in self.scan.clusters.values())
         if clustered and None in homes:
             frame = gather_clusters(
                 frame, self.builder, np.ones(self.cluster_count, bool)
@@ -287,11 +303,11 @@ class Partitions:
         return lazy(frame, partial(blocker.by_row, function))
 
 
-def _products(functions: list[Summand], block: Block) -> Floats:
-    joined = np.hstack([each(block) for each in functions])
+def _products(functions: list[ChunkFunction], chunk: RowChunk) -> Floats:
+    joined = np.hstack([each(chunk) for each in functions])
     return joined.T @ joined
 
 
-def partition_starts(survey: Survey, kept: bool) -> Ints:
+def partition_starts(scan: Scan, kept: bool) -> Ints:
     """Return where each partition begins, among all rows or the kept ones, then the end."""
-    return np.cumsum([0, *(survey.sizes[at][kept] for at in range(len(survey.sizes)))])
+    return np.cumsum([0, *(scan.sizes[at][kept] for at in range(len(scan.sizes)))])

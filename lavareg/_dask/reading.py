@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._data.auxiliary import Labels, Side
+from lavareg._data.auxiliary import AuxiliaryColumns, Labels
 from lavareg._data.formula.design import Design
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.variables import Values, evaluate_all
 from lavareg._data.from_formula import encoded, single_outcome
-from lavareg._data.resolved_formula import Bound
+from lavareg._data.resolved_formula import ResolvedFormula
 from lavareg._data.row_selection import complete_rows
 from lavareg._data.tables.table import Table
-from lavareg._numerics.rows.source import RawRows, Restatement
+from lavareg._numerics.rows.source import RawRows, WorkingResponse
 from lavareg._types import Floats, Ints, Mask
 
 # Columns that carry what the user passed as Dask Series, or that a pass adds.
@@ -28,12 +28,12 @@ class Evaluated:
     """The candidate rows of a partition. ``values`` starts with the outcome."""
 
     table: Table
-    side: Side
+    auxiliary: AuxiliaryColumns
     values: list[Values]
     zero_weights: int
     complete: Mask
     keep: Mask
-    gap_counts: dict[str, int]
+    missing_counts: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Reader:
     the outcome does not vary.
     """
 
-    bound: Bound
+    formula: ResolvedFormula
     missing: str
     has_subset: bool
     singletons: frozenset[Any] = field(default_factory=frozenset)
@@ -53,21 +53,35 @@ class Reader:
     @property
     def expressions(self) -> list[Expression]:
         """The outcome, the factors, and the parts of the fixed effect."""
-        return [*self.bound.expressions, *self.bound.parts]
+        return [*self.formula.expressions, *self.formula.parts]
 
     def project(self, frame: Any, columns: Iterable[Hashable] | None = None) -> Any:
         """Keep only the columns needed, so that Dask reads no others."""
         if columns is None:
-            columns = (name for each in self.bound.expressions for name in each.columns)
-        effect = (name for part in self.bound.parts for name in part.columns)
-        side = self.bound.weights, *(part.columns[0] for part in self.bound.group_parts)
-        needed = {*columns, *effect, *side, *self.bound.offsets.values(), SUBSET, FOLD}
+            columns = (
+                name for each in self.formula.expressions for name in each.columns
+            )
+        effect = (name for part in self.formula.parts for name in part.columns)
+        auxiliary = (
+            self.formula.weights,
+            *(part.columns[0] for part in self.formula.group_parts),
+        )
+        needed = {
+            *columns,
+            *effect,
+            *auxiliary,
+            *self.formula.offsets.values(),
+            SUBSET,
+            FOLD,
+        }
         return frame[[name for name in frame.columns if name in needed]]
 
-    def candidates(self, partition: pd.DataFrame) -> tuple[Table, Side, int]:
+    def candidates(
+        self, partition: pd.DataFrame
+    ) -> tuple[Table, AuxiliaryColumns, int]:
         """Apply the subset and delete rows of zero weight."""
         subset = partition[SUBSET].astype("boolean").array if self.has_subset else None
-        return self.bound.candidates(Table(partition), subset)
+        return self.formula.candidates(Table(partition), subset)
 
     def evaluate(
         self, partition: pd.DataFrame, kinds: list[str | None]
@@ -75,29 +89,29 @@ class Reader:
         """Evaluate every factor and find the rows to keep; None if there are no rows."""
         if not len(partition):
             return None
-        table, side, zeros = self.candidates(partition)
+        table, auxiliary, zeros = self.candidates(partition)
         values, gaps = [], []
         if len(table):
             values = evaluate_all(
-                self.bound.expressions, table, [self.bound.outcome_kind, *kinds]
+                self.formula.expressions, table, [self.formula.outcome_kind, *kinds]
             )
-            gaps = self.bound.gaps(values)
-        complete, counts = complete_rows(gaps, side, table.index, self.missing)
+            gaps = self.formula.missing_masks(values)
+        complete, counts = complete_rows(gaps, auxiliary, table.index, self.missing)
         keep = complete
         if self.singletons:
-            levels = side.effects[0].values
+            levels = auxiliary.fixed_effects[0].values
             alone = np.array(
                 [level in self.singletons for level in levels.found] + [False]
             )
             keep = complete & ~alone[levels.codes]
-        return Evaluated(table, side, values, zeros, complete, keep, counts)
+        return Evaluated(table, auxiliary, values, zeros, complete, keep, counts)
 
 
 @dataclass(frozen=True)
 class Builder:
     """A reader that knows the design, and the codes of clusters and effect levels.
 
-    A ``restatement`` replaces the outcome and the weights of the rows that are read.
+    A ``working_response`` replaces the outcome and the weights of the rows that are read.
     """
 
     reader: Reader
@@ -105,7 +119,7 @@ class Builder:
     names: list[Hashable]
     clusters: dict[Any, int]
     levels: dict[Any, int]
-    restatement: Restatement | None = None
+    working_response: WorkingResponse | None = None
 
     def open(self, partition: pd.DataFrame) -> "Partition | None":
         """Prepare the kept rows of a partition, if it has any."""
@@ -116,7 +130,10 @@ class Builder:
         if found is None or not found.keep.any():
             return None
         rows = np.flatnonzero(found.keep)
-        side, codes = found.side.take(rows), encoded(variables, found.values[1:])
+        auxiliary, codes = (
+            found.auxiliary.take(rows),
+            encoded(variables, found.values[1:]),
+        )
         for variable, coded in zip(variables, codes, strict=True):
             if variable.levels is not None:
                 _require_known(variable.expression.code, coded[rows])
@@ -125,11 +142,15 @@ class Builder:
             found.table.take(rows),
             rows,
             codes,
-            single_outcome(self.reader.bound, found.values[0])[rows],
-            side.weights,
-            None if side.groups is None else _numbered(side.groups, self.clusters),
-            _numbered(side.effects[0], self.levels) if side.effects else None,
-            None if side.offset is None else side.offset.values,
+            single_outcome(self.reader.formula, found.values[0])[rows],
+            auxiliary.weights,
+            None
+            if auxiliary.groups is None
+            else _numbered(auxiliary.groups, self.clusters),
+            _numbered(auxiliary.fixed_effects[0], self.levels)
+            if auxiliary.fixed_effects
+            else None,
+            None if auxiliary.offset is None else auxiliary.offset.values,
         )
 
     def without_clusters(self) -> "Builder":
@@ -168,22 +189,22 @@ class Partition:
     levels: Ints | None
     offset: Floats | None
 
-    def raw(self, rows: Ints, roles: Ints | None = None) -> RawRows:
+    def raw(self, rows: Ints, fold_parts: Ints | None = None) -> RawRows:
         """Build some kept rows as they were read."""
         weights, offset = (
             None if v is None else v[rows] for v in (self.weights, self.offset)
         )
         effects = [] if self.levels is None else [self.levels[rows]]
         return RawRows(
-            self.exog(rows), self.endog[rows], weights, offset, effects, roles
+            self.exog(rows), self.endog[rows], weights, offset, effects, fold_parts
         )
 
-    def read(self, rows: Ints, roles: Ints | None = None) -> tuple[RawRows, Any]:
+    def read(self, rows: Ints, fold_parts: Ints | None = None) -> tuple[RawRows, Any]:
         """Build some kept rows, restated if the builder says so, with the sum that gives."""
-        raw = self.raw(rows, roles)
-        if self.builder.restatement is None:
+        raw = self.raw(rows, fold_parts)
+        if self.builder.working_response is None:
             return raw, None
-        endog, weights, total = self.builder.restatement(raw)
+        endog, weights, total = self.builder.working_response(raw)
         return raw._replace(endog=endog, weights=weights), total
 
     @property

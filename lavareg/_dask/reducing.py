@@ -13,7 +13,7 @@ from lavareg._data.folds import check_fold_labels
 from lavareg._data.tables.columns import level_codes
 from lavareg._data.tables.limits import require_finite
 from lavareg._numerics.rows.source import HELD_OUT, TRAINING
-from lavareg._numerics.rows.sufficient_stats import Grouped
+from lavareg._numerics.rows.sufficient_stats import WithinStats
 from lavareg._numerics.rows.thin import Tally, sums_about
 from lavareg._types import Floats, Ints, Mask
 
@@ -70,7 +70,7 @@ class FoldRule:
 class Piece:
     """Some rows, reduced. ``clusters`` flags the clusters among them, if that matters."""
 
-    grouped: Grouped
+    grouped: WithinStats
     tally: Tally | None
     low: Floats
     high: Floats
@@ -119,7 +119,7 @@ def reduce_partition(
         )
         if clusters is not None:
             clusters = np.bincount(clusters, minlength=len(builder.clusters)) > 0
-        grouped = Grouped.of(exog, partition.endog[rows], weights, levels)
+        grouped = WithinStats.of(exog, partition.endog[rows], weights, levels)
         piece = Piece(
             grouped, Tally.of(exog) if find_thin else None, low, high, clusters
         )
@@ -127,7 +127,7 @@ def reduce_partition(
     return pieces
 
 
-def second_look(
+def sum_about_suspects(
     builder: Builder,
     rule: FoldRule | None,
     suspects: list[tuple[int, float]],
@@ -144,21 +144,23 @@ def second_look(
     return sums
 
 
-def restate_partition(
+def reweight_partition(
     builder: Builder,
     mark: tuple[FoldRule, Any] | None,
     reduced: bool,
     frame: pd.DataFrame,
     number: int,
-) -> tuple[Grouped | None, Any] | None:
+) -> tuple[WithinStats | None, Any] | None:
     """Sum restated rows, and reduce them if asked. ``mark`` names a held-out fold."""
     found = None
     for fold, partition, rows in _fold_chunks(builder, mark and mark[0], frame, number):
         role = HELD_OUT if mark and fold == mark[1] else TRAINING
         read, total = partition.read(rows, np.full(len(rows), role))
-        levels = read.effects[0] if read.effects else None
+        levels = read.fixed_effects[0] if read.fixed_effects else None
         grouped = (
-            Grouped.of(read.exog, read.endog, read.weights, levels) if reduced else None
+            WithinStats.of(read.exog, read.endog, read.weights, levels)
+            if reduced
+            else None
         )
         found = merge_results(found, (grouped, total))
     return found

@@ -17,7 +17,7 @@ from lavareg._data.formula.variables import (
     Levels,
     Values,
     evaluate,
-    gaps_of,
+    missing_rows,
     sort_levels,
     subject_of,
 )
@@ -122,7 +122,7 @@ class Kind:
         if self.marked:  # Contrasts do not travel to workers, so make it here.
             contrast = getattr(evaluate(expression, sample, "levels"), "contrast", None)
             if (self.mixed or contrast is not None) and expression.options_read_rows():
-                raise pooling_error(expression.code)
+                raise not_row_wise_error(expression.code)
         declared = self.declared
         if self.mixed and declared is not None:
             declared = sort_levels(declared)  # As pandas would, with all rows at once.
@@ -134,7 +134,7 @@ class Kind:
         return variable
 
 
-def pooling_error(code: str) -> ValueError:
+def not_row_wise_error(code: str) -> ValueError:
     """Explain why a term cannot be computed partition by partition."""
     return ValueError(
         f"The term {code} depends on other rows than its own, so it would differ between "
@@ -152,7 +152,7 @@ class Group:
 
     rows: int
     weight: float
-    home: Any
+    owner: Any
     limit: int | None = None
 
     def merge(self, other: "Group") -> "Group":
@@ -160,13 +160,13 @@ class Group:
         return Group(
             self.rows + other.rows,
             self.weight + other.weight,
-            self.home if self.home == other.home else None,
+            self.owner if self.owner == other.owner else None,
             self.limit if self.limit == other.limit else None,
         )
 
 
 @dataclass(frozen=True)
-class Survey:
+class Scan:
     """Counts over the partitions so far.
 
     ``sizes`` maps a partition to its rows in all and its rows kept. A cluster's home
@@ -176,17 +176,17 @@ class Survey:
 
     sizes: dict[int, tuple[int, int]]
     counts: Counter[str]
-    gaps: Counter[str]
+    missing: Counter[str]
     kinds: dict[int, Kind]
     clusters: dict[Any, Group]
     levels: dict[Any, Group]
-    term_gaps: audit.GapCounts
+    term_missing: audit.MissingCounts
     samples: list[pd.DataFrame]
 
-    def merge(self, other: "Survey") -> "Survey":
+    def merge(self, other: "Scan") -> "Scan":
         """Pool two surveys."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Survey(
+        return Scan(
             *(
                 a + b if isinstance(a, Counter) else passes.merge_results(a, b)
                 for a, b in pairs
@@ -194,10 +194,10 @@ class Survey:
         )
 
 
-def survey(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Survey]:
+def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
     """Survey the table, and once more if levels that say nothing have to go."""
     found = passes.run(
-        reader.project(frame), partial(_look, reader), "Reading levels", track
+        reader.project(frame), partial(_scan_partition, reader), "Reading levels", track
     )
     if singletons := frozenset(
         k
@@ -207,7 +207,7 @@ def survey(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Survey]:
         uniform = sum(
             each.rows for each in found.levels.values() if each.limit is not None
         )
-        return survey(
+        return scan(
             replace(reader, singletons=singletons, uniform=uniform), frame, track
         )
     return reader, found
@@ -215,7 +215,7 @@ def survey(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Survey]:
 
 def with_events(reader: Reader, frame: Any, track: Tracker) -> Reader:
     """Find the two levels of a binary outcome, unless it is numeric."""
-    bound = reader.bound
+    bound = reader.formula
     plain = (
         bound.outcome.is_column and frame.dtypes[bound.outcome.columns[0]].kind in "iuf"
     )
@@ -229,29 +229,31 @@ def with_events(reader: Reader, frame: Any, track: Tracker) -> Reader:
         return reader
     found = list(kind.found)
     if len(found) > 2:  # Some may be only in rows that are dropped.
-        as_levels = replace(reader, bound=replace(bound, events=found))
+        as_levels = replace(reader, formula=replace(bound, events=found))
         again = partial(_levels_of_complete_rows, as_levels)
         found = passes.run(reader.project(frame), again, "Reading the outcome", track)
     events = two_levels(
         found, None if kind.mixed else kind.declared, bound.outcome_name
     )
-    return replace(reader, bound=replace(bound, events=events))
+    return replace(reader, formula=replace(bound, events=events))
 
 
 def _outcome_levels(reader: Reader, partition: pd.DataFrame, _: int) -> Kind | None:
     if not len(partition) or not len(table := reader.candidates(partition)[0]):
         return None
-    values = evaluate(reader.bound.outcome, table, None)
-    present = ~gaps_of(values)
+    values = evaluate(reader.formula.outcome, table, None)
+    present = ~missing_rows(values)
     return (
-        Kind.of(reader.bound.outcome, values, present, None) if present.any() else None
+        Kind.of(reader.formula.outcome, values, present, None)
+        if present.any()
+        else None
     )
 
 
 def _levels_of_complete_rows(
     reader: Reader, partition: pd.DataFrame, _: int
 ) -> list[Any]:
-    found = reader.evaluate(partition, [None] * len(reader.bound.factors))
+    found = reader.evaluate(partition, [None] * len(reader.formula.factors))
     if (
         found is None
         or not found.values
@@ -261,11 +263,11 @@ def _levels_of_complete_rows(
     return [read.found[code] for code in np.unique(read.codes[found.complete])]
 
 
-def _look(reader: Reader, partition: pd.DataFrame, number: int) -> Survey:
-    factors = reader.bound.factors
+def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Scan:
+    factors = reader.formula.factors
     found = reader.evaluate(partition, [None] * len(factors))
     kept = 0 if found is None else int(found.keep.sum())
-    result = Survey(
+    result = Scan(
         {number: (len(partition), kept)},
         Counter(),
         Counter(),
@@ -277,41 +279,45 @@ def _look(reader: Reader, partition: pd.DataFrame, number: int) -> Survey:
     )
     if found is None:
         return result
-    result.gaps.update(found.gap_counts)
+    result.missing.update(found.missing_counts)
     complete = int(found.complete.sum())
     result.counts.update(
         candidates=len(found.table), zeros=found.zero_weights, complete=complete
     )
     if not len(found.table):
         return result
-    result.term_gaps.update(_check(reader, found))
+    result.term_missing.update(_check(reader, found))
     computed = (each for each in reader.expressions if not each.is_column)
     if columns := {name for each in computed for name in each.columns}:
-        rows = found.table.take(audit.telling_rows(found.table, columns, spaced=3)).rows
+        rows = found.table.take(audit.probe_rows(found.table, columns, spaced=3)).rows
         result.samples.append(partition.take(rows))
     for at, (factor, values) in enumerate(zip(factors, found.values[1:], strict=True)):
-        if isinstance(values, Levels) or not gaps_of(values).all():
-            result.kinds[at] = Kind.of(factor, values, found.keep, found.side.weights)
+        if isinstance(values, Levels) or not missing_rows(values).all():
+            result.kinds[at] = Kind.of(
+                factor, values, found.keep, found.auxiliary.weights
+            )
 
-    side = found.side.take(np.flatnonzero(found.keep))
-    groups = None if side.groups is None else side.groups.values
+    auxiliary = found.auxiliary.take(np.flatnonzero(found.keep))
+    groups = None if auxiliary.groups is None else auxiliary.groups.values
     if groups is not None:
         result.clusters.update(
-            _groups(groups, side.weights, np.zeros(kept, int), [number])
+            _groups(groups, auxiliary.weights, np.zeros(kept, int), [number])
         )
-    if side.effects:
+    if auxiliary.fixed_effects:
         homes = (
             (np.zeros(kept, int), [None])
             if groups is None
             else (groups.codes, groups.found)
         )
         labels, endog = (
-            side.effects[0].values,
-            single_outcome(reader.bound, found.values[0]),
+            auxiliary.fixed_effects[0].values,
+            single_outcome(reader.formula, found.values[0]),
         )
-        levels = _groups(labels, side.weights, *homes)
+        levels = _groups(labels, auxiliary.weights, *homes)
         sizes = np.bincount(labels.codes)
-        for limit, rows in enumerate(at_limits(endog[found.keep], reader.bound.family)):
+        for limit, rows in enumerate(
+            at_limits(endog[found.keep], reader.formula.family)
+        ):
             for code in np.flatnonzero(
                 (np.bincount(labels.codes, rows) == sizes) & (sizes > 0)
             ):
@@ -322,17 +328,17 @@ def _look(reader: Reader, partition: pd.DataFrame, number: int) -> Survey:
     return result
 
 
-def _check(reader: Reader, found: Evaluated) -> audit.GapCounts:
+def _check(reader: Reader, found: Evaluated) -> audit.MissingCounts:
     """Refuse infinite values, and terms whose value depends on the partitioning."""
-    bound, index = reader.bound, found.table.index[found.keep]
+    bound, index = reader.formula, found.table.index[found.keep]
     endog = single_outcome(bound, found.values[0])[found.keep]
     require_in_range(endog, bound.family, bound.outcome_name, index)
-    if found.side.offset is not None:
-        found.side.offset.take(np.flatnonzero(found.keep)).require_finite(index)
-    pooled, gaps = examine(reader.bound, found.table, found.values, found.keep)
+    if found.auxiliary.offset is not None:
+        found.auxiliary.offset.take(np.flatnonzero(found.keep)).require_finite(index)
+    pooled, gaps = examine(reader.formula, found.table, found.values, found.keep)
     if pooled:
-        raise pooling_error(pooled[0])
-    for expression, value in zip(reader.bound.expressions, found.values, strict=True):
+        raise not_row_wise_error(pooled[0])
+    for expression, value in zip(reader.formula.expressions, found.values, strict=True):
         if not isinstance(value, Levels) and np.isinf(value).any():
             require_finite(
                 value[:, found.keep].T, [expression.code] * len(value), index
@@ -340,7 +346,7 @@ def _check(reader: Reader, found: Evaluated) -> audit.GapCounts:
     return gaps
 
 
-def sample_across(reader: Reader, found: Survey, meta: pd.DataFrame) -> Table:
+def sample_across(reader: Reader, found: Scan, meta: pd.DataFrame) -> Table:
     """Join the partitions' samples, and refuse a term that changes when they meet."""
     # A column without values would have a say in the dtype, and pandas 2 warns of that.
     samples = [each.dropna(axis=1, how="all") for each in found.samples] or [meta]
@@ -351,9 +357,9 @@ def sample_across(reader: Reader, found: Survey, meta: pd.DataFrame) -> Table:
             try:
                 whole = evaluate(expression, table, None)
             except ValueError as error:
-                raise pooling_error(expression.code) from error
-            if audit.pools_rows(expression, table, whole):
-                raise pooling_error(expression.code)
+                raise not_row_wise_error(expression.code) from error
+            if audit.depends_on_other_rows(expression, table, whole):
+                raise not_row_wise_error(expression.code)
     return table
 
 

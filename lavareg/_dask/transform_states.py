@@ -14,7 +14,7 @@ import numpy as np
 
 from lavareg._dask import passes
 from lavareg._dask.reading import Reader
-from lavareg._dask.scan import pooling_error
+from lavareg._dask.scan import not_row_wise_error
 from lavareg._data.formula.expression import Expression, NeedsState
 from lavareg._data.formula.patsy_parts import BS, MOMENT_TRANSFORMS, moment_state
 from lavareg._data.formula.transforms import Call, Poly
@@ -154,7 +154,7 @@ def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
     while waiting := [e for e in reader.expressions if len(e.states) < _transforms(e)]:
         columns: list[Hashable] = [name for each in waiting for name in each.columns]
         narrow = reader.project(frame, columns)
-        job = partial(_first_look, reader, waiting)
+        job = partial(_first_pass, reader, waiting)
         found = passes.run(narrow, job, "Learning transforms", track)
         if len(found) < len(waiting):
             code = next(e.code for at, e in enumerate(waiting) if at not in found)
@@ -166,7 +166,7 @@ def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
         }
         windows = {}
         if brackets:
-            second = partial(_second_look, reader, waiting, brackets)
+            second = partial(_second_pass, reader, waiting, brackets)
             windows = passes.run(narrow, second, "Placing knots", track)
         for at, each in found.items():
             if isinstance(each, _Spline):
@@ -188,7 +188,7 @@ def _transforms(expression: Expression) -> int:
             "or compute the term as columns first."
         )
     if kinds and expression.options_read_rows():
-        raise pooling_error(expression.code)
+        raise not_row_wise_error(expression.code)
     return len(kinds)
 
 
@@ -217,7 +217,7 @@ def _spline_arguments(call: Call) -> tuple[Floats, dict[str, Any]]:
     return np.asarray(options.pop("x"), dtype=float).ravel(), options
 
 
-def _first_look(
+def _first_pass(
     reader: Reader, waiting: Sequence[Expression], partition: Any, _: int
 ) -> dict[int, _Moments | _Spline | Poly]:
     found: dict[int, _Moments | _Spline | Poly] = {}
@@ -234,7 +234,7 @@ def _first_look(
     return found
 
 
-def _second_look(
+def _second_pass(
     reader: Reader,
     waiting: Sequence[Expression],
     brackets: dict[int, Floats],

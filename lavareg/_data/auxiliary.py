@@ -100,13 +100,13 @@ class Labels:
 
 
 @dataclass(frozen=True)
-class Side:
+class AuxiliaryColumns:
     """Side columns, aligned with the rows and with their gaps still in."""
 
     weights_name: str | None = None
     weights: Floats | None = None
     clusterings: Sequence[Labels] = ()
-    effects: Sequence[Labels] = ()
+    fixed_effects: Sequence[Labels] = ()
     offset: Offset | None = None
 
     @property
@@ -114,13 +114,13 @@ class Side:
         """The first clustering, which folds and the score use."""
         return self.clusterings[0] if self.clusterings else None
 
-    def take(self, rows: Ints) -> "Side":
+    def take(self, rows: Ints) -> "AuxiliaryColumns":
         """Select rows by position."""
-        return Side(
+        return AuxiliaryColumns(
             self.weights_name,
             None if self.weights is None else self.weights[rows],
             [each.take(rows) for each in self.clusterings],
-            [effect.take(rows) for effect in self.effects],
+            [effect.take(rows) for effect in self.fixed_effects],
             self.offset and self.offset.take(rows),
         )
 
@@ -254,9 +254,9 @@ def split_groups(
     return found
 
 
-def read_side(
+def read_auxiliary(
     weights: Any, groups: Any, absorb: Any, index: pd.Index, by_label: bool
-) -> Side:
+) -> AuxiliaryColumns:
     """Read side columns that were passed as values; any of them may be None."""
     weights_name = None
     if weights is not None:
@@ -269,4 +269,4 @@ def read_side(
         )
     ]
     effects = [] if absorb is None else effects_from_arrays(absorb, index, by_label)
-    return Side(weights_name, weights, groups, effects)
+    return AuxiliaryColumns(weights_name, weights, groups, effects)

@@ -43,9 +43,9 @@ def warn_of_split_groups() -> None:
     )
 
 
-def check_fold_labels(count: int, has_gaps: bool) -> None:
+def check_fold_labels(count: int, has_missing: bool) -> None:
     """Refuse labels that leave a row without a fold, or make a single fold."""
-    if has_gaps:
+    if has_missing:
         raise ValueError("cv has a missing label. Give every row of the sample a fold.")
     if count < 2:
         raise ValueError("cv has only one distinct label. Use at least two folds.")

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._data.auxiliary import Offset, name_of, one_column, read_side, split_groups
+from lavareg._data.auxiliary import (
+    Offset,
+    name_of,
+    one_column,
+    read_auxiliary,
+    split_groups,
+)
 from lavareg._data.formula.variables import levels_of
 from lavareg._data.row_selection import (
     Selection,
@@ -181,20 +187,23 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
 
     outcome = one_column(endog, index, "endog", by_label)
     outcome_name = name_of(outcome, "y")
-    side = read_side(weights, groups, absorb, index, by_label)
+    auxiliary = read_auxiliary(weights, groups, absorb, index, by_label)
     columns = {k: one_column(v, index, k, by_label) for k, v in inputs.offsets.items()}
-    side = replace(side, offset=Offset.of(columns))
-    if side.effects and isinstance(given, pd.DataFrame):
+    auxiliary = replace(auxiliary, offset=Offset.of(columns))
+    if auxiliary.fixed_effects and isinstance(given, pd.DataFrame):
         table = Table(given)
-        side = replace(side, effects=[e.checked_against(table) for e in side.effects])
+        auxiliary = replace(
+            auxiliary,
+            fixed_effects=[e.checked_against(table) for e in auxiliary.fixed_effects],
+        )
 
     def complete() -> Mask:
         missing = [("exog", np.isnan(matrix.max(axis=1)))]
-        keep = complete_rows(missing, side, index, "drop")[0]
-        return keep if side.weights is None else keep & (side.weights != 0)
+        keep = complete_rows(missing, auxiliary, index, "drop")[0]
+        return keep if auxiliary.weights is None else keep & (auxiliary.weights != 0)
 
     response, event = _response(outcome, outcome_name, inputs.family, complete)
-    origin = weighted_rows(side)
+    origin = weighted_rows(auxiliary)
     at = slice(None) if origin is None else origin
 
     gaps = [(outcome_name, np.isnan(response[at]))]
@@ -207,7 +216,7 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
         origin,
         0 if origin is None else len(index) - len(origin),
         gaps,
-        side if origin is None else side.take(origin),
+        auxiliary if origin is None else auxiliary.take(origin),
         inputs.missing,
         at_limits(response[at], inputs.family),
     )

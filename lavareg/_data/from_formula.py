@@ -20,7 +20,7 @@ from lavareg._data.formula.variables import (
     sort_levels,
     subject_of,
 )
-from lavareg._data.resolved_formula import Bound, bind
+from lavareg._data.resolved_formula import ResolvedFormula, bind
 from lavareg._data.row_selection import (
     Selection,
     as_events,
@@ -67,7 +67,9 @@ def describe(
     )
 
 
-def plan(bound: Bound, variables: list[Variable], rows: Callable[[int], int]) -> Design:
+def plan(
+    bound: ResolvedFormula, variables: list[Variable], rows: Callable[[int], int]
+) -> Design:
     """Code the terms, if memory holds so many ``rows`` of a design of their width."""
     for each in variables:
         wanted = each.expression.code in bound.all_levels and each.contrast is None
@@ -81,7 +83,7 @@ def plan(bound: Bound, variables: list[Variable], rows: Callable[[int], int]) ->
     )
 
 
-def review(bound: Bound, design: Design) -> list[Hashable]:
+def review(bound: ResolvedFormula, design: Design) -> list[Hashable]:
     """Warn of columns that do not mean what their names say, and return the names."""
     numeric = {v.expression.code for v in design.variables if v.levels is None}
     for above, below in bound.nested:
@@ -111,7 +113,7 @@ def review(bound: Bound, design: Design) -> list[Hashable]:
     return names
 
 
-def rounding_of(bound: Bound, design: Design, table: Table) -> Floats | None:
+def rounding_of(bound: ResolvedFormula, design: Design, table: Table) -> Floats | None:
     """Return the relative rounding error of each column and of the outcome, if any."""
     if not table.has_narrow_floats():
         return None
@@ -123,18 +125,18 @@ def rounding_of(bound: Bound, design: Design, table: Table) -> Floats | None:
 
 
 def examine(
-    bound: Bound, table: Table, values: list[Values], kept: Mask
-) -> tuple[list[str], audit.GapCounts]:
+    bound: ResolvedFormula, table: Table, values: list[Values], kept: Mask
+) -> tuple[list[str], audit.MissingCounts]:
     """List the factors and fixed effects that pool rows, and count hidden and made gaps."""
     pairs = list(zip(bound.expressions, values, strict=True))
     pairs += [(p, evaluate(p, table, "levels")) for p in bound.parts if not p.is_column]
-    pooled, gaps = [], audit.GapCounts()
+    pooled, gaps = [], audit.MissingCounts()
     for expression, value in pairs:
         if expression.code.isidentifier():
             continue
-        pools = audit.pools_rows(expression, table, value)
+        pools = audit.depends_on_other_rows(expression, table, value)
         pooled += [expression.code] * pools
-        gaps += audit.count_gaps(expression, table, value, pools, kept)
+        gaps += audit.count_missing(expression, table, value, pools, kept)
     return pooled, gaps
 
 
@@ -146,7 +148,7 @@ def encoded(variables: list[Variable], values: list[Values]) -> list[Floats | In
     ]
 
 
-def single_outcome(bound: Bound, values: Values) -> Floats:
+def single_outcome(bound: ResolvedFormula, values: Values) -> Floats:
     """Return the outcome as one column."""
     if isinstance(values, Levels) and bound.events is not None:
         return as_events(values, bound.events)
@@ -158,7 +160,7 @@ def single_outcome(bound: Bound, values: Values) -> Floats:
     return values[0]
 
 
-def _roles(bound: Bound, design: Design) -> dict[str, Any]:
+def _roles(bound: ResolvedFormula, design: Design) -> dict[str, Any]:
     """Find the columns of the endogenous regressor and of the instruments."""
     if bound.treatment is None:
         return {}
@@ -179,15 +181,15 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     """Evaluate a formula on all candidate rows, then keep the complete ones."""
     source = Table.of(inputs.data)
     bound = bind(inputs, source)
-    table, side, zero_weights = bound.candidates(source, inputs.subset)
+    table, auxiliary, zero_weights = bound.candidates(source, inputs.subset)
     kinds = [None if is_binary(bound.family) else "numbers"]
     values = evaluate_all(
         bound.expressions, table, kinds + [None] * len(bound.factors), Call.learn
     )
     if isinstance(read := values[0], Levels):
-        complete = complete_rows(bound.gaps(values), side, table.index, inputs.missing)[
-            0
-        ]
+        complete = complete_rows(
+            bound.missing_masks(values), auxiliary, table.index, inputs.missing
+        )[0]
         found = levels_in(read, complete)
         levels = two_levels(found, read.declared, bound.outcome_name)
         bound = replace(bound, events=levels)
@@ -196,8 +198,8 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
         source.index,
         table.rows,
         zero_weights,
-        bound.gaps(values),
-        side,
+        bound.missing_masks(values),
+        auxiliary,
         inputs.missing,
         at_limits(endog, bound.family),
     )
@@ -215,7 +217,7 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
         else np.bincount(rows, minlength=len(table)) > 0
     )
     pooled, gaps = examine(bound, table, values, kept)
-    audit.warn_of_gaps(gaps)
+    audit.warn_of_missing(gaps)
     if pooled and len(table) < len(source):
         warn(
             f"{listing(pooled)} depends on other rows than its own, and does not see those "
@@ -227,7 +229,7 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
         if variable.levels is not None:
             at = coded if rows is None else coded[rows]
             variable.count(
-                np.bincount(at, selection.side.weights, len(variable.levels))
+                np.bincount(at, selection.auxiliary.weights, len(variable.levels))
             )
         variable.row_wise = variable.expression.code not in pooled
     names = review(bound, design)

@@ -17,7 +17,7 @@ from lavareg._data.auxiliary import (
     read_labels,
 )
 from lavareg._data.formula.design import Design
-from lavareg._data.formula.variables import Levels, evaluate_all, gaps_of
+from lavareg._data.formula.variables import Levels, evaluate_all, missing_rows
 from lavareg._data.from_arrays import named_columns, read_matrix
 from lavareg._data.from_formula import encoded
 from lavareg._data.sample import FixedEffect, Schema
@@ -46,7 +46,7 @@ class NewRows:
     labelled: bool
     usable: Mask
     exog: Floats
-    effects: list[Ints]
+    fixed_effects: list[Ints]
     averaged: Mask
     offset: Floats | float
 
@@ -55,7 +55,7 @@ def read_new_rows(
     schema: Schema, data: Any, absorb: Any, unseen: str, offsets: Mapping[str, Any]
 ) -> NewRows:
     """Match columns by name where both sides have names, else by position."""
-    if pooled := schema.pooled_terms():
+    if pooled := schema.terms_not_row_wise():
         warn(
             f"{listing(pooled)} depends on other rows than its own, and is computed "
             "afresh on the new data. Use center() or standardize(), which remember the "
@@ -97,10 +97,10 @@ def read_new_rows(
     if offset is not None:
         usable &= ~np.isnan(offset.values)
     effects = []
-    found = _effect_levels(schema.effects, table, absorb, named)
-    for effect, levels in zip(schema.effects, found, strict=True):
+    found = _effect_levels(schema.fixed_effects, table, absorb, named)
+    for effect, levels in zip(schema.fixed_effects, found, strict=True):
         effects.append(levels.against(effect.levels))
-        usable &= ~gaps_of(levels)
+        usable &= ~missing_rows(levels)
         if unseen != "mean":
             usable &= levels.against(effect.alone) < 0
         categorical.append((f"The fixed effect {effect.name}", levels, effects[-1]))
@@ -111,7 +111,7 @@ def read_new_rows(
         usable &= ~new
     elif new.any():
         _require_shares(schema)
-    usable &= ~_unconnected(schema.effects, effects, usable & ~new, unseen)
+    usable &= ~_unconnected(schema.fixed_effects, effects, usable & ~new, unseen)
 
     rows = np.flatnonzero(usable)
     if offset is not None:
@@ -170,7 +170,7 @@ def _evaluate(
     codes = encoded(variables, values)
     usable, categorical = np.ones(len(table), bool), []
     for variable, value, coded in zip(variables, values, codes, strict=True):
-        usable &= ~gaps_of(value)
+        usable &= ~missing_rows(value)
         if isinstance(value, Levels) and variable.seen is not None:
             coded[(coded >= 0) & ~variable.seen[np.maximum(coded, 0)]] = -2
             categorical.append((variable.expression.code, value, coded))
@@ -230,7 +230,8 @@ def _require_shares(schema: Schema) -> None:
     variables = [] if schema.design is None else schema.design.variables
     shares = [each.shares for each in variables if each.levels is not None]
     if any(
-        each is None for each in [*shares, *(each.shares for each in schema.effects)]
+        each is None
+        for each in [*shares, *(each.shares for each in schema.fixed_effects)]
     ):
         raise ValueError(
             "unseen='mean' needs each level's share of the rows, which files of format "
@@ -284,7 +285,7 @@ def identity(linear: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Line:
+class LinearPredictor:
     """Coefficients, and the estimate for each level of each fixed effect.
 
     ``null`` is a line that is zero on all training rows, in a random one of the
@@ -292,19 +293,21 @@ class Line:
     """
 
     params: Floats
-    effects: list[Floats]
-    null: "Line | None" = None
+    fixed_effects: list[Floats]
+    null: "LinearPredictor | None" = None
 
     def at(self, exog: Floats, codes: list[Ints]) -> Floats:
         """Predict rows of the design, given their levels."""
-        levels = (each[code] for each, code in zip(self.effects, codes, strict=True))
+        levels = (
+            each[code] for each, code in zip(self.fixed_effects, codes, strict=True)
+        )
         return np.asarray(sum(levels, exog @ self.params))
 
 
-class Bounds(NamedTuple):
+class ClipRange(NamedTuple):
     """The part of a line that is due to interactions, if any, and its training range."""
 
-    part: Line | None
+    part: LinearPredictor | None
     low: float
     high: float
 
@@ -317,8 +320,8 @@ class Request:
     """
 
     schema: Schema
-    line: Line
-    bounds: Bounds | None = None
+    predictor: LinearPredictor
+    clip_range: ClipRange | None = None
     unseen: str = "raise"
     for_intervals: bool = False
     offsets: Mapping[str, Any] = field(default_factory=dict)
@@ -330,7 +333,7 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
 
     If ``flagged``, return a frame that also marks the rows that were bounded.
     """
-    schema, line, bounds = request.schema, request.line, request.bounds
+    schema, line, bounds = request.schema, request.predictor, request.clip_range
     rows = read_new_rows(schema, data, absorb, request.unseen, request.offsets)
 
     if request.for_intervals and rows.averaged.any():
@@ -340,15 +343,17 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
             "mean. Pass unseen='nan' to leave them out."
         )
 
-    def along(line: Line) -> Floats:
+    def along(line: LinearPredictor) -> Floats:
         # A new level's code is -2, so its mean effect is second from the end.
         effects = [
             values
             if each.shares is None
             else np.append(values, [each.shares @ values, 0])
-            for each, values in zip(schema.effects, line.effects, strict=True)
+            for each, values in zip(
+                schema.fixed_effects, line.fixed_effects, strict=True
+            )
         ]
-        return Line(line.params, effects).at(rows.exog, rows.effects)
+        return LinearPredictor(line.params, effects).at(rows.exog, rows.fixed_effects)
 
     values, excess = np.full(len(rows.index), np.nan), np.zeros(len(rows.index))
     if bounds is not None and bounds.part is not None:

@@ -10,13 +10,13 @@ import pandas as pd
 
 from lavareg._data.auxiliary import (
     GROUP_NAMES,
+    AuxiliaryColumns,
     Offset,
-    Side,
     effect_from_table,
     effects_from_arrays,
     one_column,
+    read_auxiliary,
     read_labels,
-    read_side,
     split_groups,
 )
 from lavareg._data.formula.expression import Expression
@@ -31,7 +31,7 @@ from lavareg._data.formula.parser import (
 )
 from lavareg._data.formula.variables import (
     Values,
-    gaps_of,
+    missing_rows,
 )
 from lavareg._data.row_selection import subset_rows, weighted_rows
 from lavareg._data.sample import Inputs
@@ -120,12 +120,12 @@ def warn_of_possible_controls(
 
 
 @dataclass(frozen=True)
-class Bound:
+class ResolvedFormula:
     """A formula whose names have all been found, before any row is read.
 
     Each of ``groups`` is the columns that it names, or else its values.
     ``weights`` and ``absorb`` are as the user gave them, except that
-    fixed effects which are columns of the table have moved to ``effects``. ``nested``
+    fixed effects which are columns of the table have moved to ``fixed_effects``. ``nested``
     lists the pairs of factors written as ``a/b``, and ``all_levels`` the factors to code
     without a base level. ``events`` has the two levels of an outcome that is not numeric.
     """
@@ -134,7 +134,7 @@ class Bound:
     outcome: Expression
     terms: list[Term]
     factors: list[Expression]
-    effects: list[list[Expression]]
+    fixed_effects: list[list[Expression]]
     weights: Any
     groups: list[tuple[list[Expression], Any]]
     absorb: Any
@@ -170,7 +170,7 @@ class Bound:
     @property
     def parts(self) -> list[Expression]:
         """The parts of all fixed effects."""
-        return [part for parts in self.effects for part in parts]
+        return [part for parts in self.fixed_effects for part in parts]
 
     @property
     def group_parts(self) -> list[Expression]:
@@ -182,41 +182,50 @@ class Bound:
         """The outcome as the summary shows it."""
         return self.outcome.code
 
-    def candidates(self, table: Table, subset: Any = None) -> tuple[Table, Side, int]:
+    def candidates(
+        self, table: Table, subset: Any = None
+    ) -> tuple[Table, AuxiliaryColumns, int]:
         """Apply the subset and delete rows of zero weight, which are counted."""
         rows = None if subset is None else subset_rows(subset, table.index)
         chosen = table if rows is None else table.take(rows)
-        weights = _side_column(self.weights, "weights", table, rows)
-        side = read_side(weights, None, None, chosen.index, by_label=False)
+        weights = _auxiliary_column(self.weights, "weights", table, rows)
+        auxiliary = read_auxiliary(weights, None, None, chosen.index, by_label=False)
         clusterings = [
             effect_from_table(parts, chosen)
             if parts
-            else read_labels(_side_column(values, "groups", table, rows), name)
+            else read_labels(_auxiliary_column(values, "groups", table, rows), name)
             for (parts, values), name in zip(self.groups, GROUP_NAMES, strict=False)
         ]
         # Clusters are often a fixed effect too, and text is slow to code.
         known = {tuple(p.code for p in each.parts): each for each in clusterings}
         effects = [
             known.get(tuple(p.code for p in parts)) or effect_from_table(parts, chosen)
-            for parts in self.effects
+            for parts in self.fixed_effects
         ]
         if self.absorb is not None:
             passed = effects_from_arrays(self.absorb, table.index, by_label=True)
             passed = [each.checked_against(table) for each in passed]
             effects += [each if rows is None else each.take(rows) for each in passed]
         offset = Offset.of(
-            {k: _side_column(v, k, table, rows) for k, v in self.offsets.items()}
+            {k: _auxiliary_column(v, k, table, rows) for k, v in self.offsets.items()}
         )
-        side = replace(side, clusterings=clusterings, effects=effects, offset=offset)
-        weighted = weighted_rows(side)
+        auxiliary = replace(
+            auxiliary, clusterings=clusterings, fixed_effects=effects, offset=offset
+        )
+        weighted = weighted_rows(auxiliary)
         if weighted is None:
-            return chosen, side, 0
-        return chosen.take(weighted), side.take(weighted), len(chosen) - len(weighted)
+            return chosen, auxiliary, 0
+        return (
+            chosen.take(weighted),
+            auxiliary.take(weighted),
+            len(chosen) - len(weighted),
+        )
 
-    def gaps(self, values: list[Values]) -> list[tuple[str, Mask]]:
+    def missing_masks(self, values: list[Values]) -> list[tuple[str, Mask]]:
         """Pair each expression's name with its missing rows."""
         return [
-            (e.code, gaps_of(v)) for e, v in zip(self.expressions, values, strict=True)
+            (e.code, missing_rows(v))
+            for e, v in zip(self.expressions, values, strict=True)
         ]
 
 
@@ -264,7 +273,9 @@ def _unlisted(value: Any, table: Table) -> Any:
     return value[0] if lone and is_name(value[0], table) else value
 
 
-def _side_column(value: Any, argument: str, table: Table, rows: Ints | None) -> Any:
+def _auxiliary_column(
+    value: Any, argument: str, table: Table, rows: Ints | None
+) -> Any:
     if value is None:
         return None
     if (
@@ -284,7 +295,9 @@ def _side_column(value: Any, argument: str, table: Table, rows: Ints | None) -> 
     return column if rows is None else column.take(rows)
 
 
-def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bound:
+def bind(
+    inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()
+) -> ResolvedFormula:
     """Parse a formula, and find its names in the table or the caller's namespace.
 
     ``.`` leaves out the ``reserved`` columns, as well as those in other roles.
@@ -383,7 +396,7 @@ def bind(inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()) -> Bou
         if inputs.all_levels
         else frozenset()
     )
-    return Bound(
+    return ResolvedFormula(
         formula,
         outcome,
         terms,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._data.auxiliary import Side, one_column
-from lavareg._data.formula.variables import Levels, gaps_of, sort_levels
+from lavareg._data.auxiliary import AuxiliaryColumns, one_column
+from lavareg._data.formula.variables import Levels, missing_rows, sort_levels
 from lavareg._data.sample import FixedEffect, Sample, Schema
 from lavareg._data.tables.columns import row_label
 from lavareg._data.tables.foreign import has_labels, to_pandas
@@ -122,24 +122,29 @@ def subset_rows(subset: Any, index: pd.Index) -> Ints:
     return rows
 
 
-def weighted_rows(side: Side) -> Ints | None:
+def weighted_rows(auxiliary: AuxiliaryColumns) -> Ints | None:
     """Return the positions left once zero weights go, or None if there are none."""
-    if side.weights is None or side.weights.all():
+    if auxiliary.weights is None or auxiliary.weights.all():
         return None
-    return np.flatnonzero(side.weights != 0)
+    return np.flatnonzero(auxiliary.weights != 0)
 
 
 def complete_rows(
-    gaps: Iterable[tuple[str, Mask]], side: Side, index: pd.Index, missing: str
+    gaps: Iterable[tuple[str, Mask]],
+    auxiliary: AuxiliaryColumns,
+    index: pd.Index,
+    missing: str,
 ) -> tuple[Mask, dict[str, int]]:
     """Flag the rows without a gap, and count the gaps of each variable with any."""
     named = list(gaps)
-    if side.weights is not None:
-        named.append((f"weights ({side.weights_name})", np.isnan(side.weights)))
-    if side.offset is not None:
-        named.append((side.offset.label, np.isnan(side.offset.values)))
-    labels = [*side.effects, *side.clusterings]
-    named += [(each.name, gaps_of(each.values)) for each in labels]
+    if auxiliary.weights is not None:
+        named.append(
+            (f"weights ({auxiliary.weights_name})", np.isnan(auxiliary.weights))
+        )
+    if auxiliary.offset is not None:
+        named.append((auxiliary.offset.label, np.isnan(auxiliary.offset.values)))
+    labels = [*auxiliary.fixed_effects, *auxiliary.clusterings]
+    named += [(each.name, missing_rows(each.values)) for each in labels]
 
     keep, counts = np.ones(len(index), bool), {}
     for name, mask in named:
@@ -232,10 +237,10 @@ class Selection:
     source_index: pd.Index
     origin: Ints
     rows: Ints | None
-    side: Side
+    auxiliary: AuxiliaryColumns
     dropped: dict[str, int]
-    gaps_in: list[str]
-    singletons: Side
+    missing_in: list[str]
+    singletons: AuxiliaryColumns
 
     @classmethod
     def make(
@@ -244,15 +249,15 @@ class Selection:
         origin: Ints | None,
         zero_weights: int,
         gaps: Iterable[tuple[str, Mask]],
-        side: Side,
+        auxiliary: AuxiliaryColumns,
         missing: str,
         limits: Sequence[Mask] = (),
     ) -> "Selection":
         """Find the one sample that all variables share."""
         index = source_index if origin is None else source_index[origin]
-        complete, counts = complete_rows(gaps, side, index, missing)
+        complete, counts = complete_rows(gaps, auxiliary, index, missing)
         keep, uniform = informative(
-            complete, [e.values.codes for e in side.effects], limits
+            complete, [e.values.codes for e in auxiliary.fixed_effects], limits
         )
         dropped = count_dropped(
             zero_weights,
@@ -267,10 +272,10 @@ class Selection:
             source_index,
             np.arange(len(index)) if origin is None else origin,
             rows,
-            side if rows is None else side.take(rows),
+            auxiliary if rows is None else auxiliary.take(rows),
             dropped,
             sorted(counts, key=lambda name: -counts[name]),
-            side.take(np.flatnonzero(complete & ~keep)),
+            auxiliary.take(np.flatnonzero(complete & ~keep)),
         )
 
     @property
@@ -287,21 +292,23 @@ class Selection:
         **described: Any,
     ) -> tuple[Schema, Sample]:
         """Check the kept rows, and package them with the rest of their schema."""
-        side, clusterings, effects = self.side, [], []
+        auxiliary, clusterings, effects = self.auxiliary, [], []
         codes: list[Ints] = []
-        for each in side.clusterings:
+        for each in auxiliary.clusterings:
             numbered, present = pd.factorize(each.values.codes)
             labels = list(map(each.values.found.__getitem__, present.tolist()))
             warn_of_untidy_labels(labels, f"groups ({each.name})")
             clusterings.append(numbered)
-        for each, gone in zip(side.effects, self.singletons.effects, strict=True):
+        for each, gone in zip(
+            auxiliary.fixed_effects, self.singletons.fixed_effects, strict=True
+        ):
             numbered, present = pd.factorize(each.values.codes)
             found = each.values.found
             levels = list(map(found.__getitem__, present.tolist()))
             lone = gone.values.codes[~np.isin(gone.values.codes, present)]
             alone = [found[at] for at in np.unique(lone)]
             links = [components(earlier, numbered)[1] for earlier in codes]
-            shares = np.bincount(numbered, side.weights)
+            shares = np.bincount(numbered, auxiliary.weights)
             row_wise = not any(part.code in pooled for part in each.parts)
             warn_of_untidy_labels(levels + alone, f"The fixed effect {each.name}")
             effects.append(
@@ -320,19 +327,19 @@ class Selection:
         sample = Sample(
             endog,
             exog,
-            side.weights,
+            auxiliary.weights,
             clusterings[0] if clusterings else None,
             codes,
             self.source_index.copy(),
             self.positions,
             clusterings[1] if len(clusterings) > 1 else None,
-            None if side.offset is None else side.offset.values,
+            None if auxiliary.offset is None else auxiliary.offset.values,
         )
         counts = [int(each.max()) + 1 for each in clusterings]
         index = sample.index
         require_finite(endog[:, None], [described["outcome"]], index)
-        if side.offset is not None:
-            side.offset.require_finite(index)
+        if auxiliary.offset is not None:
+            auxiliary.offset.require_finite(index)
         require_in_range(endog, described["family"], described["outcome"], index)
         low, high = require_finite(exog, described["names"], index, ranges)
         schema = Schema(
@@ -340,14 +347,14 @@ class Selection:
             low=low,
             high=high,
             dropped=self.dropped,
-            gaps_in=self.gaps_in,
-            weights=side.weights_name,
-            groups=None if side.groups is None else side.groups.name,
+            missing_in=self.missing_in,
+            weights=auxiliary.weights_name,
+            groups=None if auxiliary.groups is None else auxiliary.groups.name,
             group_count=counts[0] if counts else 0,
-            second_groups=side.clusterings[1].name if len(counts) > 1 else None,
+            second_groups=auxiliary.clusterings[1].name if len(counts) > 1 else None,
             second_count=counts[1] if len(counts) > 1 else 0,
-            effects=effects,
-            offsets={} if side.offset is None else side.offset.names,
+            fixed_effects=effects,
+            offsets={} if auxiliary.offset is None else auxiliary.offset.names,
             **described,
         )
         return schema, sample

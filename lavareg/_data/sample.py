@@ -97,7 +97,7 @@ class Schema:
         Whether results should be pandas objects, and whether the names are the user's.
     low, high
         The range of each column of the design.
-    dropped, gaps_in
+    dropped, missing_in
         The rows dropped for each reason, and the variables that had gaps.
     rounding
         The relative rounding error of each column and of the outcome, if any of
@@ -118,13 +118,13 @@ class Schema:
     low: Floats
     high: Floats
     dropped: dict[str, int]
-    gaps_in: list[str]
+    missing_in: list[str]
     formula: str | None = None
     design: Design | None = None
     weights: str | None = None
     groups: str | None = None
     group_count: int = 0
-    effects: list[FixedEffect] = field(default_factory=list)
+    fixed_effects: list[FixedEffect] = field(default_factory=list)
     rounding: Floats | None = None
     second_groups: str | None = None
     second_count: int = 0
@@ -150,11 +150,11 @@ class Schema:
         both = {self.groups: self.group_count, self.second_groups: self.second_count}
         return {name: count for name, count in both.items() if name is not None}
 
-    def pooled_terms(self) -> list[str]:
+    def terms_not_row_wise(self) -> list[str]:
         """List the factors and fixed effects whose value depends on other rows."""
         variables = [] if self.design is None else self.design.variables
         factors = [each.expression.code for each in variables if not each.row_wise]
-        return factors + [each.name for each in self.effects if not each.row_wise]
+        return factors + [each.name for each in self.fixed_effects if not each.row_wise]
 
     def empty_levels(self) -> list[str]:
         """Describe the levels of categorical factors that no kept row has."""
@@ -299,7 +299,7 @@ class Sample:
 
     Attributes
     ----------
-    clusters, second_clusters, effects
+    clusters, second_clusters, fixed_effects
         Codes from zero without gaps.
     source_index, positions
         The labels of all rows that were passed in, and where the kept ones stood.
@@ -309,7 +309,7 @@ class Sample:
     exog: Floats
     weights: Floats | None
     clusters: Ints | None
-    effects: list[Ints]
+    fixed_effects: list[Ints]
     source_index: pd.Index
     positions: Ints
     second_clusters: Ints | None = None
@@ -334,7 +334,7 @@ class ModelState:
     unpenalized: Ints
     standardize: bool
     drop_thin: bool
-    penalty_factors: Floats | None = None
+    penalty_factor: Floats | None = None
 
     @property
     def kind(self) -> str:

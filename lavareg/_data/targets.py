@@ -66,7 +66,7 @@ def why_not_identified(schema: Schema, column: int) -> str:
     return remedy
 
 
-def entangled(schema: Schema, targets: Ints, centred: Mask) -> list[str]:
+def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[str]:
     """Describe targets that also enter through controls, so that they cannot move alone.
 
     A product with ``centred`` columns is harmless: the effect is then that at their means.

@@ -249,7 +249,7 @@ def _from_numbers(values: Floats, counts: Ints) -> Periods:
 
 def _named(name: Any, schema: Schema, sample: Sample, data: Any) -> pd.Series:
     """Look in what the model has kept, and then in the table that it was built from."""
-    for effect, codes in zip(schema.effects, sample.effects, strict=True):
+    for effect, codes in zip(schema.fixed_effects, sample.fixed_effects, strict=True):
         if effect.name == str(name) and effect.by_name:
             return pd.Series(effect.levels).take(codes)
     if data is not None:

@@ -16,9 +16,9 @@ from statsmodels.base.model import Model
 
 from lavareg import _checks
 from lavareg._data.sample import ModelState
-from lavareg._model.model_data import Core
-from lavareg._numerics.diagnostics import Errors
-from lavareg._reports.tables import Figure
+from lavareg._model.model_data import ModelData
+from lavareg._numerics.diagnostics import PredictionErrors
+from lavareg._reports.tables import FormattedNumber
 from lavareg._storage import archive, state
 from lavareg._storage.state import version_of
 from lavareg._types import Item
@@ -76,7 +76,7 @@ def _restore(stored: dict[str, Any]) -> Any:
         return _CLASSES[type(found), found.kind]._from_saved(found)
     model = _CLASSES[type(found.model), found.model.kind]._from_saved(found.model)
     return _CLASSES[type(found), found.model.kind]._from_saved(
-        model, model._core, found
+        model, model._model_data, found
     )
 
 
@@ -142,36 +142,36 @@ def namespace_of(eval_env: Any) -> Mapping[str, Any]:
 
 
 class ModelBase(Saveable, Model):
-    """A model. Subclasses read a `Core` in their constructors, and add the fits."""
+    """A model. Subclasses read a `ModelData` in their constructors, and add the fits."""
 
-    def _set_up(self, core: Core) -> None:
-        self._core, sample = core, core.state.sample
+    def _set_up(self, model_data: ModelData) -> None:
+        self._model_data, sample = model_data, model_data.state.sample
         super().__init__(
             *((None, None) if sample is None else (sample.endog, sample.exog))
         )
-        self.nobs = core.schema.nobs
-        self.formula = core.schema.formula
-        self.standardize = core.state.standardize
-        self.drop_thin = core.state.drop_thin
+        self.nobs = model_data.schema.nobs
+        self.formula = model_data.schema.formula
+        self.standardize = model_data.state.standardize
+        self.drop_thin = model_data.state.drop_thin
 
     @classmethod
-    def _on(cls, core: Core) -> Self:
+    def _on(cls, model_data: ModelData) -> Self:
         model = cls.__new__(cls)
-        model._set_up(core)
+        model._set_up(model_data)
         return model
 
     @classmethod
     def _from_saved(cls, state: ModelState) -> Self:
-        return cls._on(Core.of(state))
+        return cls._on(ModelData.of(state))
 
     def _saved_state(self) -> ModelState:
-        return self._core.state
+        return self._model_data.state
 
     def _handle_data(
         self, endog: Any, exog: Any, *_: Any, **__: Any
     ) -> SimpleNamespace:
         """Stand in for statsmodels' data handling, as the sample is already clean."""
-        schema, sample = self._core.schema, self._core.state.sample
+        schema, sample = self._model_data.schema, self._model_data.state.sample
         return SimpleNamespace(
             endog=endog,
             exog=exog,
@@ -180,11 +180,11 @@ class ModelBase(Saveable, Model):
             param_names=list(schema.names),
             row_labels=sample.index if sample is not None and schema.labelled else None,
             const_idx=schema.intercept,
-            k_constant=int(schema.intercept is not None or bool(schema.effects)),
+            k_constant=int(schema.intercept is not None or bool(schema.fixed_effects)),
         )
 
     def __getattr__(self, name: str) -> NoReturn:
-        is_iv = "_core" in vars(self) and self._core.state.kind == "iv"
+        is_iv = "_model_data" in vars(self) and self._model_data.state.kind == "iv"
         if name in (_ON_IV_RESULTS if is_iv else _ON_RESULTS):
             raise AttributeError(
                 f"{name} belongs to the results, not the model. Call fit() first, as "
@@ -200,7 +200,7 @@ class ModelBase(Saveable, Model):
         )
 
     def __repr__(self) -> str:
-        schema = self._core.schema
+        schema = self._model_data.schema
         return (
             f"<{type(self).__name__} of {schema.outcome}: {schema.nobs:,} rows, "
             f"{len(schema.names):,} columns; call fit() for results>"
@@ -217,7 +217,7 @@ class _NotApplicable:
         raise AttributeError(self._message)
 
 
-def lacking(names: str, reason: str) -> Callable[[Item], Item]:
+def unsupported_attributes(names: str, reason: str) -> Callable[[Item], Item]:
     """Give a class attributes that only say why they do not apply."""
 
     def add(owner: Item) -> Item:
@@ -235,16 +235,16 @@ class ResultsBase(Saveable):
 
     model: Any
 
-    def _attach(self, model: ModelBase, core: Core) -> None:
-        self.model, self._core = model, core
+    def _attach(self, model: ModelBase, model_data: ModelData) -> None:
+        self.model, self._model_data = model, model_data
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._core.schema.nobs
+        return self._model_data.schema.nobs
 
     def _wants_ratios(self, eform: Any) -> bool:
-        if _checks.flag("eform", eform) and self._core.schema.family is None:
+        if _checks.flag("eform", eform) and self._model_data.schema.family is None:
             raise ValueError(
                 "eform shows odds or rate ratios, which only lava_glm has. Leave it out."
             )
@@ -255,8 +255,8 @@ class ResultsBase(Saveable):
 
         The model that was fitted, and other results from it, keep theirs.
         """
-        core = self._core.without_rows()
-        self._attach(self.model._on(core), core)
+        model_data = self._model_data.without_rows()
+        self._attach(self.model._on(model_data), model_data)
 
     def save(
         self, path: str | os.PathLike[str] | BinaryIO, remove_data: bool = False
@@ -285,5 +285,5 @@ def _register_released_path(path: str, **classes: Any) -> None:
 
 # Released pickles of predictions and summaries name these private classes. They also name
 # ``Report`` and ``Table`` in ``_reports.tables``, which must stay there.
-_register_released_path("lavareg._numerics.errors", Errors=Errors)
-_register_released_path("lavareg._reports.escaping", Figure=Figure)
+_register_released_path("lavareg._numerics.errors", Errors=PredictionErrors)
+_register_released_path("lavareg._reports.escaping", Figure=FormattedNumber)

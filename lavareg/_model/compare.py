@@ -17,7 +17,7 @@ from lavareg._data.targets import factors_of, labelled
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.fit_results import FitResults
 from lavareg._records import SampleRecord
-from lavareg._reports.comparison import Column, journal_table, side_by_side
+from lavareg._reports.comparison import Column, comparison_table, journal_table
 from lavareg._types import Ints
 
 
@@ -90,8 +90,8 @@ def compare(
     }
     errors = None
     if any(record.tuner.averages for _, record in fits.values()):
-        errors = [fit._outlook.error_if_available() for fit in plain.values()]
-    return side_by_side(fits, most, errors)
+        errors = [fit._diagnostics.error_if_available() for fit in plain.values()]
+    return comparison_table(fits, most, errors)
 
 
 def _row_names(
@@ -117,13 +117,13 @@ def _row_names(
 def _sample(results: Any, spellings: dict[frozenset[str], str]) -> SampleRecord:
     """Describe the sample, with the fixed effects ``a:b`` and ``b:a`` under one name."""
     effects = {}
-    for effect in results._core.schema.effects:
+    for effect in results._model_data.schema.fixed_effects:
         key = frozenset(["|", *([part.code for part in effect.parts] or [effect.name])])
         name = (
             spellings.setdefault(key, effect.name) if effect.parts[1:] else effect.name
         )
         effects[name] = len(effect.levels)
-    return replace(results._core.sample_record(), effects=effects)
+    return replace(results._model_data.sample_record(), fixed_effects=effects)
 
 
 def _relabelled(
@@ -131,7 +131,7 @@ def _relabelled(
 ) -> SampleRecord:
     sample = _sample(fit, spellings)
     names = _row_names(
-        fit._core.schema, np.arange(len(sample.names)), labels, spellings
+        fit._model_data.schema, np.arange(len(sample.names)), labels, spellings
     )
     outcome = str(labels.get(sample.outcome, sample.outcome))
     return replace(sample, outcome=outcome, names=names)
@@ -143,7 +143,7 @@ def _column(
     spellings: dict[frozenset[str], str],
 ) -> Column:
     record = effects._record
-    names = _row_names(effects._core.schema, record.targets, labels, spellings)
+    names = _row_names(effects._model_data.schema, record.targets, labels, spellings)
     return Column(
         _sample(effects, spellings), record, names, np.asarray(effects.pvalues)
     )

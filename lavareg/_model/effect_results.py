@@ -17,8 +17,8 @@ from statsmodels.stats.contrast import ContrastResults
 from lavareg import _checks
 from lavareg._data.hypotheses import Hypothesis, read_hypothesis
 from lavareg._data.targets import level_axis
-from lavareg._model.base import ModelBase, ResultsBase, lacking, restores
-from lavareg._model.model_data import Core
+from lavareg._model.base import ModelBase, ResultsBase, restores, unsupported_attributes
+from lavareg._model.model_data import ModelData
 from lavareg._numerics.effects.inference import joint_critical_value, wald
 from lavareg._records import EffectRecord, SampleRecord
 from lavareg._reports import effect_plots
@@ -116,7 +116,7 @@ class ForTableMakers:
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that ``summary_col`` adds when it is given no ``info_dict``."""
         sample = self._sample()
-        rows = {f"{name} FE": "Yes" for name in sample.effects} | facts(
+        rows = {f"{name} FE": "Yes" for name in sample.fixed_effects} | facts(
             sample, self._record
         )
         return {name: lambda _, text=text: text for name, text in rows.items()}
@@ -136,7 +136,7 @@ class ForTableMakers:
     @property
     def __maketables_fixef_string__(self) -> str | None:
         # maketables splits this at every plus sign.
-        names = (name.replace("+", " plus ") for name in self._sample().effects)
+        names = (name.replace("+", " plus ") for name in self._sample().fixed_effects)
         return "+".join(" ".join(name.split()) for name in names) or None
 
     @property
@@ -168,7 +168,7 @@ OF_A_WHOLE_FIT = (
 )
 
 
-@lacking(
+@unsupported_attributes(
     OF_A_WHOLE_FIT,
     "each effect comes from a regression of its own. For one fit of all columns, use "
     "model.fit().",
@@ -198,33 +198,35 @@ class EffectResults(ForTableMakers, ResultsBase):
 
     __module__ = "lavareg"
 
-    def __init__(self, model: ModelBase, core: Core, record: EffectRecord) -> None:
+    def __init__(
+        self, model: ModelBase, model_data: ModelData, record: EffectRecord
+    ) -> None:
         self._record = record
-        self._attach(model, core)
+        self._attach(model, model_data)
         self.method = record.method
-        self.cov_type = covariance_label(self._core.sample_record(), record)
+        self.cov_type = covariance_label(self._model_data.sample_record(), record)
         self.use_t = record.test_df(self.nobs) > 0
         self.df_resid = record.df_resid
-        self.dense_share = core.by_column(record.dense_shares, record.targets)
+        self.dense_share = model_data.by_column(record.dense_shares, record.targets)
         self.params, self.bse, self.tvalues, self._pvalues = (
-            self._core.by_column(column, record.targets)
+            self._model_data.by_column(column, record.targets)
             for column in self._table(0.05).T[:4]
         )
-        chosen = map(self._core.identify, record.selected)
+        chosen = map(self._model_data.identify, record.selected)
         self.selected = dict(
-            zip(self._core.identify(record.targets), chosen, strict=True)
+            zip(self._model_data.identify(record.targets), chosen, strict=True)
         )
 
-    def _attach(self, model: ModelBase, core: Core) -> None:
+    def _attach(self, model: ModelBase, model_data: ModelData) -> None:
         """Keep a view of the model in which table makers find the names of ``params``."""
-        super()._attach(copy.copy(model), core)
+        super()._attach(copy.copy(model), model_data)
         self.model.data = copy.copy(model.data)
         self.model.data.param_names = [
             model.exog_names[at] for at in self._record.targets
         ]
 
     def _sample(self) -> SampleRecord:
-        return self._core.sample_record()
+        return self._model_data.sample_record()
 
     def _table(self, alpha: float, joint: bool = False) -> Floats:
         alpha = _checks.positive("alpha", alpha, below=1)
@@ -257,9 +259,9 @@ class EffectResults(ForTableMakers, ResultsBase):
             One row for each target, with the lower and upper bound in columns 0 and 1.
         """
         bounds = self._table(alpha, joint)[:, 4:]
-        if not self._core.schema.labelled:
+        if not self._model_data.schema.labelled:
             return bounds
-        return pd.DataFrame(bounds, self._core.column_index(self._record.targets))
+        return pd.DataFrame(bounds, self._model_data.column_index(self._record.targets))
 
     def _cov(self) -> Floats:
         if self._record.cov is None:
@@ -276,16 +278,16 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         DataFrame or ndarray
         """
-        if not self._core.schema.labelled:
+        if not self._model_data.schema.labelled:
             return self._cov().copy()
-        index = self._core.column_index(self._record.targets)
+        index = self._model_data.column_index(self._record.targets)
         return pd.DataFrame(self._cov(), index, index, copy=True)
 
     def _hypothesis(self, given: Any) -> tuple[Hypothesis, float]:
         """Read a hypothesis. Also returns the degrees of freedom of a t or F test."""
         record = self._record
         df = record.test_df(self.nobs) or np.nan_to_num(record.df_resid, nan=self.nobs)
-        return read_hypothesis(given, self._core.schema, record.targets), df
+        return read_hypothesis(given, self._model_data.schema, record.targets), df
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test linear combinations of the targets, one at a time.
@@ -397,7 +399,7 @@ class EffectResults(ForTableMakers, ResultsBase):
             and ``ci_upper``.
         """
         columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
-        index = self._core.column_index(self._record.targets)
+        index = self._model_data.column_index(self._record.targets)
         table = self._table(alpha)
         if self._wants_ratios(eform):
             with np.errstate(over="ignore"):
@@ -425,22 +427,24 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         matplotlib.figure.Figure
         """
-        sample = self._core.sample_record()
+        sample = self._model_data.sample_record()
         table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets
         estimates = effect_plots.Estimates(table, outcome_scale(sample), alpha, joint)
-        if (axis := level_axis(self._core.schema, targets)) is not None:
+        if (axis := level_axis(self._model_data.schema, targets)) is not None:
             return effect_plots.event_study(estimates, *axis, ax)
         return effect_plots.effects(estimates, [sample.names[at] for at in targets], ax)
 
     @classmethod
-    def _from_saved(cls, model: ModelBase, core: Core, state: EffectState) -> Any:
-        return cls(model, core, state.record)
+    def _from_saved(
+        cls, model: ModelBase, model_data: ModelData, state: EffectState
+    ) -> Any:
+        return cls(model, model_data, state.record)
 
     def _saved_state(self) -> EffectState:
-        return EffectState(self._core.state, self._record)
+        return EffectState(self._model_data.state, self._record)
 
     def __repr__(self) -> str:
-        record, names = self._record, self._core.sample_record().names
+        record, names = self._record, self._model_data.sample_record().names
         shown = [
             f"{names[at]} = {estimate:.4g} ({error:.3g})"
             for at, estimate, error in zip(

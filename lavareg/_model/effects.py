@@ -18,23 +18,23 @@ from lavareg._model.error_options import (
     read_cov_type,
     read_dependence,
 )
-from lavareg._model.model_data import Core
-from lavareg._numerics.columns import Layout
+from lavareg._model.model_data import ModelData
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.covariance import COVARIANCES, estimate
 from lavareg._numerics.effects.estimand import (
+    LinearEstimator,
     NotIdentifiedError,
     SaturatedError,
     Target,
-    Weighting,
 )
 from lavareg._numerics.effects.weights import EFFECT_METHODS, EffectMethod
 from lavareg._numerics.rows.source import Source
-from lavareg._numerics.rows.sufficient_stats import Factor
+from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, tracker
 from lavareg._records import EffectRecord
 from lavareg._reports import notes
-from lavareg._reports.effect_summary import doubts
+from lavareg._reports.effect_summary import effect_warnings
 from lavareg._types import Ints, Mask
 from lavareg._warnings import warn
 
@@ -48,40 +48,51 @@ class Linearized(NamedTuple):
 
 
 def effect_record(
-    core: Core,
+    model_data: ModelData,
     wanted: Any,
     method: str,
     options: ErrorOptions,
     seed: int,
     track: Tracker,
-    linearize: Callable[[Source, Layout, Tracker], Linearized],
+    linearize: Callable[[Source, ColumnRoles, Tracker], Linearized],
 ) -> EffectRecord:
     """Estimate each target with all other columns as controls."""
     chosen = EFFECT_METHODS[choice("method", method, list(EFFECT_METHODS))]
     cov_type = read_cov_type(options.cov_type, chosen.covariance.labels)
     covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
-    schema = core.schema
-    targets, source = schema.positions(wanted, "targets"), core.rows().source(track)
+    schema = model_data.schema
+    targets, source = (
+        schema.positions(wanted, "targets"),
+        model_data.rows().source(track),
+    )
     if not len(targets):
         raise ValueError("targets is empty. Name at least one column or term.")
     if schema.intercept in targets:
         raise ValueError("The intercept has no effect to estimate. Name a regressor.")
-    factor = (
-        source.whole().factor
+    stats = (
+        source.whole().stats
     )  # On Dask, this is when the columns' ranges become known.
     targets, terms = (
         naming.without_empty_levels(schema, targets, wanted),
         naming.term_numbers(schema),
     )
-    cautions = naming.entangled(schema, targets, _centred(factor))
-    free = core.layout().freeing(np.flatnonzero(np.isin(terms, terms[targets])))
-    source, kept_thin, doubts = linearize(source, free, track)
-    layout = core.layout().keeping_thin(kept_thin)
-    dependence, described = read_dependence(core, source, covariance, options)
+    cautions = naming.targets_in_controls(schema, targets, _centred(stats))
+    free = model_data.column_roles().with_unpenalized(
+        np.flatnonzero(np.isin(terms, terms[targets]))
+    )
+    source, kept_thin, effect_warnings = linearize(source, free, track)
+    roles = model_data.column_roles().keeping_thin(kept_thin)
+    dependence, described = read_dependence(model_data, source, covariance, options)
 
     settings = Settings(seed=seed)
     fits = _fits(
-        core, for_selection(core, source), layout, targets, chosen, settings, track
+        model_data,
+        for_selection(model_data, source),
+        roles,
+        targets,
+        chosen,
+        settings,
+        track,
     )
     found = estimate(fits, covariance, dependence)
 
@@ -89,9 +100,9 @@ def effect_record(
         return [getattr(effect, name) for effect in found.each]
 
     variances = np.maximum(found.cov.diagonal(), 0.0)
-    exact = bool(((variances <= each("floor")) & (found.effective_units > 1.5)).any())
+    exact = bool(((variances <= each("floor")) & (found.n_effective > 1.5)).any())
     if not exact:  # Without noise, the penalty is of the size of rounding error.
-        cautions += notes.unconverged_selection(settings.limits.exceeded)
+        cautions += notes.unconverged_selection(settings.solver.exceeded)
     # The adaptive 95% interval reaches outside this one, even with this one doubled.
     widths, half_widths = np.array(each("adaptive_width")), 1.96 * np.sqrt(variances)
     apart = np.abs(np.subtract(each("adaptive_estimate"), each("estimate")))
@@ -99,17 +110,19 @@ def effect_record(
         cautions.append(
             notes.methods_disagree([schema.names[at] for at in targets[disagree]])
         )
-    uncounted = (g.source.effect_ranks(g.clustered)[1] for g in dependence.groupings)
+    uncounted = (
+        g.source.fixed_effect_ranks(g.clustered)[1] for g in dependence.groupings
+    )
     return EffectRecord(
         method=method,
         targets=targets,
         params=np.array(each("estimate")),
         bse=np.sqrt(variances),
         selected=each("selected"),
-        spent=np.unique(np.concatenate(each("spent"))),
+        collinear=np.unique(np.concatenate(each("collinear"))),
         thin=np.unique(np.concatenate(each("thin"))),
-        free_shares=np.array(each("free_share")),
-        effective_units=found.effective_units,
+        residual_shares=np.array(each("residual_share")),
+        n_effective=found.n_effective,
         exact=exact,
         exact_leverage=not (covariance.needs_hat and any(uncounted)),
         cov=found.cov,
@@ -117,8 +130,8 @@ def effect_record(
         df_resid=min(each("df_resid")),
         dense_shares=np.array(each("dense_share")),
         needlessly_wide=widths < 0.5,
-        repaired=found.repaired,
-        entangled=[*cautions, *doubts, *described.pop("entangled", [])],
+        psd_adjusted=found.psd_adjusted,
+        warnings=[*cautions, *effect_warnings, *described.pop("warnings", [])],
         penalized=any(each("has_dense_part")),
         seed=seed if any(each("has_dense_part")) and chosen.is_random else None,
         weight_overlap=found.overlap,
@@ -126,31 +139,33 @@ def effect_record(
     )
 
 
-def _centred(factor: Factor) -> Mask:
+def _centred(stats: SufficientStats) -> Mask:
     """Flag the columns whose weighted mean is small beside their spread."""
-    squares = factor.squares() + (0.0 if factor.explained is None else factor.explained)
-    return (np.abs(factor.mean) <= 0.05 * np.sqrt(squares / factor.weight))[:-1]
+    squares = stats.sums_of_squares() + (
+        0.0 if stats.fixed_effects_ss is None else stats.fixed_effects_ss
+    )
+    return (np.abs(stats.mean) <= 0.05 * np.sqrt(squares / stats.total_weight))[:-1]
 
 
 def _fits(
-    core: Core,
+    model_data: ModelData,
     source: Source,
-    layout: Layout,
+    roles: ColumnRoles,
     targets: Ints,
     method: EffectMethod,
     settings: Settings,
     track: Tracker,
-) -> Iterator[Weighting]:
-    schema, terms = core.schema, naming.term_numbers(core.schema)
+) -> Iterator[LinearEstimator]:
+    schema, terms = model_data.schema, naming.term_numbers(model_data.schema)
     for column in track(targets.tolist(), len(targets), "Estimating effects"):
         # Were the term's other levels shrunk, each level would have a base of its own.
-        own = layout.freeing(np.flatnonzero(terms == terms[column]))
+        own = roles.with_unpenalized(np.flatnonzero(terms == terms[column]))
         try:
             yield method.weigh(
                 source, Target.of(source.whole(), own, column)[0], settings
             )
         except NotIdentifiedError:
-            absorbed = ", or the fixed effects absorb it" * bool(schema.effects)
+            absorbed = ", or the fixed effects absorb it" * bool(schema.fixed_effects)
             raise ValueError(
                 f"The effect of {schema.names[column]} is not identified: it is constant, or "
                 f"a combination of the controls{absorbed}. "
@@ -166,7 +181,9 @@ def _fits(
 class ModelWithEffects(ModelBase):
     """A model that is a linear regression, at least near its fit."""
 
-    def _linearized(self, source: Source, layout: Layout, track: Tracker) -> Linearized:
+    def _linearized(
+        self, source: Source, roles: ColumnRoles, track: Tracker
+    ) -> Linearized:
         """Return the rows of that regression."""
         return Linearized(source)
 
@@ -226,13 +243,13 @@ class ModelWithEffects(ModelBase):
             of clusters.
         """
         _checks.refuse_unknown(self.fit_effects, "fit_effects", unknown)
-        core, seed = self._core, _checks.seed_of(seed)
+        model_data, seed = self._model_data, _checks.seed_of(seed)
         options = ErrorOptions(cov_type, time, maxlags)
         track = tracker(progress)
         record = effect_record(
-            core, targets, method, options, seed, track, self._linearized
+            model_data, targets, method, options, seed, track, self._linearized
         )
         record = self._reviewed(record, track)
-        for doubt in doubts(core.sample_record(), record):
-            warn(doubt)
-        return EffectResults(self, core, record)
+        for warning in effect_warnings(model_data.sample_record(), record):
+            warn(warning)
+        return EffectResults(self, model_data, record)

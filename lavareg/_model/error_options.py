@@ -7,7 +7,7 @@ import numpy as np
 
 from lavareg._checks import choice, whole
 from lavareg._data.times import read_times
-from lavareg._model.model_data import FEW_CLUSTERS, Core
+from lavareg._model.model_data import FEW_CLUSTERS, ModelData
 from lavareg._numerics.effects.covariance import COVARIANCES, Covariance, Dependence
 from lavareg._numerics.rows.fixed_effects import is_nested
 from lavareg._numerics.rows.in_memory import Rows
@@ -37,12 +37,12 @@ def read_cov_type(given: Any, default_labels: Sequence[str]) -> str | None:
 
 
 def read_dependence(
-    core: Core, source: Source, covariance: Covariance, options: ErrorOptions
+    model_data: ModelData, source: Source, covariance: Covariance, options: ErrorOptions
 ) -> tuple[Dependence, dict[str, Any]]:
     """Say which rows may be correlated, for the numerics and for the record."""
-    schema, sample = core.schema, core.state.sample
+    schema, sample = model_data.schema, model_data.state.sample
     if covariance.units == "periods":
-        return _serial(core, source, options)
+        return _serial(model_data, source, options)
     if options.time is not None or options.maxlags is not None:
         raise ValueError("time and maxlags have no effect unless cov_type='HAC'.")
     label = str(options.cov_type).partition(" ")[0]
@@ -58,7 +58,7 @@ def read_dependence(
         )
     if covariance.units == "rows" or schema.groups is None:
         return Dependence.one_way(source, clustered=False), {"clusters": {}}
-    core.check_clusters(both=True)
+    model_data.check_clusters(both=True)
     described = {"clusters": schema.clusterings()}
     if sample is None or sample.clusters is None or sample.second_clusters is None:
         return Dependence.one_way(source, clustered=True), described
@@ -69,9 +69,9 @@ def read_dependence(
 
 
 def _serial(
-    core: Core, source: Source, options: ErrorOptions
+    model_data: ModelData, source: Source, options: ErrorOptions
 ) -> tuple[Dependence, dict[str, Any]]:
-    if not isinstance(source, Rows) or core.state.sample is None:
+    if not isinstance(source, Rows) or model_data.state.sample is None:
         raise ValueError(
             "cov_type='HAC' needs the rows in memory. Cluster by long blocks of time with "
             "groups=, or select the columns that the model uses and call .compute()."
@@ -81,17 +81,21 @@ def _serial(
             "cov_type='HAC' needs time=, a column name or a time for each row. For rows "
             "that are consecutive periods, pass time=numpy.arange(len(data))."
         )
-    times, step = read_times(options.time, core.schema, core.state.sample, core.data)
+    times, step = read_times(
+        options.time, model_data.schema, model_data.state.sample, model_data.data
+    )
     periods, codes = np.unique(times, return_inverse=True)
     maxlags = int(4 * (len(periods) / 100) ** (2 / 9))
     if options.maxlags is not None:
         maxlags = whole("maxlags", options.maxlags, 0)
     warnings = _about_lags(periods, np.bincount(codes), maxlags, step)
-    sample = core.state.sample
+    sample = model_data.state.sample
     clusterings = sample.clusters, sample.second_clusters
     if ignored := [
         name
-        for name, clusters in zip(core.schema.clusterings(), clusterings, strict=False)
+        for name, clusters in zip(
+            model_data.schema.clusterings(), clusterings, strict=False
+        )
         if clusters is not None and not is_nested(clusters, codes)
     ]:
         warnings.append(
@@ -104,7 +108,7 @@ def _serial(
         "periods": len(periods),
         "maxlags": maxlags,
         "time_step": step,
-        "entangled": warnings,
+        "warnings": warnings,
     }
 
 
@@ -147,10 +151,12 @@ def _about_lags(periods: Floats, rows: Ints, maxlags: int, step: str) -> list[st
     return found
 
 
-def for_selection(core: Core, source: Source) -> Source:
+def for_selection(model_data: ModelData, source: Source) -> Source:
     """Select under the coarser of two clusterings, so that their order does not matter."""
-    sample, counts = core.state.sample, core.schema.clusterings()
+    sample, counts = model_data.state.sample, model_data.schema.clusterings()
     if sample is None or sample.second_clusters is None or not isinstance(source, Rows):
         return source
-    first = min(counts, key=lambda name: (counts[name], name)) == core.schema.groups
+    first = (
+        min(counts, key=lambda name: (counts[name], name)) == model_data.schema.groups
+    )
     return source if first else source.regrouped(sample.second_clusters)

@@ -12,10 +12,16 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from lavareg import _checks
-from lavareg._data.prediction import Line, Mean, Request, check_unseen_option, identity
-from lavareg._model.base import ModelBase, ResultsBase, lacking
-from lavareg._model.model_data import Core
-from lavareg._model.predictions import Outlook
+from lavareg._data.prediction import (
+    LinearPredictor,
+    Mean,
+    Request,
+    check_unseen_option,
+    identity,
+)
+from lavareg._model.base import ModelBase, ResultsBase, unsupported_attributes
+from lavareg._model.model_data import ModelData
+from lavareg._model.predictions import PredictionDiagnostics
 from lavareg._records import FitRecord, is_bounded
 from lavareg._reports import plots
 from lavareg._reports.summary import estimator_label, method_label, summarize
@@ -27,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@lacking(
+@unsupported_attributes(
     "bse tvalues pvalues conf_int cov_params cov_type normalized_cov_params t_test f_test "
     "wald_test wald_test_terms t_test_pairwise fvalue f_pvalue get_robustcov_results "
     "HC0_se HC1_se HC2_se HC3_se compare_f_test compare_lr_test",
@@ -40,25 +46,25 @@ class FitResults(ResultsBase, abc.ABC):
     def __init__(
         self,
         model: ModelBase,
-        core: Core,
+        model_data: ModelData,
         record: FitRecord,
-        line: Line,
+        line: LinearPredictor,
         tuning: Callable[[], dict[str, Floats]] | dict[str, Floats],
-        outlook: Outlook,
+        diagnostics: PredictionDiagnostics,
     ) -> None:
-        self._attach(model, core)
-        self.params = core.by_column(record.params)
+        self._attach(model, model_data)
+        self.params = model_data.by_column(record.params)
         self._record = record
-        self._line = line
+        self._predictor = line
         self._tuning = tuning
-        self._outlook = outlook
+        self._diagnostics = diagnostics
         self._outputs = None
-        if core.backend is not None:
-            self._outputs = core.backend.outputs(line, self._mean)
-        self.sparse_params = self._core.by_column(record.sparse)
-        self.dense_params = self._core.by_column(record.dense)
-        self.inclusion = self._core.by_column(record.included)
-        self.active = self._core.identify(np.flatnonzero(record.active))
+        if model_data.backend is not None:
+            self._outputs = model_data.backend.outputs(line, self._mean)
+        self.sparse_params = self._model_data.by_column(record.sparse)
+        self.dense_params = self._model_data.by_column(record.dense)
+        self.inclusion = self._model_data.by_column(record.included)
+        self.active = self._model_data.identify(np.flatnonzero(record.active))
         self.lambda1 = record.lambda1
         self.lambda2 = record.lambda2
         self.lambda1_plugin = record.lambda1_plugin
@@ -103,10 +109,12 @@ class FitResults(ResultsBase, abc.ABC):
 
         With an intercept, every effect averages zero over the rows.
         """
-        described = self._core.schema.effects
+        described = self._model_data.schema.fixed_effects
         return {
             effect.name: pd.Series(values, pd.Index(effect.levels), copy=True)
-            for effect, values in zip(described, self._line.effects, strict=True)
+            for effect, values in zip(
+                described, self._predictor.fixed_effects, strict=True
+            )
         }
 
     def _tuning_columns(self) -> dict[str, Floats]:
@@ -130,11 +138,11 @@ class FitResults(ResultsBase, abc.ABC):
         self, exog: Any, unseen: str, absorb: Any, bounded: Any
     ) -> Request | None:
         check_unseen_option(unseen)
-        by_default = is_bounded(self._core.sample_record(), self._record)
+        by_default = is_bounded(self._model_data.sample_record(), self._record)
         bounded = by_default if bounded is None else _checks.flag("bounded", bounded)
         if exog is not None:
-            bounds = self._outlook.bounds() if bounded else None
-            return Request(self._core.schema, self._line, bounds, unseen)
+            bounds = self._diagnostics.bounds() if bounded else None
+            return Request(self._model_data.schema, self._predictor, bounds, unseen)
         if absorb is not None:
             raise ValueError("absorb has no effect without exog. Pass both or neither.")
         return None
@@ -165,7 +173,7 @@ class FitResults(ResultsBase, abc.ABC):
         statsmodels.iolib.summary.Summary
             Print it, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        sample = self._core.sample_record()
+        sample = self._model_data.sample_record()
         _checks.optional_text("yname", yname)
         _checks.optional_text("title", title)
         if xname is not None and not pd.api.types.is_list_like(xname):
@@ -178,7 +186,7 @@ class FitResults(ResultsBase, abc.ABC):
         names = sample.names if xname is None else [str(name) for name in xname]
         sample = replace(sample, outcome=yname or sample.outcome, names=names)
         most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
-        errors = self._outlook.errors() if self._record.tuner.averages else None
+        errors = self._diagnostics.errors() if self._record.tuner.averages else None
         return summarize(
             sample, self._record, title, most, errors, self._wants_ratios(eform)
         )
@@ -196,13 +204,13 @@ class FitResults(ResultsBase, abc.ABC):
         record = self._record
         status = np.where(record.active, "active", "inactive").astype(object)
         status[record.unpenalized] = "unpenalized"
-        status[record.spent] = "collinear"
+        status[record.collinear] = "collinear"
         status[record.thin] = "thin"
         parts = {"coef": record.params, "sparse": record.sparse, "dense": record.dense}
         if record.tuner.averages:
             parts["inclusion"] = record.included
         return pd.DataFrame(
-            {**parts, "status": status}, self._core.column_index(), copy=True
+            {**parts, "status": status}, self._model_data.column_index(), copy=True
         )
 
     def plot_coefficients(self, ax: Axes | None = None) -> Figure:
@@ -217,7 +225,7 @@ class FitResults(ResultsBase, abc.ABC):
         -------
         matplotlib.figure.Figure
         """
-        return plots.coefficients(self._core.sample_record(), self._record, ax)
+        return plots.coefficients(self._model_data.sample_record(), self._record, ax)
 
     def plot_tuning(self, ax: Axes | None = None) -> Figure:
         """Draw the criterion over the penalties that were tried, and mark the choice.
@@ -253,7 +261,9 @@ class FitResults(ResultsBase, abc.ABC):
         -------
         matplotlib.figure.Figure
         """
-        return plots.path(self._core.sample_record(), self._record, *self._path(), ax)
+        return plots.path(
+            self._model_data.sample_record(), self._record, *self._path(), ax
+        )
 
     def _path(self) -> tuple[Floats, Floats]:
         raise NotImplementedError
@@ -266,22 +276,26 @@ class FitResults(ResultsBase, abc.ABC):
         self._tuning_columns()
         self._outputs = None
         super().remove_data()
-        self._outlook = self._outlook.without_rows(self._core)
+        self._diagnostics = self._diagnostics.without_rows(self._model_data)
 
     @classmethod
-    def _from_saved(cls, model: ModelBase, core: Core, state: FitState) -> Any:
-        outlook = Outlook(
-            core, state.record, state.bounds, state.errors, state.loo_resid
+    def _from_saved(
+        cls, model: ModelBase, model_data: ModelData, state: FitState
+    ) -> Any:
+        diagnostics = PredictionDiagnostics(
+            model_data, state.record, state.clip_range, state.errors, state.loo_resid
         )
-        return cls(model, core, state.record, state.line, state.tuning, outlook)
+        return cls(
+            model, model_data, state.record, state.predictor, state.tuning, diagnostics
+        )
 
     def _saved_state(self) -> FitState:
         return FitState(
-            self._core.state,
+            self._model_data.state,
             self._record,
-            self._line,
+            self._predictor,
             self._tuning_columns(),
-            *self._outlook.saved(),
+            *self._diagnostics.saved(),
         )
 
     def __repr__(self) -> str:

@@ -15,13 +15,13 @@ from lavareg._checks import (
     simulation_draws,
     whole,
 )
-from lavareg._data.prediction import Line
+from lavareg._data.prediction import LinearPredictor
 from lavareg._data.sample import Schema
 from lavareg._data.tables.limits import memory_limit
-from lavareg._model.model_data import Core
-from lavareg._numerics.columns import Layout, Scaling
+from lavareg._model.model_data import ModelData
+from lavareg._numerics.columns import ColumnRoles, Scaling
 from lavareg._numerics.glm.optimum import Optimum, Solved
-from lavareg._numerics.lasso import Limits
+from lavareg._numerics.lasso import SolverOptions
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.average import METHODS
 from lavareg._numerics.tuning.methods import Estimate, Method, grid_edges
@@ -70,7 +70,7 @@ def tuning_method(name: Any, for_glm: bool) -> Method:
 
 
 def fit_settings(
-    core: Core,
+    model_data: ModelData,
     *,
     method: Any,
     lambda1: Any,
@@ -88,8 +88,8 @@ def fit_settings(
     lambda1_min_ratio: Any,
 ) -> tuple[Method, Settings]:
     """Check every argument of ``fit``."""
-    backend, grouped = core.rows(), core.schema.groups is not None
-    tuner = tuning_method(method, core.schema.family is not None)
+    backend, grouped = model_data.rows(), model_data.schema.groups is not None
+    tuner = tuning_method(method, model_data.schema.family is not None)
     if not tuner.uses_folds and not (isinstance(cv, int) and cv == 5):
         names = " or ".join(repr(n) for n, each in METHODS.items() if each.uses_folds)
         raise ValueError(
@@ -140,14 +140,14 @@ def fit_settings(
         )
     alpha = positive("alpha", alpha, below=1)
     draws = simulation_draws(draws, alpha)
-    needed = 32 * draws * min(core.schema.nobs, len(core.schema.names))
+    needed = 32 * draws * min(model_data.schema.nobs, len(model_data.schema.names))
     if needed > 2**30 and needed > memory_limit():
         raise ValueError(
             f"draws={draws:,} needs more memory than this machine has. Use fewer."
         )
     score = score or ("cluster" if grouped else "iid")
     if score == "cluster":
-        core.check_clusters()
+        model_data.check_clusters()
     return tuner, Settings(
         lambda1=lambda1,
         lambda2=lambda2,
@@ -160,7 +160,9 @@ def fit_settings(
         seed=seed_of(seed),
         draws=draws,
         lambda1_min_ratio=lambda1_min_ratio,
-        limits=Limits(positive("tol", tol, below=1), whole("maxiter", maxiter, 1)),
+        solver=SolverOptions(
+            positive("tol", tol, below=1), whole("maxiter", maxiter, 1)
+        ),
     )
 
 
@@ -168,24 +170,24 @@ _WIDEST_SCALES = 1e8
 
 
 def fit_record(
-    found: Estimate, layout: Layout, method: str, settings: Settings
+    found: Estimate, roles: ColumnRoles, method: str, settings: Settings
 ) -> FitRecord:
     """Put a fit into the user's units."""
     fit, problem, scaling = found.fit, found.problem, found.problem.scaling
     source = "reml" if settings.sigma is None else "lasso"
     if isinstance(settings.sigma, float):
         source = "given"
-    elif not len(problem.spectrum) or problem.total == 0:
+    elif not len(problem.eigenvalues) or problem.mean_square == 0:
         source = "residuals"
     inclusion = None
     if found.inclusion is not None:
-        inclusion = np.zeros(len(scaling.origin) - 1)
-        inclusion[scaling.kept] = found.inclusion
+        inclusion = np.zeros(len(scaling.center) - 1)
+        inclusion[scaling.penalized] = found.inclusion
     return FitRecord(
         params=scaling.params(fit.sparse + fit.dense),
-        sparse=scaling.user_units(fit.sparse),
-        dense=scaling.user_units(fit.dense),
-        spreads=problem.spreads(),
+        sparse=scaling.original_units(fit.sparse),
+        dense=scaling.original_units(fit.dense),
+        std=problem.column_std(),
         folds=found.folds,
         lambda1=fit.lambda1,
         lambda2=fit.lambda2,
@@ -196,28 +198,28 @@ def fit_record(
         sure=found.sure,
         rsquared=found.rsquared(),
         rsquared_within=found.rsquared(within=True)
-        if found.factor.absorbed
+        if found.stats.fixed_effects_rank
         else np.nan,
         has_constant=found.has_constant(),
         exact=bool(problem.is_exact),
-        converged=found.converged(settings.limits.tol),
+        converged=found.converged(settings.solver.tol),
         kkt_violation=fit.violation,
         edges=[list(edge) for edge in found.edges],
         inclusion=inclusion,
-        **_asked(layout, scaling, method, settings),
+        **_asked(roles, scaling, method, settings),
     )
 
 
 def _asked(
-    layout: Layout, scaling: Scaling, method: str, settings: Settings
+    roles: ColumnRoles, scaling: Scaling, method: str, settings: Settings
 ) -> dict[str, Any]:
     """Describe the columns' parts and the arguments."""
     given = {"lambda1": settings.lambda1, "lambda2": settings.lambda2}
     sizes = {name: len(grid) for name, grid in given.items() if grid is not None}
-    constant = [] if layout.intercept is None else [layout.intercept]
+    constant = [] if roles.intercept is None else [roles.intercept]
     return {
-        "unpenalized": np.union1d(layout.unpenalized, constant).astype(int),
-        "spent": scaling.spent,
+        "unpenalized": np.union1d(roles.unpenalized, constant).astype(int),
+        "collinear": scaling.collinear,
         "thin": scaling.thin,
         "method": method,
         "refit": settings.refit,
@@ -231,15 +233,15 @@ def glm_record(
     schema: Schema,
     solved: Solved,
     best: Optimum,
-    layout: Layout,
+    roles: ColumnRoles,
     method: str,
     settings: Settings,
 ) -> tuple[FitRecord, list[Floats]]:
     """Record a logit or Poisson fit. Also returns its fixed effects, centred as usual."""
-    params, effects = best.point.params.copy(), best.point.effects
+    params, effects = best.point.params.copy(), best.point.fixed_effects
     means = [
         each.shares @ values
-        for each, values in zip(schema.effects, effects, strict=True)
+        for each, values in zip(schema.fixed_effects, effects, strict=True)
     ]
     effects = [values - mean for values, mean in zip(effects, means, strict=True)]
     if schema.intercept is not None:
@@ -254,13 +256,13 @@ def glm_record(
     lambda1, lambda2 = solved.penalties
     edges: tuple[tuple[str, str], ...] = ()
     if solved.choice is not None:
-        paths = {r[0].lambda2: np.array(r)[:, 0] for r in solved.choice.lattice}
+        paths = {r[0].lambda2: np.array(r)[:, 0] for r in solved.choice.grid}
         edges = grid_edges(lambda1, lambda2, best.sparse, paths)
     record = FitRecord(
         params=params,
         sparse=best.sparse,
         dense=best.dense,
-        spreads=solved.spreads,
+        std=solved.std,
         folds=solved.folds,
         lambda1=lambda1,
         lambda2=lambda2,
@@ -273,46 +275,57 @@ def glm_record(
         rsquared_within=np.nan,
         has_constant=solved.has_constant,
         exact=False,
-        converged=bool(solved.settled and best.violation <= settings.limits.tol),
+        converged=bool(solved.converged and best.violation <= settings.solver.tol),
         kkt_violation=float(best.violation),
         edges=[list(edge) for edge in edges],
         deviance=float(deviance),
         null_deviance=float(null_deviance),
         llf=float(llf),
         steps=newton.steps,
-        effects_separate=newton.effects_separate,
-        **_asked(layout, solved.scaling, method, settings),
+        fixed_effects_separate=newton.fixed_effects_separate,
+        **_asked(roles, solved.scaling, method, settings),
     )
     return record, effects
 
 
-def fitted_line(
+def linear_predictor(
     schema: Schema,
     source: Source,
     scaling: Scaling,
     record: FitRecord,
     effects: list[Floats],
-) -> Line:
+) -> LinearPredictor:
     """Add the fixed effects, and what tells the rows that training leaves open.
 
     A penalised column that was left out is zero by its penalty; any other is unknown.
     """
-    line = Line(record.params, effects)
-    free = scaling.spent
+    line = LinearPredictor(record.params, effects)
+    free = scaling.collinear
     if record.lambda1 > 0 and record.lambda2 > 0:
         # Where the cells share out the constant, an empty one has none to fall back on.
-        shared = record.has_constant and schema.intercept is None and not schema.effects
+        shared = (
+            record.has_constant
+            and schema.intercept is None
+            and not schema.fixed_effects
+        )
         empty = shared & (schema.low[free] == 0) & (schema.high[free] == 0)
         free = free[empty | np.isin(free, record.unpenalized)]
-    if not len(free) and len(schema.effects) < 3:
+    if not len(free) and len(schema.fixed_effects) < 3:
         return line
     size = np.maximum(-schema.low, schema.high)
     if schema.rounding is not None:
         size = size * np.maximum(1, 1e8 * schema.rounding[:-1])
     params = np.zeros(len(size))
     params[free] = np.random.default_rng(0).uniform(1, 2, len(free))
-    params = scaling.completed(params / np.where(size > 0, size, 1), outcome=0.0)
-    return replace(line, null=Line(params, source.null_effects(params, random=True)))
+    params = scaling.with_unpenalized_coef(
+        params / np.where(size > 0, size, 1), outcome=0.0
+    )
+    return replace(
+        line,
+        null=LinearPredictor(
+            params, source.cancelling_fixed_effects(params, random=True)
+        ),
+    )
 
 
 def warn_about(
@@ -326,13 +339,13 @@ def warn_about(
     if not fit.converged:
         warn(notes.not_converged(fit.kkt_violation))
     elif not fit.exact and found.search_violation > max(
-        notes.SEARCH_TOLERANCE, settings.limits.tol
+        notes.SEARCH_TOLERANCE, settings.solver.tol
     ):
         warn(
             "Some of the fits compared in tuning did not converge, so the choice of "
             "penalties may be off. Raise maxiter, or leave out the smallest lambda1."
         )
-    spreads = fit.spreads[fit.spreads > 0]
+    spreads = fit.std[fit.std > 0]
     if not sample.standardize and len(spreads):
         ratio = spreads.max() / spreads.min()
         if ratio > _WIDEST_SCALES:

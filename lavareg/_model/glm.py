@@ -15,16 +15,16 @@ from lavareg import _checks
 from lavareg._data.sample import Inputs, ModelState
 from lavareg._model.base import namespace_of, restores
 from lavareg._model.effects import Linearized, ModelWithEffects
-from lavareg._model.fitting import fit_settings, fitted_line, glm_record
+from lavareg._model.fitting import fit_settings, glm_record, linear_predictor
 from lavareg._model.glm_results import LavaGLMResults
-from lavareg._model.model_data import Core
-from lavareg._model.predictions import Outlook
-from lavareg._numerics.columns import Layout
+from lavareg._model.model_data import ModelData
+from lavareg._model.predictions import PredictionDiagnostics
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.screening import screen_thin_columns
 from lavareg._numerics.glm.irls import FAMILIES
 from lavareg._numerics.glm.newton import SeparatedError
 from lavareg._numerics.glm.optimum import Solved, optimum, solve, tuning_table
-from lavareg._numerics.glm.penalty_choice import Trial
+from lavareg._numerics.glm.penalty_choice import GridPoint
 from lavareg._numerics.rows.source import Source, stratified_folds
 from lavareg._numerics.tuning.methods import Method, Sure
 from lavareg._numerics.tuning.search import Settings
@@ -41,7 +41,9 @@ def _family_name(family: Any, exposure: Any) -> str:
     if isinstance(family, families.Family):
         kinds = type(family), type(family.link)
         known = [
-            n for n, f in FAMILIES.items() if kinds == (type(f.law), type(f.law.link))
+            n
+            for n, f in FAMILIES.items()
+            if kinds == (type(f.distribution), type(f.distribution.link))
         ]
         if not known:
             raise ValueError(
@@ -124,12 +126,12 @@ class LavaGLM(ModelWithEffects):
             standardize=standardize,
             drop_thin=drop_thin,
         )
-        self._set_up(Core.read(inputs))
+        self._set_up(ModelData.read(inputs))
 
-    def _set_up(self, core: Core) -> None:
-        super()._set_up(core)
-        self._family = FAMILIES[core.schema.family or ""]
-        self.family = type(self._family.law)()
+    def _set_up(self, model_data: ModelData) -> None:
+        super()._set_up(model_data)
+        self._family = FAMILIES[model_data.schema.family or ""]
+        self.family = type(self._family.distribution)()
 
     @classmethod
     def from_formula(
@@ -189,7 +191,7 @@ class LavaGLM(ModelWithEffects):
             standardize=standardize,
             drop_thin=drop_thin,
         )
-        return cls._on(Core.read(inputs))
+        return cls._on(ModelData.read(inputs))
 
     def fit(
         self,
@@ -253,9 +255,9 @@ class LavaGLM(ModelWithEffects):
                 "often separate the outcome. For a coefficient free of shrinkage, use "
                 "unpenalized= or fit_effects()."
             )
-        core = self._core
+        model_data = self._model_data
         tuner, settings = fit_settings(
-            core,
+            model_data,
             method=method,
             lambda1=lambda1,
             lambda2=lambda2,
@@ -271,31 +273,41 @@ class LavaGLM(ModelWithEffects):
             draws=draws,
             lambda1_min_ratio=lambda1_min_ratio,
         )
-        track, layout, sample = tracker(progress), core.layout(), core.sample_record()
-        source = core.rows().source(track)
+        track, roles, sample = (
+            tracker(progress),
+            model_data.column_roles(),
+            model_data.sample_record(),
+        )
+        source = model_data.rows().source(track)
         solved = self._solve(
-            source, layout, tuner, self._stratified(tuner, settings), track
+            source, roles, tuner, self._stratified(tuner, settings), track
         )
         best = optimum(solved, settings)
         record, effects = glm_record(
-            core.schema, solved, best, layout, method, settings
+            model_data.schema, solved, best, roles, method, settings
         )
-        for doubt in notes.about_glm(sample, record.converged, record.effects_separate):
-            warn(doubt)
+        for warning in notes.about_glm(
+            sample, record.converged, record.fixed_effects_separate
+        ):
+            warn(warning)
         if len(record.thin):
             warn(notes.thin_columns(sample, record.thin))
-        only = Trial(*solved.penalties, int(record.active.sum()), best.df, record.sure)
-        table = tuning_table([only] if solved.choice is None else solved.choice.trials)
-        line = fitted_line(core.schema, source, solved.scaling, record, effects)
+        only = GridPoint(
+            *solved.penalties, int(record.active.sum()), best.df, record.sure
+        )
+        table = tuning_table([only] if solved.choice is None else solved.choice.points)
+        line = linear_predictor(
+            model_data.schema, source, solved.scaling, record, effects
+        )
         del solved
-        outlook = Outlook(core, record)
+        diagnostics = PredictionDiagnostics(model_data, record)
         # Results that lose their rows must still predict.
         if is_bounded(sample, record):
-            outlook.bounds()
-        return LavaGLMResults(self, core, record, line, table, outlook)
+            diagnostics.bounds()
+        return LavaGLMResults(self, model_data, record, line, table, diagnostics)
 
     def _stratified(self, tuner: Method, settings: Settings) -> Settings:
-        sample, count = self._core.state.sample, settings.folds
+        sample, count = self._model_data.state.sample, settings.folds
         if not (tuner.uses_folds and self._family.binary and isinstance(count, int)):
             return settings
         if sample is None or sample.clusters is not None:
@@ -307,12 +319,12 @@ class LavaGLM(ModelWithEffects):
     def _solve(
         self,
         source: Source,
-        layout: Layout,
+        roles: ColumnRoles,
         tuner: Method,
         settings: Settings,
         track: Tracker,
     ) -> Solved:
-        schema, mean = self._core.schema, source.whole().factor.mean[-1]
+        schema, mean = self._model_data.schema, source.whole().stats.mean[-1]
         if mean <= 0 or (self._family.binary and mean >= 1):
             raise ValueError(
                 f"The outcome {schema.outcome} is {mean:.0f} in every row used. With one "
@@ -321,7 +333,7 @@ class LavaGLM(ModelWithEffects):
         try:
             return solve(
                 source,
-                layout,
+                roles,
                 self._family,
                 schema.high - schema.low,
                 tuner,
@@ -336,29 +348,31 @@ class LavaGLM(ModelWithEffects):
             ) from None
 
     def _separation(self, error: SeparatedError) -> str:
-        schema, moves = self._core.schema, error.direction
+        schema, moves = self._model_data.schema, error.direction
         order = np.argsort(-moves)[: np.count_nonzero(moves > 1e-3 * moves.max())]
         return (
             f"The outcome {schema.outcome} is separated by "
             f"{listing([schema.names[at] for at in order])}"
-            f"{', with the fixed effects' * bool(schema.effects)}: some rows are predicted "
+            f"{', with the fixed effects' * bool(schema.fixed_effects)}: some rows are predicted "
             "perfectly"
         )
 
     def _reviewed(self, record: EffectRecord, track: Tracker) -> EffectRecord:
         """Look for separation among the columns that the effect method does not shrink."""
-        core, selected = self._core, np.concatenate(record.selected)
+        model_data, selected = self._model_data, np.concatenate(record.selected)
         if not len(selected):
             return record
-        layout = core.layout().freeing(np.append(record.targets, selected))
-        layout, sizes = (
-            replace(layout, penalized=selected[:0]),
-            core.schema.high - core.schema.low,
+        roles = model_data.column_roles().with_unpenalized(
+            np.append(record.targets, selected)
+        )
+        roles, sizes = (
+            replace(roles, penalized=selected[:0]),
+            model_data.schema.high - model_data.schema.low,
         )
         try:
             solve(
-                core.rows().source(track),
-                layout,
+                model_data.rows().source(track),
+                roles,
                 self._family,
                 sizes,
                 Sure(),
@@ -366,28 +380,28 @@ class LavaGLM(ModelWithEffects):
                 track,
             )
         except SeparatedError as error:
-            doubt = (
+            warning = (
                 f"{self._separation(error)}. The estimate then rests on the penalty, and may "
                 "mean nothing. Leave out any control that restates the outcome, or the rows "
                 "that it decides."
             )
-            return replace(record, entangled=[*record.entangled, doubt])
+            return replace(record, warnings=[*record.warnings, warning])
         return record
 
-    def _linearized(self, source: Source, layout: Layout, track: Tracker) -> Linearized:
+    def _linearized(
+        self, source: Source, roles: ColumnRoles, track: Tracker
+    ) -> Linearized:
         """Fit, and fit again while the working response shows a thin column to matter."""
         while True:
-            solved = self._solve(source, layout, Sure(), Settings(), track)
-            newton, before = solved.newton, layout.kept_thin
+            solved = self._solve(source, roles, Sure(), Settings(), track)
+            newton, before = solved.newton, roles.kept_thin
             if len(solved.scaling.thin):
-                layout = screen_thin_columns(
-                    newton.working.whole(), layout, [-1]
-                ).layout
-            if layout.kept_thin == before:
+                roles = screen_thin_columns(newton.working.whole(), roles, [-1]).roles
+            if roles.kept_thin == before:
                 break
-        sample = self._core.sample_record()
-        found = notes.about_glm(sample, solved.settled, newton.effects_separate)
-        return Linearized(newton.working, layout.kept_thin, found)
+        sample = self._model_data.sample_record()
+        found = notes.about_glm(sample, solved.converged, newton.fixed_effects_separate)
+        return Linearized(newton.working, roles.kept_thin, found)
 
     def predict(self, *_: Any, **__: Any) -> NoReturn:
         """Refuse, as predictions belong to the results."""

@@ -10,9 +10,9 @@ import numpy as np
 from lavareg import _checks
 from lavareg._data.auxiliary import ColumnLabel
 from lavareg._data.prediction import Mean, identity
-from lavareg._model.base import lacking, restores
+from lavareg._model.base import restores, unsupported_attributes
 from lavareg._model.fit_results import FitResults
-from lavareg._numerics.glm.irls import FAMILIES, Family, Point
+from lavareg._numerics.glm.irls import FAMILIES, Family, Iterate
 from lavareg._numerics.glm.newton import Penalties
 from lavareg._numerics.glm.optimum import coefficient_path
 from lavareg._progress import tracker
@@ -21,11 +21,11 @@ from lavareg._storage.state import FitState
 from lavareg._types import Floats
 
 
-@lacking(
+@unsupported_attributes(
     "rsquared rsquared_within rsquared_adj sigma ssr loo_resid loo_error get_prediction",
     "it belongs to the linear model. Use deviance, prsquared, scale or predict().",
 )
-@lacking(
+@unsupported_attributes(
     "aic bic", "a penalised fit has no count of parameters. Use sure, or fit('bic')."
 )
 @restores(FitState, "glm")
@@ -67,7 +67,7 @@ class LavaGLMResults(FitResults):
 
     @property
     def _family(self) -> Family:
-        return FAMILIES[self._core.schema.family or ""]
+        return FAMILIES[self._model_data.schema.family or ""]
 
     @property
     def _mean(self) -> Mean:
@@ -139,16 +139,20 @@ class LavaGLMResults(FitResults):
             request = replace(
                 request, offsets=offsets, mean=identity if linear else self._mean
             )
-            return self._core.predict(request, exog, absorb)
+            return self._model_data.predict(request, exog, absorb)
         if offset is not None or exposure is not None:
             raise ValueError(
                 "offset and exposure have no effect without exog. Pass it too."
             )
         fitted = self._row_outputs(ValueError)[0]
-        return self._core.rows().outputs(self._line)[0] if linear else fitted.copy()
+        return (
+            self._model_data.rows().outputs(self._predictor)[0]
+            if linear
+            else fitted.copy()
+        )
 
     def _offsets(self, given: dict[str, Any]) -> dict[str, Any]:
-        schema = self._core.schema
+        schema = self._model_data.schema
         found = {
             k: v if isinstance(v, str) else ColumnLabel(v)
             for k, v in schema.offset_columns.items()
@@ -175,12 +179,12 @@ class LavaGLMResults(FitResults):
         )
 
     def _path(self) -> tuple[Floats, Floats]:
-        core, line = self._core, self._line
+        model_data, line = self._model_data, self._predictor
         return coefficient_path(
-            core.rows().source(tracker(None)),
-            core.layout(),
+            model_data.rows().source(tracker(None)),
+            model_data.column_roles(),
             self._family,
-            core.schema.high - core.schema.low,
-            Point(line.params, line.effects),
+            model_data.schema.high - model_data.schema.low,
+            Iterate(line.params, line.fixed_effects),
             Penalties(self.lambda1, self.lambda2),
         )

@@ -15,7 +15,12 @@ from lavareg import _checks
 from lavareg._checks import choice
 from lavareg._data.sample import Inputs, ModelState
 from lavareg._data.tables.foreign import is_dask_frame
-from lavareg._model.base import ModelBase, lacking, namespace_of, restores
+from lavareg._model.base import (
+    ModelBase,
+    namespace_of,
+    restores,
+    unsupported_attributes,
+)
 from lavareg._model.effect_results import OF_A_WHOLE_FIT, EffectResults
 from lavareg._model.error_options import (
     ErrorOptions,
@@ -23,36 +28,40 @@ from lavareg._model.error_options import (
     read_cov_type,
     read_dependence,
 )
-from lavareg._model.model_data import Core
+from lavareg._model.model_data import ModelData
 from lavareg._numerics.effects.covariance import COVARIANCES
 from lavareg._numerics.effects.estimand import NotIdentifiedError, SaturatedError
 from lavareg._numerics.iv.estimators import IV_METHODS, Setting
 from lavareg._numerics.iv.jackknife import ManyInstruments
-from lavareg._numerics.iv.ratio import Roles
+from lavareg._numerics.iv.ratio import IVColumns
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import untracked
 from lavareg._records import IVRecord
 from lavareg._reports import notes
-from lavareg._reports.effect_summary import doubts, summarize_iv
+from lavareg._reports.effect_summary import effect_warnings, summarize_iv
 from lavareg._storage.state import EffectState
 from lavareg._warnings import warn
 
 
-def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRecord:
+def iv_record(
+    model_data: ModelData, method: str, options: ErrorOptions, seed: int
+) -> IVRecord:
     """Estimate the effect of the endogenous regressor."""
     chosen = IV_METHODS[choice("method", method, list(IV_METHODS))]
     defaults = chosen.covariance.labels + ManyInstruments.labels * (method == "lava")
     cov_type = read_cov_type(options.cov_type, defaults)
     covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
-    schema, source = core.schema, core.rows().source(untracked)
+    schema, source = model_data.schema, model_data.rows().source(untracked)
     assert schema.treatment is not None
     assert schema.instruments is not None
-    dependence, described = read_dependence(core, source, covariance, options)
-    rows: Any = for_selection(core, source)
+    dependence, described = read_dependence(model_data, source, covariance, options)
+    rows: Any = for_selection(model_data, source)
     settings = Settings(seed=seed)
     try:
         setting = Setting.of(
-            rows, core.layout(), Roles(schema.treatment, schema.instruments)
+            rows,
+            model_data.column_roles(),
+            IVColumns(schema.treatment, schema.instruments),
         )
         found = chosen.estimate(setting, covariance, dependence, settings)
     except NotIdentifiedError:
@@ -66,7 +75,7 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
             "rows or fewer controls."
         ) from None
     moments, first = found.moments, setting.first.scaling
-    lost = np.intersect1d(first.spent, schema.instruments)
+    lost = np.intersect1d(first.collinear, schema.instruments)
     is_random = method == "lava" and (found.penalized or found.case == "jackknife")
     return IVRecord(
         method=method,
@@ -74,10 +83,10 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
         params=np.array([moments.estimate]),
         bse=np.sqrt([moments.variance]),
         selected=[found.selected],
-        spent=np.union1d(found.spent, lost),
+        collinear=np.union1d(found.collinear, lost),
         thin=np.union1d(found.thin, first.thin),
-        free_shares=np.ones(1),
-        effective_units=np.array([found.effective_units]),
+        residual_shares=np.ones(1),
+        n_effective=np.array([found.n_effective]),
         exact=False,
         exact_leverage=True,
         cov=np.array([[moments.variance]]),
@@ -85,7 +94,7 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
         df_resid=found.df_resid,
         dense_shares=np.array([found.dense_share]),
         needlessly_wide=np.zeros(1, bool),
-        repaired=found.repaired,
+        psd_adjusted=found.psd_adjusted,
         penalized=found.penalized,
         case=found.case,
         instruments=schema.instruments,
@@ -99,9 +108,9 @@ def iv_record(core: Core, method: str, options: ErrorOptions, seed: int) -> IVRe
         lambda2=float(found.lambda2),
         first_df=found.first_df,
         seed=seed if is_random else None,
-        entangled=[
-            *notes.unconverged_selection(settings.limits.exceeded),
-            *described.pop("entangled", []),
+        warnings=[
+            *notes.unconverged_selection(settings.solver.exceeded),
+            *described.pop("warnings", []),
         ],
         **described,
     )
@@ -137,7 +146,7 @@ class FirstStage:
         )
 
 
-@lacking(
+@unsupported_attributes(
     OF_A_WHOLE_FIT,
     "only the effect is estimated. For the fit and its predictions, use lava().",
 )
@@ -161,14 +170,20 @@ class IVResults(EffectResults):
     __module__ = "lavareg"
     _record: IVRecord
 
-    def __init__(self, model: ModelBase, core: Core, record: IVRecord) -> None:
-        super().__init__(model, core, record)
+    def __init__(
+        self, model: ModelBase, model_data: ModelData, record: IVRecord
+    ) -> None:
+        super().__init__(model, model_data, record)
         self.strength, self.case = record.strength, record.case
         at = record.instruments
         parts = record.sparse + record.dense, record.sparse, record.dense
-        params, sparse, dense = (core.by_column(part[at], at) for part in parts)
+        params, sparse, dense = (model_data.by_column(part[at], at) for part in parts)
         active = np.flatnonzero(record.sparse[at])
-        names = core.identify(at[active]) if core.schema.labelled else active.tolist()
+        names = (
+            model_data.identify(at[active])
+            if model_data.schema.labelled
+            else active.tolist()
+        )
         self.first_stage = FirstStage(
             params, sparse, dense, names, record.lambda2, record.first_df
         )
@@ -273,7 +288,7 @@ class LavaIV(ModelBase):
             standardize=standardize,
             drop_thin=drop_thin,
         )
-        self._set_up(Core.read(inputs))
+        self._set_up(ModelData.read(inputs))
 
     @classmethod
     def from_formula(
@@ -333,7 +348,7 @@ class LavaIV(ModelBase):
             standardize=standardize,
             drop_thin=drop_thin,
         )
-        return cls._on(Core.read(inputs))
+        return cls._on(ModelData.read(inputs))
 
     def fit(
         self,
@@ -373,10 +388,10 @@ class LavaIV(ModelBase):
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         options = ErrorOptions(cov_type, time, maxlags)
-        record = iv_record(self._core, method, options, _checks.seed_of(seed))
-        for doubt in doubts(self._core.sample_record(), record):
-            warn(doubt)
-        return IVResults(self, self._core, record)
+        record = iv_record(self._model_data, method, options, _checks.seed_of(seed))
+        for warning in effect_warnings(self._model_data.sample_record(), record):
+            warn(warning)
+        return IVResults(self, self._model_data, record)
 
     def fit_effects(self, *_: Any, **__: Any) -> NoReturn:
         """Refuse, as `fit` estimates the one effect that the model has."""

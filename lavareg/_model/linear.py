@@ -13,14 +13,19 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 
 from lavareg import _checks
-from lavareg._data.prediction import Line, Request
+from lavareg._data.prediction import LinearPredictor, Request
 from lavareg._data.sample import Inputs, ModelState
 from lavareg._model.base import namespace_of, restores
 from lavareg._model.effects import ModelWithEffects
-from lavareg._model.fitting import fit_record, fit_settings, fitted_line, warn_about
+from lavareg._model.fitting import (
+    fit_record,
+    fit_settings,
+    linear_predictor,
+    warn_about,
+)
 from lavareg._model.linear_results import LavaResults, LavaResultsWrapper
-from lavareg._model.model_data import Core
-from lavareg._model.predictions import Outlook
+from lavareg._model.model_data import ModelData
+from lavareg._model.predictions import PredictionDiagnostics
 from lavareg._progress import tracker
 from lavareg._warnings import listing, warn
 
@@ -108,7 +113,7 @@ class LavaRegression(ModelWithEffects):
             standardize=standardize,
             drop_thin=drop_thin,
         )
-        self._set_up(Core.read(inputs))
+        self._set_up(ModelData.read(inputs))
 
     @classmethod
     def from_formula(
@@ -176,7 +181,7 @@ class LavaRegression(ModelWithEffects):
             standardize=standardize,
             drop_thin=drop_thin,
         )
-        return cls._on(Core.read(inputs))
+        return cls._on(ModelData.read(inputs))
 
     def fit(
         self,
@@ -252,9 +257,9 @@ class LavaRegression(ModelWithEffects):
             converge.
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
-        core = self._core
+        model_data = self._model_data
         tuner, settings = fit_settings(
-            core,
+            model_data,
             method=method,
             lambda1=lambda1,
             lambda2=lambda2,
@@ -270,18 +275,23 @@ class LavaRegression(ModelWithEffects):
             draws=draws,
             lambda1_min_ratio=lambda1_min_ratio,
         )
-        track, layout = tracker(progress), core.layout(margins=tuner.averages)
-        source = core.rows().source(track)
-        found = tuner.estimate(source, layout, settings, track)
-        record = fit_record(found, layout, method, settings)
-        warn_about(core.sample_record(), record, found, settings)
-        effects = source.effect_values(record.params)
-        line = fitted_line(core.schema, source, found.problem.scaling, record, effects)
-        outlook = Outlook(core, record, smoother=found.smoother)
+        track, roles = (
+            tracker(progress),
+            model_data.column_roles(margins=tuner.averages),
+        )
+        source = model_data.rows().source(track)
+        found = tuner.estimate(source, roles, settings, track)
+        record = fit_record(found, roles, method, settings)
+        warn_about(model_data.sample_record(), record, found, settings)
+        effects = source.fixed_effect_values(record.params)
+        line = linear_predictor(
+            model_data.schema, source, found.problem.scaling, record, effects
+        )
+        diagnostics = PredictionDiagnostics(model_data, record, smoother=found.smoother)
         if tuner.averages:  # Its summary and its predictions need both.
-            outlook.bounds()
-            outlook.errors()
-        results = LavaResults(self, core, record, line, found.table, outlook)
+            diagnostics.bounds()
+            diagnostics.errors()
+        results = LavaResults(self, model_data, record, line, found.table, diagnostics)
         return cast(LavaResults, LavaResultsWrapper(results))
 
     @wraps(fit, assigned=("__doc__", "__annotations__"))
@@ -309,7 +319,7 @@ class LavaRegression(ModelWithEffects):
         ndarray or Series
             Predictions without fixed effects, which `LavaResults.predict` adds.
         """
-        schema = self._core.schema
+        schema = self._model_data.schema
         if np.shape(params) != (len(schema.names),):
             raise ValueError(
                 f"The model's predict() takes {len(schema.names)} coefficients first. "
@@ -323,14 +333,16 @@ class LavaRegression(ModelWithEffects):
         if exog is not None:
             is_design = isinstance(exog, np.ndarray) and not exog.dtype.names
             schema = replace(
-                schema, design=None if is_design else schema.design, effects=[]
+                schema, design=None if is_design else schema.design, fixed_effects=[]
             )
-            return self._core.predict(Request(schema, Line(coefficients, [])), exog)
-        zeros = [np.zeros(len(effect.levels)) for effect in schema.effects]
-        return self._core.rows().outputs(Line(coefficients, zeros))[0]
+            return self._model_data.predict(
+                Request(schema, LinearPredictor(coefficients, [])), exog
+            )
+        zeros = [np.zeros(len(effect.levels)) for effect in schema.fixed_effects]
+        return self._model_data.rows().outputs(LinearPredictor(coefficients, zeros))[0]
 
     def _by_name(self, params: pd.Series) -> pd.Series:
-        schema = self._core.schema
+        schema = self._model_data.schema
         if absent := [name for name in schema.names if name not in params.index]:
             if not schema.named_columns:
                 return params
@@ -338,7 +350,7 @@ class LavaRegression(ModelWithEffects):
                 f"params has no entry for {listing(absent)}. Label it like "
                 "model.exog_names, or pass .to_numpy() to match by position."
             )
-        return params.reindex(self._core.column_index())
+        return params.reindex(self._model_data.column_index())
 
 
 lava = LavaRegression.from_formula

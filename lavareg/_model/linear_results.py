@@ -11,9 +11,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.elastic_net import RegularizedResults, RegularizedResultsWrapper
 
-from lavareg._model.base import ModelBase, Saveable, lacking, load, restores
+from lavareg._model.base import (
+    ModelBase,
+    Saveable,
+    load,
+    restores,
+    unsupported_attributes,
+)
 from lavareg._model.fit_results import FitResults
-from lavareg._model.model_data import Core
+from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionResults
 from lavareg._numerics.tuning.search import coefficient_path
 from lavareg._progress import tracker
@@ -24,11 +30,11 @@ from lavareg._types import Floats
 from lavareg._warnings import warn
 
 
-@lacking(
+@unsupported_attributes(
     "llf aic bic rsquared_adj ssr ess mse_resid mse_model mse_total scale",
     "it is defined for least squares. Use sure, df, sigma or resid, or fit('bic').",
 )
-@lacking(
+@unsupported_attributes(
     "get_influence outlier_test resid_pearson wresid summary2",
     "it is defined for least squares. Use resid, summary() or summary_frame().",
 )
@@ -86,12 +92,12 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         row that an unpenalised or active column singles out.
         """
         self._row_outputs()
-        return self._core.rows().labelled(self._outlook.resid().copy())
+        return self._model_data.rows().labelled(self._diagnostics.resid().copy())
 
     @property
     def loo_error(self) -> float:
         """The weighted mean square of `loo_resid`, which estimates the error on new rows."""
-        errors = self._outlook.errors()
+        errors = self._diagnostics.errors()
         if errors.undefined:
             warn(notes.undefined_residuals(errors.undefined))
         return errors.mean_square
@@ -134,7 +140,7 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         request = self._request(exog, unseen, absorb, bounded)
         if request is None:
             return self._row_outputs(ValueError)[0].copy()
-        return self._core.predict(request, exog, absorb)
+        return self._model_data.predict(request, exog, absorb)
 
     def get_prediction(
         self,
@@ -162,20 +168,25 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
             fitted = pd.Series(fitted) if isinstance(fitted, np.ndarray) else fitted
             frame = fitted.to_frame("mean").assign(bounded=False)
         else:
-            frame = self._core.predict(
+            frame = self._model_data.predict(
                 replace(request, for_intervals=True), exog, absorb, flagged=True
             )
-        return PredictionResults(frame, self._outlook.errors())
+        return PredictionResults(frame, self._diagnostics.errors())
 
     def _path(self) -> tuple[Floats, Floats]:
-        tuner, source = self._record.tuner, self._core.rows().source(tracker(None))
-        layout = self._core.layout(margins=tuner.averages)
-        problem = tuner.path_problem(source, layout, self._tuning_columns())
+        tuner, source = (
+            self._record.tuner,
+            self._model_data.rows().source(tracker(None)),
+        )
+        roles = self._model_data.column_roles(margins=tuner.averages)
+        problem = tuner.path_problem(source, roles, self._tuning_columns())
         return coefficient_path(problem, self.lambda1, self.lambda2, self.sigma)
 
     @classmethod
-    def _from_saved(cls, model: ModelBase, core: Core, state: FitState) -> Any:
-        return LavaResultsWrapper(super()._from_saved(model, core, state))
+    def _from_saved(
+        cls, model: ModelBase, model_data: ModelData, state: FitState
+    ) -> Any:
+        return LavaResultsWrapper(super()._from_saved(model, model_data, state))
 
 
 @LavaResults.register

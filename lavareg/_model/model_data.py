@@ -10,11 +10,11 @@ from lavareg._data import prediction
 from lavareg._data.folds import read_folds
 from lavareg._data.from_arrays import sample_from_arrays
 from lavareg._data.from_formula import sample_from_formula
-from lavareg._data.prediction import Line, Mean, identity
+from lavareg._data.prediction import LinearPredictor, Mean, identity
 from lavareg._data.sample import Inputs, ModelState, Sample, Schema
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._data.targets import term_numbers
-from lavareg._numerics.columns import Layout
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.glm.irls import FAMILIES
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Folds, Source
@@ -33,7 +33,7 @@ class Backend(Protocol):
     def folds(self, cv: Any) -> Folds:
         """Read folds that were not given as a count."""
 
-    def outputs(self, line: Line, mean: Mean = identity) -> tuple[Any, Any]:
+    def outputs(self, line: LinearPredictor, mean: Mean = identity) -> tuple[Any, Any]:
         """Return the fitted values and the residuals."""
 
     def labelled(self, values: Any) -> Any:
@@ -51,7 +51,7 @@ class InMemory:
             sample.endog,
             sample.weights,
             sample.clusters,
-            sample.effects,
+            sample.fixed_effects,
             has_constant=schema.intercept is not None,
             drop_thin=drop_thin,
             offset=sample.offset,
@@ -65,10 +65,10 @@ class InMemory:
         """Read fold labels or a splitter."""
         return read_folds(cv, self._sample)
 
-    def outputs(self, line: Line, mean: Mean = identity) -> tuple[Any, Any]:
+    def outputs(self, line: LinearPredictor, mean: Mean = identity) -> tuple[Any, Any]:
         """Return the fitted values and the residuals, labelled like the input."""
         sample = self._sample
-        fitted = line.at(sample.exog, sample.effects)
+        fitted = line.at(sample.exog, sample.fixed_effects)
         fitted = mean(fitted if sample.offset is None else fitted + sample.offset)
         resid = sample.endog - fitted
         return self.labelled(fitted), self.labelled(resid)
@@ -89,7 +89,7 @@ FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
-class Core:
+class ModelData:
     """A model's state, with a backend unless its rows are gone.
 
     ``data`` is a formula's table, for columns that a fit names. It is never saved.
@@ -100,7 +100,7 @@ class Core:
     data: Any = None
 
     @classmethod
-    def read(cls, inputs: Inputs) -> "Core":
+    def read(cls, inputs: Inputs) -> "ModelData":
         """Read what the user passed."""
         flags = bool(inputs.standardize), bool(inputs.drop_thin)
         backend = sample = None
@@ -114,16 +114,16 @@ class Core:
         given = [] if inputs.unpenalized is None else inputs.unpenalized
         free = schema.positions(given, "unpenalized")
         factors = schema.penalty_factors(inputs.penalty_factor, free)
-        core = cls.of(ModelState(schema, sample, free, *flags, factors), backend)
+        model_data = cls.of(ModelState(schema, sample, free, *flags, factors), backend)
         if sample is None or inputs.namespace is None:
-            return core
+            return model_data
         is_frame = isinstance(inputs.data, pd.DataFrame)
         return replace(
-            core, data=inputs.data.copy(deep=False) if is_frame else inputs.data
+            model_data, data=inputs.data.copy(deep=False) if is_frame else inputs.data
         )
 
     @classmethod
-    def of(cls, state: ModelState, backend: Backend | None = None) -> "Core":
+    def of(cls, state: ModelState, backend: Backend | None = None) -> "ModelData":
         """Give a state that has its sample the backend for it."""
         if state.sample is not None:
             find_thin = state.standardize and state.drop_thin
@@ -144,23 +144,23 @@ class Core:
             )
         return self.backend
 
-    def without_rows(self) -> "Core":
+    def without_rows(self) -> "ModelData":
         """Return a core that has let go of the rows."""
-        return Core(replace(self.state, sample=None), None)
+        return ModelData(replace(self.state, sample=None), None)
 
-    def layout(self, margins: bool = False) -> Layout:
+    def column_roles(self, margins: bool = False) -> ColumnRoles:
         """Tell the numerics what part each column plays, and perhaps its ``margins``."""
         schema, state = self.schema, self.state
         others = np.arange(len(schema.names))
         others = others[others != schema.intercept]
         free = np.isin(others, state.unpenalized)
-        return Layout(
+        return ColumnRoles(
             others[~free],
             others[free],
             schema.intercept,
             state.standardize,
             schema.rounding,
-            state.penalty_factors,
+            state.penalty_factor,
             schema.design.interactions() if margins and schema.design else (),
         )
 
@@ -174,11 +174,13 @@ class Core:
             names=[str(name) for name in schema.names],
             nobs=schema.nobs,
             dropped=schema.dropped,
-            gaps_in=schema.gaps_in,
+            missing_in=schema.missing_in,
             weights=schema.weights,
             groups=schema.groups,
             group_count=schema.group_count,
-            effects={effect.name: len(effect.levels) for effect in schema.effects},
+            fixed_effects={
+                effect.name: len(effect.levels) for effect in schema.fixed_effects
+            },
             standardize=self.state.standardize,
             has_interactions=schema.has_interactions,
             has_intercept=schema.intercept is not None,
@@ -186,7 +188,7 @@ class Core:
             event=schema.event,
             offsets=schema.offsets,
             penalized_terms=terms,
-            has_factors=self.state.penalty_factors is not None,
+            has_penalty_factor=self.state.penalty_factor is not None,
         )
 
     def column_index(self, positions: Ints | None = None) -> pd.Index:

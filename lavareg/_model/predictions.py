@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from lavareg import _checks
-from lavareg._data.prediction import Bounds, Line
-from lavareg._model.model_data import Core
-from lavareg._numerics.diagnostics import Errors, interaction_part, measure
-from lavareg._numerics.reduction import reduce_part
+from lavareg._data.prediction import ClipRange, LinearPredictor
+from lavareg._model.model_data import ModelData
+from lavareg._numerics.diagnostics import PredictionErrors, interaction_part, measure
+from lavareg._numerics.reduction import reduce_sample
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.smoother import Smoother
 from lavareg._progress import tracker
@@ -22,34 +22,34 @@ from lavareg._warnings import warn
 
 
 @dataclass
-class Outlook:
+class PredictionDiagnostics:
     """Each part reads the rows when it is first asked for, unless it is known already."""
 
-    core: Core
+    model_data: ModelData
     record: FitRecord
-    known_bounds: Bounds | None = None
-    known_errors: Errors | None = None
+    known_bounds: ClipRange | None = None
+    known_errors: PredictionErrors | None = None
     known_resid: Any = None
     smoother: Smoother | None = None
 
     @cached_property
     def _source(self) -> Source:
-        if self.core.backend is None:
+        if self.model_data.backend is None:
             raise ValueError(
                 "Leave-one-out residuals, prediction intervals and bounds are computed from "
                 "the rows, which these results do not have. Fit the model again, and ask "
                 "for them before you save."
             )
-        return self.core.backend.source(tracker(None))
+        return self.model_data.backend.source(tracker(None))
 
     def _smoother(self) -> Smoother:
         """Rebuild a single fit from its record. An average comes with its smoother."""
         if self.smoother is None:
             problem, record = (
-                reduce_part(self._source.whole(), self.core.layout()),
+                reduce_sample(self._source.whole(), self.model_data.column_roles()),
                 self.record,
             )
-            kept, lambdas = problem.scaling.kept, (record.lambda1, record.lambda2)
+            kept, lambdas = problem.scaling.penalized, (record.lambda1, record.lambda2)
             working = (record.sparse + record.dense)[kept] * problem.scaling.scale
             support = np.flatnonzero(record.sparse[kept])
             self.smoother = Smoother.of(
@@ -57,29 +57,33 @@ class Outlook:
             )
         return self.smoother
 
-    def bounds(self) -> Bounds:
+    def bounds(self) -> ClipRange:
         """Return the part due to interactions, and its range in training."""
-        design = self.core.schema.design
+        design = self.model_data.schema.design
         if self.known_bounds is None:
             self.known_bounds = (
-                Bounds(None, 0.0, 0.0)
-                if design is None or not self.core.schema.has_interactions
+                ClipRange(None, 0.0, 0.0)
+                if design is None or not self.model_data.schema.has_interactions
                 else self._bounded(design.orders())
             )
         return self.known_bounds
 
-    def _bounded(self, orders: Any) -> Bounds:
+    def _bounded(self, orders: Any) -> ClipRange:
         smoother = self._smoother()
-        first_order = orders[smoother.problem.scaling.kept] == 1
+        first_order = orders[smoother.problem.scaling.penalized] == 1
         found = interaction_part(
             self._source, smoother.problem, smoother.working, first_order
         )
         if found is None:
-            return Bounds(None, 0.0, 0.0)
+            return ClipRange(None, 0.0, 0.0)
         params, low, high = found
-        return Bounds(Line(params, self._source.null_effects(params)), low, high)
+        return ClipRange(
+            LinearPredictor(params, self._source.cancelling_fixed_effects(params)),
+            low,
+            high,
+        )
 
-    def errors(self) -> Errors:
+    def errors(self) -> PredictionErrors:
         """Return the sizes of the leave-one-out residuals."""
         if self.known_errors is None:
             self.known_errors = measure(self._source, self._smoother())
@@ -87,8 +91,8 @@ class Outlook:
 
     def error_if_available(self) -> float:
         """Return the leave-one-out error, or NaN if the rows went before it was known."""
-        lost = self.known_errors is None and self.core.backend is None
-        lost |= self.core.schema.family is not None
+        lost = self.known_errors is None and self.model_data.backend is None
+        lost |= self.model_data.schema.family is not None
         return np.nan if lost else self.errors().mean_square
 
     def resid(self) -> Any:
@@ -99,12 +103,12 @@ class Outlook:
             )
         return self.known_resid
 
-    def saved(self) -> tuple[Bounds | None, Errors | None, Floats | None]:
+    def saved(self) -> tuple[ClipRange | None, PredictionErrors | None, Floats | None]:
         """Return what is known. An average's residuals cannot be found again later."""
-        if self.core.state.sample is None:
+        if self.model_data.state.sample is None:
             return (
                 self.known_bounds,
-                self.known_errors and self.known_errors.thinned(),
+                self.known_errors and self.known_errors.compressed(),
                 None,
             )
         return (
@@ -113,17 +117,17 @@ class Outlook:
             self.resid() if self.record.tuner.averages else None,
         )
 
-    def without_rows(self, core: Core) -> Outlook:
+    def without_rows(self, model_data: ModelData) -> PredictionDiagnostics:
         """Learn what prediction needs while rows are in memory, and let go of the rest."""
-        if self.core.state.sample is not None:
+        if self.model_data.state.sample is not None:
             self.bounds()
-            if self.core.schema.family is None:
+            if self.model_data.schema.family is None:
                 self.errors()
-        return Outlook(
-            core,
+        return PredictionDiagnostics(
+            model_data,
             self.record,
             self.known_bounds,
-            self.known_errors and self.known_errors.thinned(),
+            self.known_errors and self.known_errors.compressed(),
         )
 
 
@@ -141,7 +145,7 @@ class PredictionResults:
 
     __module__ = "lavareg"
 
-    def __init__(self, frame: Any, errors: Errors) -> None:
+    def __init__(self, frame: Any, errors: PredictionErrors) -> None:
         self._frame, self._errors = frame, errors
         self.predicted_mean = frame["mean"]
 
@@ -160,7 +164,7 @@ class PredictionResults:
             which marks the rows whose interactions were held to their training range.
             It is lazy for a Dask frame.
         """
-        reach = self._errors.reach(_checks.positive("alpha", alpha, below=1))
+        reach = self._errors.half_width(_checks.positive("alpha", alpha, below=1))
         if np.isinf(reach):
             warn(
                 f"The fit has too few rows for intervals at alpha={alpha:g}, so they are "

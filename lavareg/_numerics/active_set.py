@@ -78,16 +78,16 @@ class WorkingSet:
         self._correlator = correlator
         self._root = np.sqrt(shrinkage)
         self._target = self._root * target
-        self.members: Ints = np.zeros(0, int)
+        self.columns: Ints = np.zeros(0, int)
         self.norms: Floats = np.zeros(0)
         # Each member's correlation with the target, above its share of the penalty.
         self.right_sides: Floats = np.zeros((2, 0))
         self.vectors: Floats = np.zeros((0, len(target)))
         self.gram: Floats = np.zeros((0, 0))
 
-    def extend(self, newcomers: Ints) -> None:
+    def extend(self, added: Ints) -> None:
         """Admit columns that are not members yet."""
-        vectors = self._correlator.columns.take(newcomers, 0)
+        vectors = self._correlator.columns.take(added, 0)
         vectors *= self._root
         norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
         norms[norms == 0] = 1.0  # Such a column never becomes active.
@@ -95,16 +95,16 @@ class WorkingSet:
 
         gram = vectors.dot(vectors.T)
         right_sides = np.array([vectors.dot(self._target), 1 / norms])
-        if old := len(self.members):
+        if old := len(self.columns):
             corner, gram = gram, np.empty((old + len(gram),) * 2)
             gram[:old, :old], gram[old:, old:] = self.gram, corner
             gram[old:, :old] = vectors @ self.vectors.T
             gram[:old, old:] = gram[old:, :old].T
-            newcomers = np.concatenate((self.members, newcomers))
+            added = np.concatenate((self.columns, added))
             norms = np.concatenate((self.norms, norms))
             vectors = np.concatenate((self.vectors, vectors))
             right_sides = np.concatenate((self.right_sides, right_sides), axis=1)
-        self.members, self.norms, self.vectors = newcomers, norms, vectors
+        self.columns, self.norms, self.vectors = added, norms, vectors
         self.gram, self.right_sides = gram, right_sides
 
     def full_gradients(self, values: Floats, units: Floats) -> Floats:
@@ -215,33 +215,33 @@ _PIVOT_FLOOR = 1e-10
 _DESCENT_FLOOR = 1e-14
 
 
-class Face(NamedTuple):
-    """A sign pattern. While it holds, the solution at ``t`` is ``(1, -t) @ line``.
+class ActiveSet(NamedTuple):
+    """A sign pattern. While it holds, the solution at ``t`` is ``(1, -t) @ affine``.
 
-    ``key`` has a byte for each member at that time, which says whether it is active.
+    ``mask`` has a byte for each member at that time, which says whether it is active.
     """
 
-    active: Ints
+    indices: Ints
     signs: Floats
-    line: Floats
-    key: bytes
+    affine: Floats
+    mask: bytes
 
 
-class Run(NamedTuple):
+class PathSegment(NamedTuple):
     """Solutions on one face, at successive levels, and its factor if that was asked for."""
 
-    face: Face
-    values: list[Floats]
-    upper: Floats = EMPTY
+    active_set: ActiveSet
+    coefs: list[Floats]
+    cholesky: Floats = EMPTY
 
 
 _NONE = np.zeros(0)
-_ORIGIN = Face(np.zeros(0, int), _NONE, np.zeros((2, 0)), b"")
+_ORIGIN = ActiveSet(np.zeros(0, int), _NONE, np.zeros((2, 0)), b"")
 
 
-def at_origin(count: int) -> Run:
+def at_origin(count: int) -> PathSegment:
     """Return solutions with no active column."""
-    return Run(_ORIGIN, [_NONE] * count)
+    return PathSegment(_ORIGIN, [_NONE] * count)
 
 
 class Pivoter:
@@ -254,112 +254,122 @@ class Pivoter:
     def __init__(self, working: WorkingSet, tol: float) -> None:
         self._set = working
         self._slack = 1 + tol / 2
-        self._gathered: tuple[Face | None, Floats] = None, _NONE
+        self._gathered: tuple[ActiveSet | None, Floats] = None, _NONE
         self._factor = Cholesky()
         self.steps_left = 0
         self.keeps_factors = False
 
-    def follow(self, start: Run, levels: Floats, cells: float = np.inf) -> list[Run]:
+    def follow(
+        self, start: PathSegment, levels: Floats, cells: float = np.inf
+    ) -> list[PathSegment]:
         """Go on from a run to each level, or until the factors fill so many cells."""
-        face, values, working = start.face, start.values[-1], self._set
-        if not len(working.members):
+        active_set, values, working = start.active_set, start.coefs[-1], self._set
+        if not len(working.columns):
             return [at_origin(len(levels))]
-        if len(face.key) < len(working.members):
-            face = face._replace(key=face.key.ljust(len(working.members), b"\0"))
+        if len(active_set.mask) < len(working.columns):
+            active_set = active_set._replace(
+                mask=active_set.mask.ljust(len(working.columns), b"\0")
+            )
         ats = np.ones((len(levels), 2))
         ats[:, 1] = -levels
         all_bounds = (self._slack * levels)[:, None] * working.right_sides[1]
-        runs: list[Run] = []
+        runs: list[PathSegment] = []
         done = 0
         while done < len(levels) and cells >= 0:
-            last, at, bounds = face, ats[done], all_bounds[done]
-            face, values = self._pivot(last, at, bounds) or self._descend(
+            last, at, bounds = active_set, ats[done], all_bounds[done]
+            active_set, values = self._pivot(last, at, bounds) or self._descend(
                 last, values, at, bounds
             )
             done += 1
-            if face is last and runs:
-                runs[-1].values.append(values)
-                if len(runs[-1].values) == _LONG_RUN and self.steps_left > 0:
-                    runs[-1].values.extend(
-                        self._coast(face, ats[done:], all_bounds[done:])
+            if active_set is last and runs:
+                runs[-1].coefs.append(values)
+                if len(runs[-1].coefs) == _LONG_RUN and self.steps_left > 0:
+                    runs[-1].coefs.extend(
+                        self._extrapolate(active_set, ats[done:], all_bounds[done:])
                     )
                     done, values = (
-                        done + len(runs[-1].values) - _LONG_RUN,
-                        runs[-1].values[-1],
+                        done + len(runs[-1].coefs) - _LONG_RUN,
+                        runs[-1].coefs[-1],
                     )
             elif self.keeps_factors:
-                self._factor.return_to(working.gram, face.active)
-                runs.append(Run(face, [values], self._factor.upper()))
-                cells -= runs[-1].upper.size
+                self._factor.return_to(working.gram, active_set.indices)
+                runs.append(PathSegment(active_set, [values], self._factor.upper()))
+                cells -= runs[-1].cholesky.size
             else:
-                runs.append(Run(face, [values]))
+                runs.append(PathSegment(active_set, [values]))
         return runs
 
-    def _coast(self, face: Face, ats: Floats, bounds: Floats) -> Floats:
+    def _extrapolate(
+        self, active_set: ActiveSet, ats: Floats, bounds: Floats
+    ) -> Floats:
         """Return the solutions at the next levels, for as long as the signs hold."""
-        base = self._gradient(face, face.line[0], self._set.right_sides[0])
-        slope = self._gradient(face, face.line[1], np.zeros(len(base)))
-        values, fails = ats.dot(face.line), abs(ats.dot([base, slope])) > bounds
-        fails[:, face.active] = np.sign(values) != face.signs
+        base = self._gradient(
+            active_set, active_set.affine[0], self._set.right_sides[0]
+        )
+        slope = self._gradient(active_set, active_set.affine[1], np.zeros(len(base)))
+        values, fails = ats.dot(active_set.affine), abs(ats.dot([base, slope])) > bounds
+        fails[:, active_set.indices] = np.sign(values) != active_set.signs
         first = fails.tobytes().find(1)
         return values if first < 0 else values[: first // len(base)]
 
-    def _gradient(self, face: Face, values: Floats, correlations: Floats) -> Floats:
+    def _gradient(
+        self, active_set: ActiveSet, values: Floats, correlations: Floats
+    ) -> Floats:
         """Return what values on a face leave of the members' correlations."""
-        if face is not self._gathered[0]:
+        if active_set is not self._gathered[0]:
             gram = self._set.gram
             if not len(values):
                 return correlations
             if 8 * len(values) >= len(gram):
                 spread = np.zeros(len(gram))
-                spread[face.active] = values
+                spread[active_set.indices] = values
                 return blas.dsymv(-1.0, gram.T, spread, 1.0, correlations)
-            self._gathered = face, gram.take(face.active, 0).T
+            self._gathered = active_set, gram.take(active_set.indices, 0).T
         return blas.dgemv(-1.0, self._gathered[1], values, 1.0, correlations)
 
-    def _face(self, signs: Floats) -> Face:
+    def _face(self, signs: Floats) -> ActiveSet:
         """Solve on the columns that the factor now has."""
         active = self._factor.active
         right = self._set.right_sides.take(active, 1)
         right[1] *= signs
-        is_active = np.zeros(len(self._set.members), bool)
+        is_active = np.zeros(len(self._set.columns), bool)
         is_active[active] = True
-        return Face(active, signs, self._factor.solve(right), is_active.tobytes())
+        return ActiveSet(active, signs, self._factor.solve(right), is_active.tobytes())
 
     def _pivot(
-        self, face: Face, at: Floats, bounds: Floats
-    ) -> tuple[Face, Floats] | None:
+        self, active_set: ActiveSet, at: Floats, bounds: Floats
+    ) -> tuple[ActiveSet, Floats] | None:
         """Drop all wrong signs and add the worst violators, until neither is left."""
-        correlations, haste = self._set.right_sides[0], 1
+        correlations, growth = self._set.right_sides[0], 1
         for _ in range(_PIVOT_STEPS):
-            active, signs, line, key = face
+            active, signs, line, key = active_set
             values = at.dot(line)
-            gradient = self._gradient(face, values, correlations)
+            gradient = self._gradient(active_set, values, correlations)
             wanted = abs(gradient) > bounds
             wanted[active] = keep = np.sign(values) == signs
             if (new_key := wanted.tobytes()) == key:
-                return face, values
+                return active_set, values
             if self.steps_left <= 0:
                 break
             self.steps_left -= 1
             joined, kept = wanted.nonzero()[0], keep.tobytes().count(1)
-            most = (4 + len(active) // 8) * haste
+            most = (4 + len(active) // 8) * growth
             if len(joined) - kept > most:
                 # Crowds that all stay may come faster.
-                haste = 2 * haste if kept == len(active) else 1
+                growth = 2 * growth if kept == len(active) else 1
                 excess = abs(gradient) / bounds
                 excess[active] = np.inf
                 wanted[joined[(-excess[joined]).argsort()[kept + most :]]] = False
                 joined, new_key = wanted.nonzero()[0], wanted.tobytes()
             moved = self._anew(joined, gradient, new_key) or self._updated(
-                face, keep, wanted, gradient
+                active_set, keep, wanted, gradient
             )
             if moved is None:
                 break
-            face = moved
+            active_set = moved
         return None
 
-    def _anew(self, active: Ints, gradient: Floats, key: bytes) -> Face | None:
+    def _anew(self, active: Ints, gradient: Floats, key: bytes) -> ActiveSet | None:
         """Factor a small set from scratch, unless its columns are dependent."""
         if not 0 < len(active) <= _REFACTOR_UP_TO:
             return None
@@ -369,63 +379,63 @@ class Pivoter:
         shares *= signs
         if not self._factor.restart(active, rows, line, _PIVOT_FLOOR):
             return None
-        face = Face(active, signs, line, key)
-        self._gathered = face, rows.T
-        return face
+        active_set = ActiveSet(active, signs, line, key)
+        self._gathered = active_set, rows.T
+        return active_set
 
     def _updated(
-        self, face: Face, keep: Mask, wanted: Mask, gradient: Floats
-    ) -> Face | None:
+        self, active_set: ActiveSet, keep: Mask, wanted: Mask, gradient: Floats
+    ) -> ActiveSet | None:
         """Move to another pattern, or return None if only dependent columns enter."""
         factor, gram = self._factor, self._set.gram
-        wanted[face.active] = False
+        wanted[active_set.indices] = False
         entering = wanted.nonzero()[0]
-        factor.return_to(gram, face.active)
+        factor.return_to(gram, active_set.indices)
         factor.remove(keep)
         if len(entering):
             factor.append(gram, entering, _PIVOT_FLOOR)
-        if factor.active is face.active:
+        if factor.active is active_set.indices:
             return None
         return self._face(np.sign(gradient[factor.active]))
 
     def _descend(
-        self, face: Face, values: Floats, at: Floats, bounds: Floats
-    ) -> tuple[Face, Floats]:
+        self, active_set: ActiveSet, values: Floats, at: Floats, bounds: Floats
+    ) -> tuple[ActiveSet, Floats]:
         """Change one column at a time, lowering the objective, so as never to cycle."""
-        self._factor.return_to(self._set.gram, face.active)
+        self._factor.return_to(self._set.gram, active_set.indices)
         while self.steps_left > 0:
             self.steps_left -= 1
-            goal = at.dot(face.line)
-            if (goal * face.signs <= 0).any():
-                step, keep = _first_zero(values, goal - values, face.signs)
+            goal = at.dot(active_set.affine)
+            if (goal * active_set.signs <= 0).any():
+                step, keep = _first_zero(values, goal - values, active_set.signs)
                 values = (values + step * (goal - values))[keep]
                 self._factor.remove(keep)
-                face = self._face(face.signs[keep])
+                active_set = self._face(active_set.signs[keep])
                 if step == 0:
                     break  # Only rounding error can undo the column just added.
                 continue
             values = goal
-            ratios = self._gradient(face, goal, self._set.right_sides[0]) / bounds
-            ratios[face.active] = 0.0
+            ratios = self._gradient(active_set, goal, self._set.right_sides[0]) / bounds
+            ratios[active_set.indices] = 0.0
             worst = int(abs(ratios).argmax())
             if abs(ratios[worst]) <= 1:
                 break
-            entered = self._enter(face, values, worst, np.sign(ratios[worst]))
+            entered = self._enter(active_set, values, worst, np.sign(ratios[worst]))
             if entered is None:
                 break
-            face, values = entered
-        return face, values
+            active_set, values = entered
+        return active_set, values
 
     def _enter(
-        self, face: Face, values: Floats, column: int, sign: float
-    ) -> tuple[Face, Floats] | None:
+        self, active_set: ActiveSet, values: Floats, column: int, sign: float
+    ) -> tuple[ActiveSet, Floats] | None:
         """Add a column. One that depends on the active set replaces a member of it."""
         factor, gram, entering = self._factor, self._set.gram, np.array([column])
-        signs, step = face.signs, 0.0
+        signs, step = active_set.signs, 0.0
         is_full = len(signs) == self._set.vectors.shape[1]
         if is_full or not factor.append(gram, entering, _DESCENT_FLOOR):
             # Along this direction the fit stands still and the penalty falls.
-            direction = -sign * factor.solve(gram[column, face.active][None])[0]
+            direction = -sign * factor.solve(gram[column, active_set.indices][None])[0]
             step, keep = _first_zero(values, direction, signs)
             if np.isinf(step):
                 return None

@@ -78,12 +78,12 @@ def _regress(
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     """The part that each column of ``exog`` plays.
 
     ``intercept`` is the position of the constant column, and is in neither list.
     ``rounding`` is the relative error of each column of ``[exog, endog]`` that arrived
-    in under 64 bits. A column with ``factors`` of ``f`` pays ``f`` times ``lambda1`` and
+    in under 64 bits. A column with ``penalty_factor`` of ``f`` pays ``f`` times ``lambda1`` and
     its square times ``lambda2``. ``interactions`` are taken net of their margins.
     ``kept_thin`` lists the columns that stay although they are thin.
     """
@@ -93,7 +93,7 @@ class Layout:
     intercept: int | None
     standardize: bool
     rounding: Floats | None = None
-    factors: Floats | None = None
+    penalty_factor: Floats | None = None
     interactions: Sequence[Interaction] = ()
     kept_thin: tuple[int, ...] = ()
 
@@ -104,7 +104,7 @@ class Layout:
         flagged = self.penalized[thin[self.penalized]]
         return flagged[~np.isin(flagged, self.kept_thin)]
 
-    def keeping_thin(self, columns: Ints | Sequence[int]) -> "Layout":
+    def keeping_thin(self, columns: Ints | Sequence[int]) -> "ColumnRoles":
         """Keep some more thin columns."""
         kept = sorted({*self.kept_thin, *map(int, columns)})
         return replace(self, kept_thin=tuple(kept))
@@ -118,13 +118,13 @@ class Layout:
             orders[each.columns[each.columns < len(orders)]] = each.order
         return orders[columns]
 
-    def freeing(self, columns: Ints) -> "Layout":
+    def with_unpenalized(self, columns: Ints) -> "ColumnRoles":
         """Lift the penalty from some columns."""
         freed = np.isin(self.penalized, columns)
         unpenalized = np.union1d(self.unpenalized, self.penalized[freed])
         return replace(self, penalized=self.penalized[~freed], unpenalized=unpenalized)
 
-    def without(self, column: int) -> "Layout":
+    def without(self, column: int) -> "ColumnRoles":
         """Take a column out of the regressors."""
         return replace(
             self,
@@ -139,68 +139,70 @@ class Scaling:
 
     Attributes
     ----------
-    kept, scale
+    penalized, scale
         The penalised columns in use, and what each was divided by.
-    partialled, triangle, loadings
+    unpenalized, R_unpenalized, coef_on_unpenalized
         The unpenalised columns in use, the factor of their mean cross-product, and
         every column's coefficients on them.
-    origin
+    center
         The column means if a constant was partialled out, else zeros.
-    spent, thin
+    collinear, thin
         Columns left out: nothing remained of them, or they were thin.
     rounding
         The mean square of each column's rounding error, once it is partialled.
-    factors
+    penalty_factor
         The penalty factors of the kept columns, which ``scale`` includes.
-    mixing
+    transform
         If margins were removed, each kept column as a combination of all columns.
     """
 
-    kept: Ints
+    penalized: Ints
     scale: Floats
-    partialled: Ints
-    triangle: Floats
-    loadings: Floats
-    origin: Floats
+    unpenalized: Ints
+    R_unpenalized: Floats
+    coef_on_unpenalized: Floats
+    center: Floats
     intercept: int | None
-    spent: Ints
+    collinear: Ints
     thin: Ints
     rounding: Floats
-    factors: Floats
-    mixing: sparse.csr_array | None
+    penalty_factor: Floats
+    transform: sparse.csr_array | None
 
-    def user_units(self, working: Floats) -> Floats:
+    def original_units(self, working: Floats) -> Floats:
         """Spread working coefficients over the columns of ``exog``."""
-        if self.mixing is not None:
-            return ((working / self.scale) @ self.mixing)[:-1]
-        coefficients = np.zeros(len(self.origin) - 1)
-        coefficients[self.kept] = working / self.scale
+        if self.transform is not None:
+            return ((working / self.scale) @ self.transform)[:-1]
+        coefficients = np.zeros(len(self.center) - 1)
+        coefficients[self.penalized] = working / self.scale
         return coefficients
 
     def params(self, working: Floats) -> Floats:
         """Add the unpenalised coefficients that go with the working ones."""
-        return self.completed(self.user_units(working))
+        return self.with_unpenalized_coef(self.original_units(working))
 
-    def completed(self, params: Floats, outcome: float = 1.0) -> Floats:
+    def with_unpenalized_coef(self, params: Floats, outcome: float = 1.0) -> Floats:
         """Fill in the unpenalised part of a fit to a multiple of the outcome."""
-        params[self.partialled] = self.loadings @ np.append(-params, outcome)
+        params[self.unpenalized] = self.coef_on_unpenalized @ np.append(
+            -params, outcome
+        )
         if self.intercept is not None:
-            level = outcome * self.origin[-1] - self.origin[:-1] @ params
-            params[self.intercept] = level / self.origin[self.intercept]
+            level = outcome * self.center[-1] - self.center[:-1] @ params
+            params[self.intercept] = level / self.center[self.intercept]
         return params
 
     def partial_out(self, rows: Floats) -> Floats:
         """Remove the unpenalised columns from rows measured about ``origin``."""
-        if not len(self.partialled):
+        if not len(self.unpenalized):
             return rows
         explained = np.empty_like(rows)  # Wide rows leave room for only one more array.
-        np.matmul(rows[:, self.partialled], self.loadings, out=explained)
+        np.matmul(rows[:, self.unpenalized], self.coef_on_unpenalized, out=explained)
         return np.subtract(rows, explained, out=explained)
 
-    def working_columns(self, partialled_rows: Floats) -> Floats:
+    def standardized(self, partialled_rows: Floats) -> Floats:
         """Pick and scale the penalised columns."""
-        if self.mixing is not None:
-            return (self.mixing @ partialled_rows.T).T / self.scale
-        columns = partialled_rows[:, self.kept]
+        if self.transform is not None:
+            return (self.transform @ partialled_rows.T).T / self.scale
+        columns = partialled_rows[:, self.penalized]
         columns /= self.scale
         return columns

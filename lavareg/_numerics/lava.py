@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from lavareg._numerics.lasso import Lasso, Limits, Solution, Stretch
+from lavareg._numerics.lasso import Lasso, PathBatch, Solution, SolverOptions
 from lavareg._numerics.linalg import column_basis
-from lavareg._numerics.reduction import Reduced
+from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
@@ -27,126 +27,136 @@ class Fit:
 
 
 def risk_estimate(
-    mse: Floats | float, df: Floats | float, sigma: float, nobs: int, price: float = 2.0
+    mse: Floats | float,
+    df: Floats | float,
+    sigma: float,
+    nobs: int,
+    df_penalty: float = 2.0,
 ) -> Floats:
     """Return SURE, or with another price for a degree of freedom, its kin."""
-    return np.asarray(mse + sigma**2 * (price * df / nobs - 1))
+    return np.asarray(mse + sigma**2 * (df_penalty * df / nobs - 1))
 
 
-def active_hat_root(problem: Reduced, support: Ints, shrinkage: Floats) -> Floats:
+def active_hat_root(
+    problem: ReducedProblem, support: Ints, shrinkage: Floats
+) -> Floats:
     """Return what an unshrunk support adds to a root of ridge's hat matrix."""
     root = np.sqrt(shrinkage)[:, None]
-    return root * column_basis(problem.columns[support].T * root)
+    return root * column_basis(problem.Rt[support].T * root)
 
 
-class Profile:
+class ProfiledLava:
     """Lava at one ``lambda2``, with the dense part profiled out.
 
-    A ``neighbour`` that has solved the same problem at another ``lambda2`` may save time.
+    A ``warm_start`` that has solved the same problem at another ``lambda2`` may save time.
     """
 
     def __init__(
         self,
-        problem: Reduced,
+        problem: ReducedProblem,
         lambda2: float,
-        limits: Limits,
-        neighbour: "Profile | None" = None,
+        options: SolverOptions,
+        warm_start: "ProfiledLava | None" = None,
     ) -> None:
         self.problem = problem
         self.lambda2 = lambda2
-        self.limits = limits
-        self.shrinkage = problem.shrinkage(lambda2)
+        self.options = options
+        self.k = problem.k_eigenvalues(lambda2)
         self._lasso: Lasso = Lasso(
-            problem.columns,
-            problem.target,
-            self.shrinkage,
-            limits,
-            neighbour._lasso if neighbour else None,
+            problem.Rt,
+            problem.Uty,
+            self.k,
+            options,
+            warm_start._lasso if warm_start else None,
         )
-        self.largest_penalty = self._lasso.largest_penalty
-        self.ridge_df = problem.rank + float((1 - self.shrinkage).sum())
+        self.lambda1_max = self._lasso.lambda1_max
+        self.ridge_df = problem.unpenalized_rank + float((1 - self.k).sum())
 
-    def stretches(
+    def batches(
         self, lambda1s: Sequence[float], factors: bool = False
-    ) -> Iterator[Stretch]:
+    ) -> Iterator[PathBatch]:
         """Find the sparse part at each penalty, largest first, several at a time."""
         problem = self.problem
-        least_squares = lambda1s[-1] == 0 and self.largest_penalty > 0
+        least_squares = lambda1s[-1] == 0 and self.lambda1_max > 0
         positive = lambda1s[:-1] if least_squares else lambda1s
-        for stretch in self._lasso.path(positive, factors):
-            yield stretch if problem.twins is None else _moved(stretch, *problem.twins)
+        for batch in self._lasso.path(positive, factors):
+            yield (
+                batch
+                if problem.duplicates is None
+                else _moved(batch, *problem.duplicates)
+            )
         if least_squares:
-            yield Stretch.unpenalized(
-                problem.columns @ (problem.target / problem.spectrum)
+            yield PathBatch.unpenalized(
+                problem.Rt @ (problem.Uty / problem.eigenvalues)
             )
 
     def path(self, lambda1s: Sequence[float]) -> Iterator[Solution]:
         """Find the sparse part at each penalty, largest first."""
-        for stretch in self.stretches(lambda1s, factors=True):
-            yield from stretch.solutions()
+        for batch in self.batches(lambda1s, factors=True):
+            yield from batch.solutions()
 
     @one_thread()
     def solve(self, lambda1: float) -> Solution:
         """Find the sparse part at one penalty."""
         return next(self.path([lambda1]))
 
-    def gap(self, support: Ints, values: Floats) -> Floats:
+    def sparse_residual(self, support: Ints, values: Floats) -> Floats:
         """Return what a sparse part leaves of the target."""
-        return self.problem.target - values @ self.problem.columns.take(support, 0)
+        return self.problem.Uty - values @ self.problem.Rt.take(support, 0)
 
-    def dense(self, gap: Floats) -> Floats:
+    def ridge_step(self, gap: Floats) -> Floats:
         """Return the dense part that fits a gap."""
-        return self.problem.columns @ (gap / (self.problem.spectrum + self.lambda2))
+        return self.problem.Rt @ (gap / (self.problem.eigenvalues + self.lambda2))
 
     def coefficients(self, solution: Solution) -> Floats:
         """Return the sum of a sparse part and its dense part."""
-        working = self.dense(self.gap(solution.support, solution.values))
-        working[solution.support] += solution.values
+        working = self.ridge_step(self.sparse_residual(solution.support, solution.coef))
+        working[solution.support] += solution.coef
         return working
 
     def transformed_mse(self, solution: Solution) -> float:
         """Return the loss of the transformed lasso, without its penalty."""
-        gap = self.gap(solution.support, solution.values)
-        return float(self.shrinkage @ gap**2 + self.problem.rest)
+        gap = self.sparse_residual(solution.support, solution.coef)
+        return float(self.k @ gap**2 + self.problem.mse_orthogonal)
 
     def mse_and_df(self, solution: Solution) -> tuple[float, float]:
         """Return the terms of SURE, reusing the solver's factor."""
-        support, shrinkage = solution.support, self.shrinkage
-        weighted = self.problem.columns.take(support, 0)
-        left = shrinkage * (self.problem.target - solution.values @ weighted)
-        mse = float(left @ left + self.problem.rest)
+        support, shrinkage = solution.support, self.k
+        weighted = self.problem.Rt.take(support, 0)
+        left = shrinkage * (self.problem.Uty - solution.coef @ weighted)
+        mse = float(left @ left + self.problem.mse_orthogonal)
         if len(support) == len(shrinkage):
-            return mse, float(self.problem.rank + len(support))
+            return mse, float(self.problem.unpenalized_rank + len(support))
         if np.isinf(self.lambda2) or not len(support):
             return mse, self.ridge_df + len(support)
         weighted *= shrinkage
         weighted /= solution.norms[:, None]
-        solved = blas.dtrsm(1.0, solution.upper, weighted.T, side=1, overwrite_b=1)
+        solved = blas.dtrsm(1.0, solution.cholesky, weighted.T, side=1, overwrite_b=1)
         return mse, self.ridge_df + float(np.einsum("ij,ij->", solved, solved))
 
-    def refitted(self, solution: Solution, refit: str | None) -> tuple[Floats, Floats]:
+    def refit(self, solution: Solution, refit: str | None) -> tuple[Floats, Floats]:
         """Return the sparse values, and those whose residual the dense part fits."""
         if refit == "joint":
-            unshrunk = solution.unit_unshrunk / solution.norms
+            unshrunk = solution.unit_ols / solution.norms
             return unshrunk, unshrunk
         if refit is None or not len(solution.support):
-            return solution.values, solution.values
-        left = self.shrinkage * self.gap(solution.support, solution.values)
-        selected = self.problem.columns.take(solution.support, 0)
+            return solution.coef, solution.coef
+        left = self.k * self.sparse_residual(solution.support, solution.coef)
+        selected = self.problem.Rt.take(solution.support, 0)
         correction = lapack.dgels(selected.T, left)[1][: len(selected)]
-        return solution.values + correction, solution.values
+        return solution.coef + correction, solution.coef
 
-    def all_refitted(
-        self, stretch: Stretch, refit: str | None
-    ) -> tuple[Floats, Floats]:
+    def refit_batch(self, batch: PathBatch, refit: str | None) -> tuple[Floats, Floats]:
         """Do the same for a stretch, with a row a penalty and a column a member."""
-        values = stretch.unit_values / stretch.norms
+        values = batch.unit_coef / batch.norms
         if refit is None:
             return values, values
         found = np.zeros((2, *values.shape))
-        actives = (face.active for face, rows, _ in stretch.runs for _ in rows)
-        for row, solution in enumerate(stretch.solutions()):
-            found[:, row, next(actives)] = self.refitted(solution, refit)
+        actives = (
+            active_set.indices for active_set, rows, _ in batch.segments for _ in rows
+        )
+        for row, solution in enumerate(batch.solutions()):
+            found[:, row, next(actives)] = self.refit(solution, refit)
         return found[0], found[1]
 
     @one_thread()
@@ -155,23 +165,23 @@ class Profile:
         problem = self.problem
         solution = self.solve(lambda1)
         support = solution.support
-        values, under_dense = self.refitted(solution, refit)
-        gap = self.gap(support, under_dense)
-        dense = self.dense(gap)
-        left = self.gap(support, values) - (1 - self.shrinkage) * gap
+        values, under_dense = self.refit(solution, refit)
+        gap = self.sparse_residual(support, under_dense)
+        dense = self.ridge_step(gap)
+        left = self.sparse_residual(support, values) - (1 - self.k) * gap
         sparse = np.zeros(len(dense))
         sparse[support] = values
         if refit == "joint":
             dense[support] = 0.0  # Exactly so, but for rounding.
-        mse, df = float(left @ left + problem.rest), self._df(support)
+        mse, df = float(left @ left + problem.mse_orthogonal), self._df(support)
         return Fit(lambda1, self.lambda2, sparse, dense, mse, df, solution.violation)
 
     def hat_root(self, support: Ints) -> Floats:
         """Return a root of the hat matrix for a fixed support, in the singular basis."""
-        selected = active_hat_root(self.problem, support, self.shrinkage)
+        selected = active_hat_root(self.problem, support, self.k)
         if np.isinf(self.lambda2):
             return selected
-        return np.hstack([np.diag(np.sqrt(1 - self.shrinkage)), selected])
+        return np.hstack([np.diag(np.sqrt(1 - self.k)), selected])
 
     def _df(self, support: Ints) -> float:
         """Return the trace of the hat matrix for a fixed support.
@@ -179,12 +189,12 @@ class Profile:
         Both refits move the fit by a term that depends on the signs alone, so they
         share this trace with the plain fit.
         """
-        transformed = self.problem.columns[support] * np.sqrt(self.shrinkage)
+        transformed = self.problem.Rt[support] * np.sqrt(self.k)
         leverage = np.square(column_basis(transformed.T)).sum(axis=1)
-        return self.ridge_df + float(self.shrinkage @ leverage)
+        return self.ridge_df + float(self.k @ leverage)
 
 
-def _moved(stretch: Stretch, first: Ints, signs: Floats) -> Stretch:
+def _moved(batch: PathBatch, first: Ints, signs: Floats) -> PathBatch:
     """Give a coefficient to the first of identical columns, not to rounding's pick."""
-    members, norms = stretch.members, stretch.norms
-    return stretch._replace(members=first[members], norms=norms * signs[members])
+    members, norms = batch.columns, batch.norms
+    return batch._replace(columns=first[members], norms=norms * signs[members])

@@ -77,7 +77,7 @@ def column_basis(matrix: Floats) -> Floats:
     return basis[:, values > 1e-10 * values[0]]
 
 
-def find_twins(columns: Floats) -> tuple[Ints, Floats] | None:
+def find_duplicate_columns(columns: Floats) -> tuple[Ints, Floats] | None:
     """Map each row to the first that equals it up to a sign; None if all differ."""
     probe = columns @ np.cos(np.arange(columns.shape[1]))
     order = np.argsort(np.abs(probe))

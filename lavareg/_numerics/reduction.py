@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lavareg._numerics.columns import Layout, Scaling, remove_margins
-from lavareg._numerics.linalg import find_twins, left_singular
-from lavareg._numerics.rows.source import Part
-from lavareg._numerics.rows.sufficient_stats import Factor
+from lavareg._numerics.columns import ColumnRoles, Scaling, remove_margins
+from lavareg._numerics.linalg import find_duplicate_columns, left_singular
+from lavareg._numerics.rows.source import SampleStats
+from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.threads import solve_triangular
 from lavareg._types import Floats, Ints, Mask
 
@@ -24,169 +24,183 @@ _CHUNK_CELLS = 2**20
 
 
 @dataclass(frozen=True)
-class Reduced:
+class ReducedProblem:
     """A regression in the singular basis of its working columns.
 
-    With ``X / sqrt(n) = U diag(sqrt(spectrum)) V'`` and ``R = diag(sqrt(spectrum)) V'``:
+    With ``X / sqrt(n) = U diag(sqrt(eigenvalues)) V'`` and ``R = diag(sqrt(eigenvalues)) V'``:
 
     Attributes
     ----------
-    nobs, rank
+    nobs, unpenalized_rank
         The number of rows, and the rank of everything unpenalised.
-    columns
+    Rt
         ``R'``, one row for each working column.
-    target, rest
+    Uty, mse_orthogonal
         ``U'y / sqrt(n)``, and the mean square of ``y`` outside the span of ``U``.
     rounding
         The mean square of the rounding error in ``y``.
     """
 
     nobs: int
-    rank: int
-    spectrum: Floats
-    columns: Floats
-    target: Floats
-    rest: float
+    unpenalized_rank: int
+    eigenvalues: Floats
+    Rt: Floats
+    Uty: Floats
+    mse_orthogonal: float
     scaling: Scaling
     rounding: float = 0.0
 
     @cached_property
-    def total(self) -> float:
+    def mean_square(self) -> float:
         """The mean square of the outcome once unpenalised columns are removed."""
-        return float(self.target @ self.target + self.rest)
+        return float(self.Uty @ self.Uty + self.mse_orthogonal)
 
     @cached_property
-    def twins(self) -> tuple[Ints, Floats] | None:
+    def duplicates(self) -> tuple[Ints, Floats] | None:
         """For each column, the first one equal to it up to a sign, and that sign."""
-        return find_twins(self.columns)
+        return find_duplicate_columns(self.Rt)
 
     @property
     def is_exact(self) -> bool:
         """Whether the outcome has no noise, although the design left room for some."""
-        room = self.nobs - self.rank > len(self.spectrum)
-        return self.total == 0 or (
-            room and self.rest <= 1e-20 * self.total + self.rounding
+        room = self.nobs - self.unpenalized_rank > len(self.eigenvalues)
+        return self.mean_square == 0 or (
+            room and self.mse_orthogonal <= 1e-20 * self.mean_square + self.rounding
         )
 
     def require_full_rank(self, where: str = "") -> None:
         """Refuse a zero penalty where least squares has no unique solution."""
-        rounding = self.scaling.rounding[self.scaling.kept] / self.scaling.scale**2
-        along = np.einsum("i,ij,ij->j", rounding, self.columns, self.columns)
-        rank = np.count_nonzero(self.spectrum**2 > along)
-        if rank < len(self.columns):
+        rounding = self.scaling.rounding[self.scaling.penalized] / self.scaling.scale**2
+        along = np.einsum("i,ij,ij->j", rounding, self.Rt, self.Rt)
+        rank = np.count_nonzero(self.eigenvalues**2 > along)
+        if rank < len(self.Rt):
             raise ValueError(
                 f"A zero penalty means least squares, which needs full column rank"
-                f"{where}, but the {len(self.columns)} penalised columns have rank "
+                f"{where}, but the {len(self.Rt)} penalised columns have rank "
                 f"{rank}. Use positive penalties."
             )
 
     def require_enough_rows(self) -> None:
         """Refuse a sample that leaves no room to tell signal from noise."""
-        needed = self.rank + 1 + bool(len(self.columns))
+        needed = self.unpenalized_rank + 1 + bool(len(self.Rt))
         if self.nobs < needed:
             raise ValueError(
                 f"Too few rows: the sample has {self.nobs}, and a model with "
-                f"{self.rank} unpenalised parameters needs at least {needed}. "
+                f"{self.unpenalized_rank} unpenalised parameters needs at least {needed}. "
                 "Use more rows, or fewer unpenalised columns and fixed effects."
             )
 
-    def spreads(self) -> Floats:
+    def column_std(self) -> Floats:
         """Return each column's root mean square on the scale that standardising uses."""
-        scaling, columns = self.scaling, self.columns
-        spreads = np.zeros(len(scaling.origin) - 1)
+        scaling, columns = self.scaling, self.Rt
+        spreads = np.zeros(len(scaling.center) - 1)
         norms = np.sqrt(np.einsum("ij,ij->i", columns, columns))
-        spreads[scaling.kept] = scaling.scale * norms
+        spreads[scaling.penalized] = scaling.scale * norms
         return spreads
 
-    def has_constant(self, factor: Factor) -> bool:
+    def has_constant(self, stats: SufficientStats) -> bool:
         """Say whether the model has a constant, if only as the sum of other columns."""
-        scaling, mean, share = self.scaling, factor.mean, 0.0
-        if scaling.intercept is not None or factor.absorbed:
+        scaling, mean, share = self.scaling, stats.mean, 0.0
+        if scaling.intercept is not None or stats.fixed_effects_rank:
             return True
-        if len(scaling.partialled):
+        if len(scaling.unpenalized):
             free = solve_triangular(
-                scaling.triangle, mean[scaling.partialled], trans="T"
+                scaling.R_unpenalized, mean[scaling.unpenalized], trans="T"
             )
             share += free @ free
-        if self.rank + len(self.spectrum) < self.nobs:  # Else they span everything.
-            along = self.singular_rows(scaling.partial_out(mean[None]))[0]
+        if (
+            self.unpenalized_rank + len(self.eigenvalues) < self.nobs
+        ):  # Else they span everything.
+            along = self.U_rows(scaling.partial_out(mean[None]))[0]
             share += along @ along
         return bool(share > 1 - 1e-10)
 
-    def rescaled(self, factors: Floats) -> tuple["Reduced", Floats]:
+    def rescaled(self, factors: Floats) -> tuple["ReducedProblem", Floats]:
         """Apply further penalty factors. Also returns the new ``U`` in terms of the old."""
         if (factors == 1).all():
-            return self, np.eye(len(self.spectrum))
-        columns = self.columns / factors[:, None]
+            return self, np.eye(len(self.eigenvalues))
+        columns = self.Rt / factors[:, None]
         turn, spectrum = left_singular(columns)
-        target = self.target @ turn
-        lost = self.target - turn @ target
+        target = self.Uty @ turn
+        lost = self.Uty - turn @ target
         scaling = replace(
             self.scaling,
             scale=self.scaling.scale * factors,
-            factors=self.scaling.factors * factors,
+            penalty_factor=self.scaling.penalty_factor * factors,
         )
-        columns, rest = _rotate_in_place(columns, turn), self.rest + float(lost @ lost)
+        columns, rest = (
+            _rotate_in_place(columns, turn),
+            self.mse_orthogonal + float(lost @ lost),
+        )
         return replace(
             self,
-            spectrum=spectrum,
-            columns=columns,
-            target=target,
-            rest=rest,
+            eigenvalues=spectrum,
+            Rt=columns,
+            Uty=target,
+            mse_orthogonal=rest,
             scaling=scaling,
         ), turn
 
-    def singular_rows(self, partialled_rows: Floats) -> Floats:
+    def U_rows(self, partialled_rows: Floats) -> Floats:
         """Return the matching rows of ``sqrt(n) U``."""
-        working = self.scaling.working_columns(partialled_rows)
-        return working @ self.columns / self.spectrum
+        working = self.scaling.standardized(partialled_rows)
+        return working @ self.Rt / self.eigenvalues
 
-    def shrinkage(self, lambda2: float) -> Floats:
+    def k_eigenvalues(self, lambda2: float) -> Floats:
         """Return the eigenvalues of ``K``, the ridge residual maker, on ``U``."""
         if np.isinf(lambda2):
-            return np.ones_like(self.spectrum)
-        return lambda2 / (self.spectrum + lambda2)
+            return np.ones_like(self.eigenvalues)
+        return lambda2 / (self.eigenvalues + lambda2)
 
 
-def reduce(factor: Factor, layout: Layout, thin: Mask | None = None) -> Reduced:
+def reduce(
+    stats: SufficientStats, roles: ColumnRoles, thin: Mask | None = None
+) -> ReducedProblem:
     """Partial out, scale and decompose, with the last column as the outcome."""
-    return reduce_many(factor, layout, thin, [-1])[0][0]
+    return reduce_many(stats, roles, thin, [-1])[0][0]
 
 
-def reduce_part(part: Part, layout: Layout) -> Reduced:
+def reduce_sample(part: SampleStats, roles: ColumnRoles) -> ReducedProblem:
     """Reduce a model's rows, unless an earlier fit still has that problem."""
     key = (
-        layout.penalized.tobytes(),
-        layout.unpenalized.tobytes(),
-        len(layout.interactions),
-        layout.kept_thin,
+        roles.penalized.tobytes(),
+        roles.unpenalized.tobytes(),
+        len(roles.interactions),
+        roles.kept_thin,
     )
-    problem = part.reduced.get(key) or reduce(part.factor, layout, part.thin)
+    problem = part.reduced.get(key) or reduce(part.stats, roles, part.thin)
     part.reduced[key] = problem
     return problem
 
 
 def reduce_many(
-    factor: Factor, layout: Layout, thin: Mask | None, outcomes: Sequence[int]
-) -> tuple[list[Reduced], Floats]:
+    stats: SufficientStats,
+    roles: ColumnRoles,
+    thin: Mask | None,
+    outcomes: Sequence[int],
+) -> tuple[list[ReducedProblem], Floats]:
     """Reduce once for several outcomes, given as columns of the factor.
 
     Also returns vectors with the inner products of their parts outside ``U``.
     """
-    centred = layout.intercept is not None or factor.absorbed > 0
-    columns = factor.columns(centred)
+    centred = roles.intercept is not None or stats.fixed_effects_rank > 0
+    columns = stats.scaled_Rt(centred)
     squares = np.einsum("ij,ij->i", columns, columns)
-    explained = 0.0 if factor.explained is None else factor.explained / factor.weight
-    noise = _SPREAD_LEFT**2 * squares + (_SIZE_LEFT * factor.mean) ** 2
-    if factor.absorbed:
+    explained = (
+        0.0
+        if stats.fixed_effects_ss is None
+        else stats.fixed_effects_ss / stats.total_weight
+    )
+    noise = _SPREAD_LEFT**2 * squares + (_SIZE_LEFT * stats.mean) ** 2
+    if stats.fixed_effects_rank:
         noise += _LEFTOVER**2 * (squares + explained)
     rounding = np.zeros_like(squares)
-    if layout.rounding is not None:
-        size = squares + explained + centred * factor.mean**2
-        rounding = (_ROUNDINGS * layout.rounding) ** 2 * size
+    if roles.rounding is not None:
+        size = squares + explained + centred * stats.mean**2
+        rounding = (_ROUNDINGS * roles.rounding) ** 2 * size
 
     partialled, triangle, loadings = _partial_out(
-        columns, layout.unpenalized, noise, rounding
+        columns, roles.unpenalized, noise, rounding
     )
     if len(partialled):
         squares = np.einsum("ij,ij->i", columns, columns)
@@ -194,44 +208,50 @@ def reduce_many(
     alive = squares > noise + rounding
     responses = columns[list(outcomes)] * alive[list(outcomes), None]
 
-    candidates = layout.penalized[alive[layout.penalized]]
-    is_thin = np.isin(candidates, layout.left_out_as_thin(thin))
+    candidates = roles.penalized[alive[roles.penalized]]
+    is_thin = np.isin(candidates, roles.left_out_as_thin(thin))
     kept, mixing = candidates[~is_thin], None
-    if layout.interactions:
+    if roles.interactions:
         usable = np.bincount(kept, minlength=len(columns)) > 0
-        mixing = remove_margins(columns, layout.interactions, usable, noise + rounding)
+        mixing = remove_margins(columns, roles.interactions, usable, noise + rounding)
         kept, squares = kept[usable[kept]], np.einsum("ij,ij->i", columns, columns)
-    factors = np.ones(len(kept)) if layout.factors is None else layout.factors[kept]
-    scale = np.sqrt(squares[kept]) * factors if layout.standardize else factors
+    factors = (
+        np.ones(len(kept))
+        if roles.penalty_factor is None
+        else roles.penalty_factor[kept]
+    )
+    scale = np.sqrt(squares[kept]) * factors if roles.standardize else factors
     is_spent = np.zeros(len(columns), bool)
-    is_spent[layout.penalized] = is_spent[layout.unpenalized] = True
+    is_spent[roles.penalized] = is_spent[roles.unpenalized] = True
     is_spent[kept] = is_spent[candidates[is_thin]] = is_spent[partialled] = False
     scaling = Scaling(
-        kept=kept,
+        penalized=kept,
         scale=scale,
-        partialled=partialled,
-        triangle=triangle,
-        loadings=loadings,
-        origin=factor.mean if centred else np.zeros_like(factor.mean),
-        intercept=layout.intercept,
-        spent=np.flatnonzero(is_spent),
+        unpenalized=partialled,
+        R_unpenalized=triangle,
+        coef_on_unpenalized=loadings,
+        center=stats.mean if centred else np.zeros_like(stats.mean),
+        intercept=roles.intercept,
+        collinear=np.flatnonzero(is_spent),
         thin=candidates[is_thin],
         rounding=rounding,
-        factors=factors,
-        mixing=None if mixing is None else mixing[kept],
+        penalty_factor=factors,
+        transform=None if mixing is None else mixing[kept],
     )
 
-    rank = max(factor.absorbed, int(centred)) + len(partialled)
+    rank = max(stats.fixed_effects_rank, int(centred)) + len(partialled)
     columns = _keep_in_place(columns, kept, scale)
-    room = max(0, min(len(kept), factor.nobs - rank))
+    room = max(0, min(len(kept), stats.nobs - rank))
     basis, spectrum = left_singular(columns, most=room)
     columns = _rotate_in_place(columns, basis)
 
-    shared = Reduced(factor.nobs, rank, spectrum, columns, spectrum, 0.0, scaling)
+    shared = ReducedProblem(stats.nobs, rank, spectrum, columns, spectrum, 0.0, scaling)
     targets = responses @ basis
     outside = responses - targets @ basis.T
     problems = [
-        replace(shared, target=target, rest=float(left @ left), rounding=rounding[at])
+        replace(
+            shared, Uty=target, mse_orthogonal=float(left @ left), rounding=rounding[at]
+        )
         for at, target, left in zip(outcomes, targets, outside, strict=True)
     ]
     return problems, outside

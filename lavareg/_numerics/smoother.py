@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.lasso import Limits
-from lavareg._numerics.lava import Profile
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import ProfiledLava
 from lavareg._numerics.linalg import column_basis
-from lavareg._numerics.reduction import Reduced
-from lavareg._numerics.rows.source import Block
+from lavareg._numerics.reduction import ReducedProblem
+from lavareg._numerics.rows.source import RowChunk
 from lavareg._numerics.threads import one_thread, solve_triangular
 from lavareg._types import Floats, Ints
 
@@ -20,17 +20,17 @@ JITTER = 1e-11
 _SLOWEST_DECAY = 0.03
 
 
-def free_hat(problem: Reduced, rows: Floats) -> Floats:
+def free_hat(problem: ReducedProblem, rows: Floats) -> Floats:
     """Return some rows of a root of the unpenalised columns' hat matrix."""
-    free = rows[:, problem.scaling.partialled]
+    free = rows[:, problem.scaling.unpenalized]
     if free.size:
-        free = solve_triangular(problem.scaling.triangle, free.T, trans="T").T
+        free = solve_triangular(problem.scaling.R_unpenalized, free.T, trans="T").T
     return free / np.sqrt(problem.nobs)
 
 
-def unpenalized_hat(problem: Reduced, block: Block) -> Floats:
+def unpenalized_hat(problem: ReducedProblem, chunk: RowChunk) -> Floats:
     """Return that root for a block, with the constant and the fixed effects."""
-    return np.hstack([free_hat(problem, block.rows), block.basis])
+    return np.hstack([free_hat(problem, chunk.rows), chunk.fixed_effects_factor])
 
 
 def batches(bounds: Ints) -> list[Ints]:
@@ -76,30 +76,32 @@ def without_clusters(
     return solved
 
 
-def left_out(block: Block, hat: Floats, residual: Floats) -> Floats:
+def left_out(chunk: RowChunk, hat: Floats, residual: Floats) -> Floats:
     """Turn a block's residuals into those of the fits without each row or cluster.
 
     ``hat`` is a root of the columns' hat matrix. The block brings that of the rest.
     """
-    if block.bounds is not None:
-        return without_clusters([hat, block.basis], residual, batches(block.bounds))
-    return residual / np.maximum(1 - leverages(block, hat), JITTER)
+    if chunk.indptr is not None:
+        return without_clusters(
+            [hat, chunk.fixed_effects_factor], residual, batches(chunk.indptr)
+        )
+    return residual / np.maximum(1 - leverages(chunk, hat), JITTER)
 
 
-def left_out_through(block: Block, mapping: Floats, residual: Floats) -> Floats:
-    """Do the same where the root is ``block.rows @ mapping``, if possible without it."""
-    if block.bounds is not None:
+def left_out_through(chunk: RowChunk, mapping: Floats, residual: Floats) -> Floats:
+    """Do the same where the root is ``chunk.rows @ mapping``, if possible without it."""
+    if chunk.indptr is not None:
         solved = np.empty_like(residual)
-        for rows in batches(block.bounds):
+        for rows in batches(chunk.indptr):
             found = _by_series(
-                _gathered(block.with_basis, rows), mapping, residual[rows]
+                _gathered(chunk.with_fixed_effects, rows), mapping, residual[rows]
             )
             if found is None:
                 break
             solved[rows] = found
         else:
             return solved
-    return left_out(block, block.rows @ mapping, residual)
+    return left_out(chunk, chunk.rows @ mapping, residual)
 
 
 def _by_series(columns: Floats, mapping: Floats, right: Floats) -> Floats | None:
@@ -119,10 +121,12 @@ def _by_series(columns: Floats, mapping: Floats, right: Floats) -> Floats | None
     return total
 
 
-def leverages(block: Block, hat: Floats) -> Floats:
+def leverages(chunk: RowChunk, hat: Floats) -> Floats:
     """Return the diagonal of the whole hat matrix, given a root of the columns' part."""
-    columns, others = (np.einsum("ij,ij->i", each, each) for each in (hat, block.basis))
-    return columns + others + block.leverage
+    columns, others = (
+        np.einsum("ij,ij->i", each, each) for each in (hat, chunk.fixed_effects_factor)
+    )
+    return columns + others + chunk.fixed_effects_leverage
 
 
 class Step(NamedTuple):
@@ -137,14 +141,14 @@ class Step(NamedTuple):
 class Smoother:
     """A fit that is linear in the outcome, as its coefficients and as a sum of steps."""
 
-    problem: Reduced
+    problem: ReducedProblem
     working: Floats
     steps: list[Step]
 
     @classmethod
     def of(
         cls,
-        problem: Reduced,
+        problem: ReducedProblem,
         working: Floats,
         support: Ints,
         lambdas: tuple[float, float],
@@ -155,30 +159,30 @@ class Smoother:
         A ``post`` refit is lava, then least squares on the support, and each of the
         two has a hat matrix of its own.
         """
-        fitted, (lambda1, lambda2) = working @ problem.columns, lambdas
-        profile = Profile(problem, lambda2, Limits())
+        fitted, (lambda1, lambda2) = working @ problem.Rt, lambdas
+        profile = ProfiledLava(problem, lambda2, SolverOptions())
         if not post or not len(support):
             return cls(problem, working, [Step(1.0, fitted, profile.hat_root(support))])
         plain = profile.fit(lambda1)
-        first = (plain.sparse + plain.dense) @ problem.columns
-        second = Step(0.0, fitted - first, column_basis(problem.columns[support].T))
+        first = (plain.sparse + plain.dense) @ problem.Rt
+        second = Step(0.0, fitted - first, column_basis(problem.Rt[support].T))
         return cls(
             problem, working, [Step(1.0, first, profile.hat_root(support)), second]
         )
 
-    def residuals(self, block: Block) -> Floats:
+    def residuals(self, chunk: RowChunk) -> Floats:
         """Return a block's residuals without weights: NaN where no other row can tell."""
         problem = self.problem
-        rows = problem.scaling.partial_out(block.rows)
-        basis, free = problem.singular_rows(rows), free_hat(problem, block.rows)
+        rows = problem.scaling.partial_out(chunk.rows)
+        basis, free = problem.U_rows(rows), free_hat(problem, chunk.rows)
         total = np.zeros(len(rows))
         for step in self.steps:
             hat = np.hstack([free, basis @ step.hat_root / np.sqrt(problem.nobs)])
             total += left_out(
-                block, hat, step.outcome * rows[:, -1] - basis @ step.fitted
+                chunk, hat, step.outcome * rows[:, -1] - basis @ step.fitted
             )
-            if block.bounds is None:
-                total[leverages(block, hat) > 1 - 1e-9] = np.nan
-        if block.bounds is not None:
-            total[np.abs(total) > 1e5 * np.sqrt(problem.total)] = np.nan
-        return total / block.roots
+            if chunk.indptr is None:
+                total[leverages(chunk, hat) > 1 - 1e-9] = np.nan
+        if chunk.indptr is not None:
+            total[np.abs(total) > 1e5 * np.sqrt(problem.mean_square)] = np.nan
+        return total / chunk.sqrt_w

@@ -50,7 +50,7 @@ def _allowed() -> int:
     return max((pool.num_threads for pool in _pools().lib_controllers), default=1)
 
 
-def side_by_side(jobs: Sequence[Callable[[Any], Item]], argument: Any) -> list[Item]:
+def parallel_map(jobs: Sequence[Callable[[Any], Item]], argument: Any) -> list[Item]:
     """Give each job the argument, on as many threads as BLAS may use, and BLAS on one."""
     if len(jobs) < 2 or _allowed() < 2:
         return [job(argument) for job in jobs]
@@ -60,7 +60,7 @@ def side_by_side(jobs: Sequence[Callable[[Any], Item]], argument: Any) -> list[I
         return list(pool.map(lambda job: job(argument), jobs))
 
 
-def my_turn() -> AbstractContextManager[Any]:
+def solver_lock() -> AbstractContextManager[Any]:
     """Wait until no other job that runs side by side with this one is in such a block.
 
     Two threads of many small NumPy calls spend more time handing over the interpreter than
@@ -69,7 +69,7 @@ def my_turn() -> AbstractContextManager[Any]:
     return getattr(_worker, "turn", nullcontext())
 
 
-def sum_in_turns(
+def parallel_sum(
     items: Iterator[Any], count: int, job: Callable[[Any], Floats]
 ) -> Floats:
     """Add up a job over so many items, in order, where making them in turn is slow too."""
@@ -89,5 +89,5 @@ def sum_in_turns(
                 total += waiting.pop(added)
                 added += 1
 
-    side_by_side([take] * count, enumerate(items))
+    parallel_map([take] * count, enumerate(items))
     return total

@@ -14,19 +14,19 @@ from lavareg._reports import notes
 from lavareg._reports.effect_summary import (
     cluster_counts,
     covariance_label,
-    doubts,
+    effect_warnings,
     plain_method,
     robust_set_text,
 )
 from lavareg._reports.summary import estimator_label, method_label, terms_by_priority
-from lavareg._reports.tables import Figure, Report, Table, figure, number
+from lavareg._reports.tables import FormattedNumber, Report, Table, figure, number
 from lavareg._types import Floats
 from lavareg._warnings import counted
 
 _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
     "Dep. Variable": lambda sample, _: sample.outcome,
     "Family": lambda sample, _: sample.family.label if sample.family else "",
-    "Fixed effects": lambda sample, _: ", ".join(sample.effects),
+    "Fixed effects": lambda sample, _: ", ".join(sample.fixed_effects),
     "Weights": lambda sample, _: sample.weights or "",
     "Offset": lambda sample, _: sample.offsets.get("offset", ""),
     "Exposure": lambda sample, _: sample.offsets.get("exposure", ""),
@@ -47,7 +47,7 @@ _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
 }
 
 
-def side_by_side(
+def comparison_table(
     fits: Mapping[str, tuple[SampleRecord, FitRecord]],
     most: int | None,
     errors: list[float] | None,
@@ -157,7 +157,7 @@ def facts(
     def label(name: str | None) -> str:
         return "" if name is None else str((labels or {}).get(name, name))
 
-    others = np.concatenate([record.targets, record.spent, record.thin])
+    others = np.concatenate([record.targets, record.collinear, record.thin])
     method = record.method if record.penalized else plain_method(sample)
     first_stage = "", "", ""
     if isinstance(record, IVRecord):
@@ -217,7 +217,7 @@ def _estimates(columns: list[Column], stars: bool) -> list[list[str]]:
                     _row_decimals(columns, name, sample.outcome),
                 )
                 marks = "*" * sum(stars and pvalues[j] < level for level in _STARS)
-                above[at] = Figure(f"{record.params[j]:z,.{digits}f}{marks}")
+                above[at] = FormattedNumber(f"{record.params[j]:z,.{digits}f}{marks}")
                 below[at] = f"({record.bse[j]:,.{digits}f})"
         rows += [above, below]
     return rows
@@ -231,8 +231,8 @@ def journal_table(
     outcomes = [str(labels.get(c.sample.outcome, c.sample.outcome)) for c in each]
     rows = _estimates(each, stars)
     below = [["Outcome", *outcomes]] * (len(set(outcomes)) > 1)
-    for name in dict.fromkeys(name for c in each for name in c.sample.effects):
-        absorbed = ("Yes" if name in c.sample.effects else "No" for c in each)
+    for name in dict.fromkeys(name for c in each for name in c.sample.fixed_effects):
+        absorbed = ("Yes" if name in c.sample.fixed_effects else "No" for c in each)
         below.append([f"{labels.get(name, name)} fixed effects", *absorbed])
     known = [
         facts(
@@ -262,8 +262,8 @@ def journal_table(
             cautions[
                 "Each estimate has the other targets as penalised controls."
             ].append(heading)
-        for doubt in doubts(replace(sample, names=shown.tolist()), record):
-            cautions[doubt].append(heading)
+        for warning in effect_warnings(replace(sample, names=shown.tolist()), record):
+            cautions[warning].append(heading)
     table = Table(
         rows + below,
         "l" + "c" * len(each),
@@ -275,7 +275,7 @@ def journal_table(
         [table],
         [
             " ".join(notes),
-            *(f"{', '.join(where)}: {doubt}" for doubt, where in cautions.items()),
+            *(f"{', '.join(where)}: {warning}" for warning, where in cautions.items()),
         ],
         numbered=False,
     )

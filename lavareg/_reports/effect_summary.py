@@ -59,29 +59,29 @@ def about_seed(record: EffectRecord) -> list[str]:
     return [f"The selection's penalty was simulated with seed={record.seed}."]
 
 
-def doubts(sample: SampleRecord, record: EffectRecord) -> list[str]:
+def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """List what makes an estimate fragile; each is both a warning and a note."""
     names = np.array(sample.names, dtype=object)[record.targets]
     units = min(record.clusters.values(), default=record.periods or sample.nobs)
-    found = [notes.exact_fit()] * record.exact + list(record.entangled)
+    found = [notes.exact_fit()] * record.exact + list(record.warnings)
     if isinstance(record, IVRecord):
         found += notes.about_instruments(sample, record)
-    if record.repaired:
+    if record.psd_adjusted:
         found.append(
             "The two-way covariance was not positive semi-definite, and was repaired: each "
             "variance is at least the larger one-way one. Joint tests are then rough."
         )
-    if determined := list(names[record.free_shares < _LEAST_FREE_SHARE]):
-        effects = " and fixed effects" * bool(sample.effects)
+    if determined := list(names[record.residual_shares < _LEAST_FREE_SHARE]):
+        effects = " and fixed effects" * bool(sample.fixed_effects)
         found.append(
             f"The controls{effects} nearly determine {listing(determined)}: under 1% of "
             "the variation is left to estimate the effect. Check for a control that "
             "restates the target."
             + " It may also barely vary within the fixed effects."
-            * bool(sample.effects)
+            * bool(sample.fixed_effects)
         )
     if carried := list(
-        names[record.effective_units < max(1.5, min(_LEAST_UNITS, units / 3))]
+        names[record.n_effective < max(1.5, min(_LEAST_UNITS, units / 3))]
     ):
         found.append(
             f"One {record.unit}, or very few, carries the estimate for {listing(carried)}, so "
@@ -195,9 +195,9 @@ def summarize_effects(
             "replaced by a degrees-of-freedom correction."
         )
     text += _about_selection(sample, record) * record.penalized + about_seed(record)
-    text += doubts(sample, record) + notes.about_sample(sample)
-    if len(record.spent):
-        text.append(notes.spent_columns(sample, record.spent))
+    text += effect_warnings(sample, record) + notes.about_sample(sample)
+    if len(record.collinear):
+        text.append(notes.collinear_columns(sample, record.collinear))
     head = head_table("Lava Effect Estimates" if title is None else title, left, right)
     return Report([head, estimates_table(sample, record, table, alpha, ratios)], text)
 
@@ -274,7 +274,7 @@ def summarize_iv(
         *[f"Controls selected: {named(selected)}."] * record.penalized,
         *about_seed(record),
         about_errors(sample, record),
-        *doubts(sample, record),
+        *effect_warnings(sample, record),
         *notes.about_sample(sample),
     ]
     if record.is_strong_by_residuals:
@@ -283,7 +283,7 @@ def summarize_iv(
             "the first stage's residuals in its variance, it is "
             f"{record.residual_strength:,.2f}, so the instruments are not weak."
         )
-    if len(spent := np.setdiff1d(record.spent, record.instruments)):
-        text.append(notes.spent_columns(sample, spent))
+    if len(spent := np.setdiff1d(record.collinear, record.instruments)):
+        text.append(notes.collinear_columns(sample, spent))
     head = head_table("Lava IV Estimate" if title is None else title, left, right)
     return Report([head, estimates_table(sample, record, table, alpha)], text)

@@ -32,9 +32,9 @@ def thin_columns(sample: SampleRecord, thin: Ints) -> str:
     )
 
 
-def spent_columns(sample: SampleRecord, spent: Ints, margins: bool = False) -> str:
+def collinear_columns(sample: SampleRecord, spent: Ints, margins: bool = False) -> str:
     """Report columns of which nothing remained."""
-    others = "unpenalised columns" + " and fixed effects" * bool(sample.effects)
+    others = "unpenalised columns" + " and fixed effects" * bool(sample.fixed_effects)
     others += " or their own margins" * (margins and sample.has_interactions)
     return (
         f"Left out {counted(len(spent), 'column')}, constant or collinear with the "
@@ -93,8 +93,13 @@ def about_glm(
             "The fixed effects together predict some rows perfectly. Those rows say nothing "
             "of the coefficients, and their effects have no finite value."
         )
-    rows = sample.nobs / (sum(sample.effects.values()) or 1)
-    if sample.effects and sample.family and sample.family.binary and rows < _FEW_ROWS:
+    rows = sample.nobs / (sum(sample.fixed_effects.values()) or 1)
+    if (
+        sample.fixed_effects
+        and sample.family
+        and sample.family.binary
+        and rows < _FEW_ROWS
+    ):
         found.append(
             f"There are only {rows:.1f} rows for each fixed effect. A logit's coefficients are "
             "then biased away from zero (the incidental parameter problem), by a share of "
@@ -120,7 +125,7 @@ def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
             f"{LEAST_STRENGTH}. Do not trust the standard error or the usual interval; report "
             "the robust set, robust_conf_set(), instead."
         )
-    if len(absorbed := np.intersect1d(record.instruments, record.spent)):
+    if len(absorbed := np.intersect1d(record.instruments, record.collinear)):
         found.append(
             f"Left out {counted(len(absorbed), 'instrument')} that the controls, fixed "
             f"effects or unpenalised instruments absorb: {_named(sample, absorbed)}."
@@ -160,12 +165,18 @@ def about_sample(sample: SampleRecord) -> list[str]:
     notes += [f"The {argument} is {name}." for argument, name in sample.offsets.items()]
     if sample.dropped:
         reasons = [f"{count:,} ({why})" for why, count in sample.dropped.items()]
-        gaps = f" Gaps are in {listing(sample.gaps_in, 3)}." if sample.gaps_in else ""
+        gaps = (
+            f" Gaps are in {listing(sample.missing_in, 3)}."
+            if sample.missing_in
+            else ""
+        )
         notes.append(f"Rows dropped: {', '.join(reasons)}.{gaps}")
     if sample.weights is not None:
         notes.append(f"Weighted by {sample.weights}, scaled to average 1.")
-    if sample.effects:
-        described = [f"{n} ({counted(k, 'level')})" for n, k in sample.effects.items()]
+    if sample.fixed_effects:
+        described = [
+            f"{n} ({counted(k, 'level')})" for n, k in sample.fixed_effects.items()
+        ]
         notes.append(f"Fixed effects absorbed: {', '.join(described)}.")
     return notes
 
@@ -174,7 +185,7 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
     """List the notes under a lava summary."""
     notes = [not_converged(fit.kkt_violation)] * (not fit.converged)
     if sample.family is not None:
-        notes = about_glm(sample, fit.converged, fit.effects_separate)
+        notes = about_glm(sample, fit.converged, fit.fixed_effects_separate)
     notes += [exact_fit()] * fit.exact
     notes.append(
         "There are no standard errors or p-values, because penalised coefficients are "
@@ -185,7 +196,7 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
         f"coef = sparse + dense, in the data's units; penalties apply to {scale} "
         "columns." + f" {_SIGMA_SOURCES[fit.sigma_source]}" * (sample.family is None)
     )
-    if sample.has_factors:
+    if sample.has_penalty_factor:
         notes.append("Each column's penalties are multiplied as penalty_factor says.")
     if fit.tuner.averages:
         notes += _about_average(sample)
@@ -224,8 +235,8 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
         for name, end in fit.edges
     ]
     notes += about_sample(sample)
-    if len(fit.spent):
-        notes.append(spent_columns(sample, fit.spent, fit.tuner.averages))
+    if len(fit.collinear):
+        notes.append(collinear_columns(sample, fit.collinear, fit.tuner.averages))
     if len(fit.thin):
         notes.append(thin_columns(sample, fit.thin))
     return notes

@@ -107,10 +107,10 @@ _COEFFICIENT = "standardised coefficient"
 
 def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
     """Draw the sparse part on top of the dense part."""
-    used = np.flatnonzero(fit.spreads)
+    used = np.flatnonzero(fit.std)
     if not len(used):
         raise ValueError("The fit has no penalised columns to plot. See summary().")
-    dense, sparse = (part[used] * fit.spreads[used] for part in (fit.dense, fit.sparse))
+    dense, sparse = (part[used] * fit.std[used] for part in (fit.dense, fit.sparse))
     names, total, active = (
         [sample.names[at] for at in used],
         dense + sparse,
@@ -289,9 +289,9 @@ def path(
     ax = axes(ax)
     from matplotlib.collections import LineCollection
 
-    used = np.flatnonzero(fit.spreads)
-    lines = (params * fit.spreads).T[used]
-    top = largest((fit.params * fit.spreads)[used])
+    used = np.flatnonzero(fit.std)
+    lines = (params * fit.std).T[used]
+    top = largest((fit.params * fit.std)[used])
     others = np.delete(lines, top, axis=0)
     segments = np.stack([np.broadcast_to(lambda1s, others.shape), others], axis=-1)
     ax.set(

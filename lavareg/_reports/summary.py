@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lavareg._numerics.diagnostics import Errors
+from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import FitRecord, SampleRecord
 from lavareg._reports import notes
 from lavareg._reports.tables import Report, Table, figure, head_table, number
@@ -34,7 +34,7 @@ def estimator_label(fit: FitRecord) -> str:
 
 def terms_by_priority(fit: FitRecord, most: int) -> Ints:
     """Pick unpenalised terms, then active ones, then dense ones, largest first."""
-    by_size = np.argsort(-np.abs(fit.params * fit.spreads), kind="stable")
+    by_size = np.argsort(-np.abs(fit.params * fit.std), kind="stable")
     active = by_size[fit.active[by_size]]
     dense = by_size[~fit.active[by_size] & ((fit.sparse + fit.dense)[by_size] != 0)]
     room = most - min(len(dense), most // 5)
@@ -86,7 +86,8 @@ def _quality(sample: SampleRecord, fit: FitRecord) -> list[tuple[str, str]]:
             f"R-squared{'' if fit.has_constant else ' (uncentred)'}:",
             f"{fit.rsquared:.3f}",
         ),
-        *[("Within R-squared:", f"{fit.rsquared_within:.3f}")] * bool(sample.effects),
+        *[("Within R-squared:", f"{fit.rsquared_within:.3f}")]
+        * bool(sample.fixed_effects),
     ]
 
 
@@ -95,7 +96,7 @@ def summarize(
     fit: FitRecord,
     title: str | None,
     most: int | None,
-    errors: Errors | None,
+    errors: PredictionErrors | None,
     ratios: bool,
 ) -> Report:
     """Build the head, the table of terms and the notes. An average has ``errors``."""
@@ -125,7 +126,7 @@ def summarize(
     if most is not None and len(shown) > most:
         shown = np.sort(terms_by_priority(fit, most))
     status = dict.fromkeys(fit.unpenalized, "unpenalised")
-    status |= dict.fromkeys(np.append(fit.spent, fit.thin), "left out")
+    status |= dict.fromkeys(np.append(fit.collinear, fit.thin), "left out")
     rows, averages = [], fit.tuner.averages
     ratio = [sample.family.ratio] if ratios and sample.family else []
     for at in shown:

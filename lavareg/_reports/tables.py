@@ -42,7 +42,7 @@ _ACCENTS = frozenset(
 _NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]?\d+)?|inf)")
 
 
-class Figure(str):
+class FormattedNumber(str):
     """A number that we wrote, perhaps with stars, as opposed to a user's text."""
 
 
@@ -60,7 +60,7 @@ def for_html(text: str) -> str:
 
 def for_latex(text: str) -> str:
     """Escape text so that it compiles with any engine and no extra package."""
-    if isinstance(text, Figure):
+    if isinstance(text, FormattedNumber):
         number = text.rstrip("*")
         stars = rf"\rlap{{$^{{{text[len(number) :]}}}$}}" * (number != text)
         return number.replace("-", r"\llap{$-$}") + stars
@@ -80,7 +80,7 @@ def _latex_character(char: str) -> str:
 
 def for_csv(text: str) -> str:
     """Keep a spreadsheet from running text as a formula."""
-    risky = not isinstance(text, Figure) and text.lstrip().startswith(
+    risky = not isinstance(text, FormattedNumber) and text.lstrip().startswith(
         ("=", "+", "-", "@")
     )
     return "'" + text if risky and not _NUMBER.fullmatch(text) else text
@@ -91,7 +91,7 @@ _WIDTH = 78
 
 def _centred(text: str, width: int) -> str:
     """Centre a number on its digits, whatever its sign and stars."""
-    if isinstance(text, Figure):
+    if isinstance(text, FormattedNumber):
         spare = len(text) - len(text.rstrip("*")) - text.startswith("-")
         text = " " * spare + text + " " * -spare
     return (

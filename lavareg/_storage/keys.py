@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from lavareg._data.formula.design import Design, Variable
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.patsy_parts import Coding
-from lavareg._data.prediction import Line
+from lavareg._data.prediction import LinearPredictor
 from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
-from lavareg._numerics.diagnostics import Errors
+from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import EffectRecord, FitRecord, IVRecord
 from lavareg._storage import values
 
@@ -51,7 +51,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "unpenalized": "unpenalized",
         "standardize": "standardize",
         "drop_thin": "drop_thin",
-        "penalty_factors": "penalty_factors",
+        "penalty_factors": "penalty_factor",
     },
     Schema: {
         "outcome": "outcome",
@@ -62,13 +62,13 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "low": "low",
         "high": "high",
         "dropped": "dropped",
-        "gaps_in": "gaps_in",
+        "gaps_in": "missing_in",
         "formula": "formula",
         "design": ("design", Design),
         "weights": "weights",
         "groups": "groups",
         "group_count": "group_count",
-        "effects": ("effects", FixedEffect),
+        "effects": ("fixed_effects", FixedEffect),
         "rounding": "rounding",
         "second_groups": "second_groups",
         "second_count": "second_count",
@@ -84,7 +84,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "exog": "exog",
         "weights": "weights",
         "clusters": "clusters",
-        "effects": "effects",
+        "effects": "fixed_effects",
         "source_index": ("source_index", LABELS),
         "positions": "positions",
         "second_clusters": "second_clusters",
@@ -122,24 +122,24 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "as_given": "as_given",
         "categories": ("categories", LABELS),
     },
-    Line: {
+    LinearPredictor: {
         "params": "params",
-        "effects": "effects",
-        "null": ("null", Line),
+        "effects": "fixed_effects",
+        "null": ("null", LinearPredictor),
     },
-    Errors: {
+    PredictionErrors: {
         "mean_square": "mean_square",
         "undefined": "undefined",
-        "sizes": "sizes",
+        "sizes": "abs_resid",
         "ranks": "ranks",
     },
     FitRecord: {
         "params": "params",
         "sparse": "sparse",
         "dense": "dense",
-        "spreads": "spreads",
+        "spreads": "std",
         "unpenalized": "unpenalized",
-        "spent": "spent",
+        "spent": "collinear",
         "thin": "thin",
         "method": "method",
         "refit": "refit",
@@ -166,7 +166,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "null_deviance": "null_deviance",
         "llf": "llf",
         "steps": "steps",
-        "effects_separate": "effects_separate",
+        "effects_separate": "fixed_effects_separate",
     },
     EffectRecord: {
         "method": "method",
@@ -174,10 +174,10 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "params": "params",
         "bse": "bse",
         "selected": "selected",
-        "spent": "spent",
+        "spent": "collinear",
         "thin": "thin",
-        "free_shares": "free_shares",
-        "effective_units": "effective_units",
+        "free_shares": "residual_shares",
+        "effective_units": "n_effective",
         "exact": "exact",
         "exact_leverage": "exact_leverage",
         "cov": "cov",
@@ -188,8 +188,8 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "cov_type": "cov_type",
         "periods": "periods",
         "maxlags": "maxlags",
-        "repaired": "repaired",
-        "entangled": "entangled",
+        "repaired": "psd_adjusted",
+        "entangled": "warnings",
         "penalized": "penalized",
         "time_step": "time_step",
         "seed": "seed",

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lavareg._data.formula.expression import Expression
-from lavareg._data.prediction import Bounds, Line
+from lavareg._data.prediction import ClipRange, LinearPredictor
 from lavareg._data.sample import ModelState
-from lavareg._numerics.diagnostics import Errors
+from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import EffectRecord, FitRecord, IVRecord
 from lavareg._storage.keys import KEYS, Codec
 from lavareg._storage.outside import decode_outside, encode_outside
@@ -91,10 +91,10 @@ class FitState:
 
     model: ModelState
     record: FitRecord
-    line: Line
+    predictor: LinearPredictor
     tuning: dict[str, Floats]
-    bounds: Bounds | None = None
-    errors: Errors | None = None
+    clip_range: ClipRange | None = None
+    errors: PredictionErrors | None = None
     loo_resid: Floats | None = None
 
 
@@ -115,9 +115,12 @@ def encode(state: State, for_file: bool = False) -> Stored:
     stored: Stored = {"format": "lavareg", "format_version": FORMAT_VERSION}
     stored["model"] = plain(state if isinstance(state, ModelState) else state.model)
     if isinstance(state, FitState):
-        stored |= {"fit": plain(state.record), "line": plain(state.line)}
+        stored |= {"fit": plain(state.record), "line": plain(state.predictor)}
         stored |= {"tuning": state.tuning, "loo_resid": state.loo_resid}
-        stored["bounds"] = state.bounds and [plain(state.bounds[0]), *state.bounds[1:]]
+        stored["bounds"] = state.clip_range and [
+            plain(state.clip_range[0]),
+            *state.clip_range[1:],
+        ]
         stored["errors"] = plain(state.errors)
     elif isinstance(state, EffectState):
         stored["effects"] = plain(state.record)
@@ -133,10 +136,10 @@ def decode(stored: Stored) -> State:
         return FitState(
             model,
             _decoded(FitRecord, stored["fit"]),
-            _decoded(Line, stored["line"]),
+            _decoded(LinearPredictor, stored["line"]),
             stored["tuning"],
-            bounds and Bounds(_decoded(Line, bounds[0]), *bounds[1:]),
-            _decoded(Errors, stored.get("errors")),
+            bounds and ClipRange(_decoded(LinearPredictor, bounds[0]), *bounds[1:]),
+            _decoded(PredictionErrors, stored.get("errors")),
             stored.get("loo_resid"),
         )
     if "effects" in stored:

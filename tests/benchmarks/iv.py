@@ -133,7 +133,7 @@ def lasso(model):
         start = model.exog_names.index("d")
         x, d, z = np.hsplit(model.exog, [start, start + 1])
         best = np.abs(np.corrcoef(d.T, z.T)[0, 1:]).argmax()
-        groups = model._core.state.sample.clusters
+        groups = model._model_data.state.sample.clusters
         return LavaIV(model.endog, x, d, z[:, best], groups=groups).fit(
             "double-selection"
         )

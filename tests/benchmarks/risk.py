@@ -71,16 +71,19 @@ def simulations():
 @cache
 def full_design(name):
     model = lava(*real.load(name)[::-1])
-    return model.endog, model.exog, model._core
+    return model.endog, model.exog, model._model_data
 
 
 def tuned_peers():
     return LassoCV(cv=5, alphas=50), RidgeCV(np.logspace(-4, 6, 51))
 
 
-def prepared_columns(core, y, x, train):
+def prepared_columns(model_data, y, x, train):
     """Return all rows of the columns as the average fits them, and their orders."""
-    source, layout = Rows(x[train], y[train], drop_thin=True), core.layout(margins=True)
+    source, layout = (
+        Rows(x[train], y[train], drop_thin=True),
+        model_data.layout(margins=True),
+    )
     whole = source.whole()
     problem = reduce(whole.factor, layout, whole.thin)
     scaling = scales(source, problem, layout, [(1.0, 0.5)])[0].problem.scaling
@@ -102,7 +105,7 @@ def bounded(predicted, columns, orders, train):
 def real_loss(case):
     """Return the test errors, the intervals' coverage and the two times."""
     (data, formula), (train, test) = real.load(case[0]), real.split(*case)
-    y, x, core = full_design(case[0])
+    y, x, model_data = full_design(case[0])
 
     # The peers get standardised columns, without those that lava leaves out as thin.
     status = (
@@ -116,11 +119,11 @@ def real_loss(case):
     found = [
         peer.fit(plain[train], y[train]).predict(plain[test]) for peer in tuned_peers()
     ]
-    columns, orders = prepared_columns(core, y, x, train)
+    columns, orders = prepared_columns(model_data, y, x, train)
     for peer in tuned_peers():
         predicted = peer.fit(columns[train], y[train]).predict(columns)
         found.append(bounded(predicted, columns, orders, train)[test])
-    mains = x[:, core.schema.design.orders() == 1]
+    mains = x[:, model_data.schema.design.orders() == 1]
     boosted = HistGradientBoostingRegressor(random_state=0).fit(mains[train], y[train])
     found.append(boosted.predict(mains[test]))
 

@@ -47,12 +47,12 @@ def our_violation(job):
 
     def check(self, lambda1s, *others):
         left = np.array(lambda1s)
-        for stretch in path(self, lambda1s, *others):
-            sparse = np.zeros((len(stretch.unit_values), self.problem[0].shape[1]))
-            sparse[:, stretch.members] = stretch.unit_values / stretch.norms
+        for batch in path(self, lambda1s, *others):
+            sparse = np.zeros((len(batch.unit_values), self.problem[0].shape[1]))
+            sparse[:, batch.members] = batch.unit_values / batch.norms
             worst.append(peers.violation(*self.problem, left[: len(sparse)], sparse))
             left = left[len(sparse) :]
-            yield stretch
+            yield batch
 
     with mock.patch.multiple(Lasso, __init__=remember, path=check):
         job()

@@ -10,7 +10,7 @@ import pytest
 
 import lavareg
 from lavareg import LavaWarning, compare, lava, lava_glm, lava_iv
-from lavareg._numerics.lasso import Limits
+from lavareg._numerics.lasso import SolverOptions
 from tests.benchmarks import coverage
 from tests.helpers import cases, outcomes, simulate
 
@@ -118,8 +118,8 @@ def test_a_selection_that_did_not_converge_is_reported(
     call = partial(model.fit_effects, 5)
     if instrumented:
         call = lavareg.LavaIV(y + x[:, 3], x[:, :1], y, x[:, 1:], unpenalized=2).fit
-    tol, _, exceeded = Limits.__init__.__defaults__
-    monkeypatch.setattr(Limits.__init__, "__defaults__", (tol, 0, exceeded))
+    tol, _, exceeded = SolverOptions.__init__.__defaults__
+    monkeypatch.setattr(SolverOptions.__init__, "__defaults__", (tol, 0, exceeded))
     with pytest.warns(LavaWarning, match="did not converge in selecting columns"):
         assert "did not converge" in str(call(method=method).summary())
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from lavareg import LavaRegression, LavaWarning, lava
 from lavareg._numerics import diagnostics as errors
 from lavareg._numerics import smoother as leave_out
-from lavareg._numerics.rows.source import Block
+from lavareg._numerics.rows.source import RowChunk
 from tests.helpers import panel, simulate
 
 
@@ -133,7 +133,7 @@ def test_the_series_gives_each_cluster_s_solve_or_gives_way(outlier, monkeypatch
     rows[7, 0] *= outlier
     rows = (rows - rows.mean(axis=0)) * np.logspace(-6, 6, 5)
     mapping = np.linalg.inv(np.linalg.qr(rows, mode="r"))
-    block = Block(rows, bounds, np.full((len(y), 1), len(y) ** -0.5))
+    block = RowChunk(rows, bounds, np.full((len(y), 1), len(y) ** -0.5))
     root = np.hstack([rows @ mapping, block.basis])
     residual = y - root @ (y @ root)
     expected = [

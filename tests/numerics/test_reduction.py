@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression
 from lavareg._numerics.linalg import column_basis, left_singular
-from lavareg._numerics.rows.sufficient_stats import factor_rows, merge, merge_all
+from lavareg._numerics.rows.sufficient_stats import merge, merge_all, stats_of_rows
 from tests.helpers import simulate
 
 
@@ -25,7 +25,7 @@ def test_merged_factors_give_the_cross_product_of_all_rows(sizes, collinear, wei
         x[:, 3] = x[:, 1] + x[:, 2]
     weights = np.linspace(0.5, 3, len(y)) if weighted else None
     blocks = np.split(np.arange(len(y)), np.cumsum(sizes)[:-1])
-    merged = merge_all([factor_rows(x, y, weights, rows) for rows in blocks], merge)
+    merged = merge_all([stats_of_rows(x, y, weights, rows) for rows in blocks], merge)
 
     joined = np.column_stack([x, y])
     centred = joined - np.average(joined, axis=0, weights=weights)
@@ -76,7 +76,7 @@ def test_no_square_matrix_of_the_long_side_is_built(shape):
 def test_wide_columns_are_built_in_one_array_with_the_right_products(centred):
     rng = np.random.default_rng(0)
     rows, weights = rng.normal(3, 1, size=(100, 20_000)), rng.uniform(1, 4, 100)
-    factor = factor_rows(rows[:, :-1], rows[:, -1], weights)
+    factor = stats_of_rows(rows[:, :-1], rows[:, -1], weights)
     tracemalloc.start()
     columns = factor.columns(centred)
     peak = tracemalloc.get_traced_memory()[1]

@@ -49,11 +49,11 @@ def test_jobs_side_by_side_take_turns_and_give_the_threads_back(monkeypatch):
 
     def job(_):
         both_started.wait()
-        with threads.my_turn():
-            assert threads.my_turn().locked()
-            return threads.my_turn()
+        with threads.solver_lock():
+            assert threads.solver_lock().locked()
+            return threads.solver_lock()
 
-    first, second = threads.side_by_side([job, job], None)
+    first, second = threads.parallel_map([job, job], None)
     assert first is second
     assert threadpool_info() == before
 
@@ -69,4 +69,4 @@ def test_a_sum_keeps_its_order_when_the_first_term_comes_last(monkeypatch):
             last_begun.set()
         return np.array([terms[at]])
 
-    assert threads.sum_in_turns(iter(range(5)), 5, job) == 3
+    assert threads.parallel_sum(iter(range(5)), 5, job) == 3

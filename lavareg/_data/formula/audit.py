@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from lavareg._data.formula.expression import Expression
-from lavareg._data.formula.runtime_checks import NAMES_A_GAP, Guards
-from lavareg._data.formula.variables import Levels, Values, evaluate, gaps_of
+from lavareg._data.formula.runtime_checks import NAMES_MISSING, RuntimeChecks
+from lavareg._data.formula.variables import Levels, Values, evaluate, missing_rows
 from lavareg._data.tables.columns import narrow_type, precision_of
 from lavareg._data.tables.table import Table
 from lavareg._types import Ints, Mask
 from lavareg._warnings import counted, warn
 
 # Rows counted by a factor's code and what it hid the gaps of, or None if it made them.
-GapCounts: TypeAlias = Counter[tuple[str, str | None]]
+MissingCounts: TypeAlias = Counter[tuple[str, str | None]]
 _MASKS = re.compile(r"(?<!np)\.(mask|where)\(")
 
 
@@ -25,7 +25,7 @@ def _kind(values: Values) -> str:
     return "levels" if isinstance(values, Levels) else "numbers"
 
 
-def telling_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> Ints:
+def probe_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> Ints:
     """Pick evenly spaced rows, and each column's extremes and first gap."""
     rows = np.linspace(0, len(table) - 1, spaced).astype(int).tolist()
     for column in map(table.raw, columns):
@@ -49,18 +49,18 @@ def _differences(whole: Values, part: Values, rows: Ints) -> Mask:
         return part.against(whole.found) != whole.codes[rows]
     left, right = np.asarray(part), np.asarray(whole)[:, rows]
     if left.shape != right.shape:
-        return ~(np.isnan(left).any(axis=0) & gaps_of(right))
+        return ~(np.isnan(left).any(axis=0) & missing_rows(right))
     size = np.abs(right[np.isfinite(right)]).max(initial=0.0)
     return ~np.isclose(left, right, 1e-9, 1e-12 * size, equal_nan=True).all(axis=0)
 
 
-def pools_rows(expression: Expression, table: Table, whole: Values) -> bool:
+def depends_on_other_rows(expression: Expression, table: Table, whole: Values) -> bool:
     """Say whether some rows get other values when they are evaluated apart."""
     if expression.is_elementwise:
         return False
     ends = _extremes(whole, slice(None))[:, None]
-    for rows in telling_rows(table, expression.columns)[::-1], *ends:
-        guards = Guards(len(rows))
+    for rows in probe_rows(table, expression.columns)[::-1], *ends:
+        guards = RuntimeChecks(len(rows))
         try:
             part = evaluate(expression, table.take(rows), _kind(whole), guards=guards)
         except ValueError:
@@ -70,14 +70,14 @@ def pools_rows(expression: Expression, table: Table, whole: Values) -> bool:
     return False
 
 
-def count_gaps(
+def count_missing(
     expression: Expression, table: Table, whole: Values, pooled: bool, kept: Mask
-) -> GapCounts:
+) -> MissingCounts:
     """Count the gaps that a factor made, and those it hid in rows that were kept."""
-    counts: GapCounts = Counter()
+    counts: MissingCounts = Counter()
     if expression.is_column:
         return counts
-    gaps = gaps_of(whole)
+    gaps = missing_rows(whole)
     if expression.is_elementwise and not gaps.any():
         return counts
     columns = {name: table.clean(name) for name in expression.columns}
@@ -86,17 +86,19 @@ def count_gaps(
         for name, column in columns.items()
     }
     code, complete = expression.code, ~np.any([*missing.values()], axis=0)
-    made, guards = gaps & complete, Guards(len(table))
+    made, guards = gaps & complete, RuntimeChecks(len(table))
     if made.any() or (code.count("(") > 1 and not expression.is_elementwise):
         evaluate(expression, table, _kind(whole), guards=guards)
     # A lag or a mask has gaps by design, but its log need not.
-    meant = pooled or NAMES_A_GAP.search(code) or _MASKS.search(code)
+    meant = pooled or NAMES_MISSING.search(code) or _MASKS.search(code)
     if not meant or (guards.invalid and "np.where(" not in code):
         counts[code, None] = int(made.sum())
-    counts[code, "a part of it"] = int((guards.swallowed & complete & kept).sum())
+    counts[code, "a part of it"] = int(
+        (guards.made_value_of_missing & complete & kept).sum()
+    )
     for name, column in columns.items():
         rows = np.flatnonzero(missing[name] & kept)
-        if len(rows) and column.ndim == 1 and name not in expression.mended_columns():
+        if len(rows) and column.ndim == 1 and name not in expression.filled_columns():
             counts[code, repr(name)] = _hidden(expression, table, whole, name, rows)
     return +counts
 
@@ -126,8 +128,8 @@ def _hidden(
     return int(changes.sum())
 
 
-def warn_of_gaps(counts: GapCounts) -> None:
-    """Report what `count_gaps` found."""
+def warn_of_missing(counts: MissingCounts) -> None:
+    """Report what `count_missing` found."""
     for (code, column), count in counts.items():
         if column is None:
             warn(

@@ -27,11 +27,11 @@ from lavareg._data.formula.parser import instead_of_name, is_bare, quote
 from lavareg._data.formula.patsy_parts import AllLevels, is_contrast, transform_class
 from lavareg._data.formula.runtime_checks import (
     AS_GIVEN,
-    Guards,
+    RuntimeChecks,
     calls,
     free_names,
     guarded,
-    handles_gaps,
+    handles_missing,
     is_quote,
     names_in,
     names_with_lags,
@@ -281,7 +281,7 @@ class Expression:
     def evaluate(
         self,
         table: Table,
-        guards: Guards,
+        guards: RuntimeChecks,
         learn: Callable[[Call], dict[str, Any]] | None = None,
     ) -> Any:
         """Run the code. ``learn`` gives a state to each transform that has none yet."""
@@ -370,10 +370,10 @@ class Expression:
         found = names_with_lags(self._tree())
         return {(column_of[alias], lag) for alias, lag in found if alias in column_of}
 
-    def mended_columns(self) -> list[Hashable]:
+    def filled_columns(self) -> list[Hashable]:
         """List the columns whose gaps the code tests for or fills."""
         found, scope = calls(self._tree()), self._scope
-        return self._columns_in(c for c in found if handles_gaps(c, scope))
+        return self._columns_in(c for c in found if handles_missing(c, scope))
 
     def options_read_rows(self) -> bool:
         """Say whether an option is computed from the data, as in ``df=x.nunique()``."""

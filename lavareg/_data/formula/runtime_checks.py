@@ -18,11 +18,11 @@ from lavareg._warnings import warn
 
 # Only the name tells x.fillna(1) from np.where(x, 1, 0): on 0 and 1 they act alike.
 # A way of mending that is missing here costs a warning, never a wrong number.
-_FINDS_GAPS = re.compile("(is|not)(na|null|nan|finite)")
-_FILLS_GAPS = re.compile(
+_TESTS_FOR_MISSING = re.compile("(is|not)(na|null|nan|finite)")
+_FILLS_MISSING = re.compile(
     ".*fill.*|nan_to_num|na|na_value|dummy_na|combine_first|interpolate|fmax|fmin"
 )
-NAMES_A_GAP = re.compile(r"\b(nan|NaN|NA|None)\b")
+NAMES_MISSING = re.compile(r"\b(nan|NaN|NA|None)\b")
 
 
 def free_names(tree: ast.AST) -> Iterator[tuple[ast.Name, bool]]:
@@ -126,20 +126,22 @@ def _words(call: ast.Call, scope: Mapping[str, Any]) -> set[str]:
     if "replace" in words and call.args:
         olds = getattr(call.args[0], "keys", call.args[:1])
         words.update(
-            "fill" for old in olds if old and NAMES_A_GAP.search(ast.unparse(old))
+            "fill" for old in olds if old and NAMES_MISSING.search(ast.unparse(old))
         )
     return words
 
 
-def finds_gaps(call: ast.Call) -> bool:
+def tests_for_missing(call: ast.Call) -> bool:
     """Say whether a call is a test for gaps."""
-    return bool(_FINDS_GAPS.fullmatch(called_name(call)))
+    return bool(_TESTS_FOR_MISSING.fullmatch(called_name(call)))
 
 
-def handles_gaps(call: ast.Call, scope: Mapping[str, Any]) -> bool:
+def handles_missing(call: ast.Call, scope: Mapping[str, Any]) -> bool:
     """Say whether a call, or a function of the user's in it, tests for gaps or fills them."""
     words = _words(call, scope)
-    return any(_FINDS_GAPS.fullmatch(w) or _FILLS_GAPS.fullmatch(w) for w in words)
+    return any(
+        _TESTS_FOR_MISSING.fullmatch(w) or _FILLS_MISSING.fullmatch(w) for w in words
+    )
 
 
 AS_GIVEN = "_as_given"
@@ -155,14 +157,14 @@ _OPERATORS = {
 _RECODES = ("astype", "digitize")
 
 
-class Guards:
+class RuntimeChecks:
     """What one evaluation passes through, and what it notices.
 
     Attributes
     ----------
-    gaps
+    missing
         The rows in which a gap was turned into True or False.
-    swallowed
+    made_value_of_missing
         The rows in which the user's code, or ``np.where``, made a value of a gap.
     summarised
         Whether a column was reduced to one value, as by ``x.mean()``.
@@ -171,8 +173,8 @@ class Guards:
     """
 
     def __init__(self, nobs: int) -> None:
-        self.gaps: Mask = np.zeros(nobs, bool)
-        self.swallowed: Mask = np.zeros(nobs, bool)
+        self.missing: Mask = np.zeros(nobs, bool)
+        self.made_value_of_missing: Mask = np.zeros(nobs, bool)
         self.summarised = self.invalid = False
 
     def note_invalid(self, *_: Any) -> None:
@@ -180,18 +182,18 @@ class Guards:
         self.invalid = True
 
     def _is_column(self, value: Any) -> bool:
-        return getattr(value, "shape", None) == self.gaps.shape
+        return getattr(value, "shape", None) == self.missing.shape
 
-    def watch(self, value: Any) -> Any:
+    def note_missing(self, value: Any) -> Any:
         """Note the gaps in a column that is being compared."""
         if self._is_column(value):
-            self.gaps |= np.asarray(pd.isna(value))
+            self.missing |= np.asarray(pd.isna(value))
         return value
 
     def decided(self, value: Any) -> Any:
         """Make a comparison plain, where its gaps are noted already."""
         if self._is_column(value) and isinstance(value.dtype, pd.BooleanDtype):
-            noted = self.gaps[np.asarray(value.isna())].all()
+            noted = self.missing[np.asarray(value.isna())].all()
             return value.fillna(False).astype(bool) if noted else value
         return value
 
@@ -222,9 +224,9 @@ class Guards:
         own = any(map(callable, args)) or _is_users(function)
         if name in _RECODES or (_kind(value) == "b" and not own):
             for each in counted:
-                self.gaps |= np.asarray(pd.isna(each)) & ~np.asarray(pd.isna(value))
+                self.missing |= np.asarray(pd.isna(each)) & ~np.asarray(pd.isna(value))
         elif (own or function is np.where) and counted and counted[0] is columns[0]:
-            self.swallowed |= np.asarray(pd.isna(columns[0])) & ~np.asarray(
+            self.made_value_of_missing |= np.asarray(pd.isna(columns[0])) & ~np.asarray(
                 pd.isna(value)
             )
         return value
@@ -348,7 +350,7 @@ def guarded(
     Each of the ``narrow`` columns has a twin in its own precision, with a suffix.
     """
     # Code that tests a column for gaps has its own plan for them.
-    tests = filter(finds_gaps, calls(tree))
+    tests = filter(tests_for_missing, calls(tree))
     tested = {name for call in tests for name in names_in(call)} - set(scope)
     options = {id(n) for each in options_of(tree, scope) for n in ast.walk(each)}
 
@@ -361,7 +363,7 @@ def guarded(
     def rewritten(node: Any) -> ast.expr:
         if isinstance(node, ast.Compare):
             node.left, *node.comparators = (
-                _guard("watch", inside(each)) if watches(each) else inside(each)
+                _guard("note_missing", inside(each)) if watches(each) else inside(each)
                 for each in (node.left, *node.comparators)
             )
             return _guard("decided", node)
@@ -376,7 +378,7 @@ def guarded(
                 else node
             )
         operands = getattr(node.func, "value", None), *node.args
-        watched = () if handles_gaps(node, scope) else tuple(map(watches, operands))
+        watched = () if handles_missing(node, scope) else tuple(map(watches, operands))
         about = called_name(node), watched, id(node) in options
         direct = is_stateful(node, scope) or about[0] in ("C", "I")
         node.func, *node.args = map(inside, (node.func, *node.args))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lavareg._data.formula.expression import Expression, Unavailable
 from lavareg._data.formula.patsy_parts import MARKED_CATEGORICAL, SortAnythingKey
-from lavareg._data.formula.runtime_checks import Guards
+from lavareg._data.formula.runtime_checks import RuntimeChecks
 from lavareg._data.formula.transforms import Call
 from lavareg._data.tables.columns import (
     as_floats,
@@ -66,7 +66,7 @@ def sort_levels(levels: Iterable[Any]) -> list[Any]:
         return sorted(levels, key=SortAnythingKey)
 
 
-def gaps_of(values: Values) -> Mask:
+def missing_rows(values: Values) -> Mask:
     """Flag the rows with a missing value."""
     if isinstance(values, Levels):
         return values.codes == -1
@@ -96,15 +96,15 @@ def evaluate(
     table: Table,
     kind: str | None,
     learn: Learner | None = None,
-    guards: Guards | None = None,
+    guards: RuntimeChecks | None = None,
 ) -> Values:
     """Evaluate one factor."""
-    guards = guards or Guards(len(table))
+    guards = guards or RuntimeChecks(len(table))
     if kind == "levels" and expression.is_column:
         value = table.raw(expression.columns[0])  # Long integer labels stay exact.
     else:
         value = _run(expression, table, guards, learn)
-    hidden = guards.gaps if guards.gaps.any() else None
+    hidden = guards.missing if guards.missing.any() else None
     marked = value if isinstance(value, MARKED_CATEGORICAL) else None
     subject = subject_of(expression)
     value = align(value if marked is None else marked.data, table.index, subject)
@@ -129,7 +129,7 @@ def subject_of(expression: Expression) -> str:
 
 
 def _run(
-    expression: Expression, table: Table, guards: Guards, learn: Learner | None
+    expression: Expression, table: Table, guards: RuntimeChecks, learn: Learner | None
 ) -> Any:
     """Allow for a column with nothing in it, whose dtype may be the wrong one."""
     try:

@@ -22,16 +22,17 @@ _DATE = re.compile(
     rf"|{_MONTH}\.? \d{{1,2}},? \d{{4}})([ T].*)?",
     re.I,
 )
-_GAP_MARKERS = frozenset(
+_MISSING_MARKERS = frozenset(
     ("", ".", "..", "-", "--", "\u2013", "\u2014", "?", "n/a", "n.a.", "#n/a", "null")
 )
-_FOLDED_MARKERS = _GAP_MARKERS | {"na", "nan"}
+_FOLDED_MARKERS = _MISSING_MARKERS | {"na", "nan"}
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
-def _is_gap_marker(value: object) -> bool:
+def _is_missing_marker(value: object) -> bool:
     return isinstance(value, str) and (
-        value.strip().lower() in _GAP_MARKERS or value.strip() in ("NA", "NaN", "nan")
+        value.strip().lower() in _MISSING_MARKERS
+        or value.strip() in ("NA", "NaN", "nan")
     )
 
 
@@ -52,7 +53,9 @@ def refuse_disguised_numbers(
     """
     counts = dict(islice(counts.items(), 20_000))
     real = [
-        (value, count) for value, count in counts.items() if not _is_gap_marker(value)
+        (value, count)
+        for value, count in counts.items()
+        if not _is_missing_marker(value)
     ]
     half = sum(count for _, count in real) / 2
     or_categories = ", or wrap it in C() to get one dummy for each value"
@@ -108,7 +111,7 @@ def warn_of_untidy_labels(
     splits = (keys is not levels) and len(set(keys)) < len(keys)
     marker, padded = [], []
     if not _FOLDED_MARKERS.isdisjoint(keys):
-        marker = list(filter(_is_gap_marker, text))
+        marker = list(filter(_is_missing_marker, text))
     if len(folded) != len(joined) and (splits or not declared):
         padded = [level for level in text if level != level.strip()]
     if marker:

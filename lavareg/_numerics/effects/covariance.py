@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.effects.estimand import Weighting
+from lavareg._numerics.effects.estimand import LinearEstimator
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import Block, Source, Summand
+from lavareg._numerics.rows.source import ChunkFunction, RowChunk, Source
 from lavareg._numerics.smoother import free_hat, left_out, left_out_through
 from lavareg._types import Floats, Ints
 
@@ -45,7 +45,7 @@ class Covariance:
     units: ClassVar[str] = "either"
     needs_hat: ClassVar[bool] = False
 
-    def inflation(self, fit: Weighting, counts: Counts) -> float:
+    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
         """Return the small-sample factor of the variance."""
         raise NotImplementedError
 
@@ -55,8 +55,10 @@ class AsInHdm(Covariance):
 
     labels = "robust", "cluster"
 
-    def inflation(self, fit: Weighting, counts: Counts) -> float:
-        return counts.nobs / counts.room(fit.target.outcome.rank + len(fit.selected))
+    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
+        return counts.nobs / counts.room(
+            fit.target.outcome.unpenalized_rank + len(fit.selected)
+        )
 
 
 class Jackknife(Covariance):
@@ -66,7 +68,7 @@ class Jackknife(Covariance):
     kind = "jackknife estimates, "
     needs_hat = True
 
-    def inflation(self, fit: Weighting, counts: Counts) -> float:
+    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
         room = counts.nobs - counts.nested
         return room / (room - counts.uncounted)
 
@@ -89,9 +91,11 @@ class CRV1(Covariance):
     labels = "robust (HC1)", "cluster (CRV1)"
     units = "clusters"
 
-    def inflation(self, fit: Weighting, counts: Counts) -> float:
+    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
         units = counts.units or counts.nobs
-        room = counts.room(fit.target.outcome.rank + np.square(fit.hat_root).sum())
+        room = counts.room(
+            fit.target.outcome.unpenalized_rank + np.square(fit.hat_root).sum()
+        )
         return units / (units - 1) * (counts.nobs - 1) / room
 
 
@@ -137,7 +141,7 @@ class Dependence:
     @classmethod
     def one_way(cls, source: Source, clustered: bool) -> "Dependence":
         """Take the source's clusters, or independent rows."""
-        nested = source.effect_ranks(clustered)[0]
+        nested = source.fixed_effect_ranks(clustered)[0]
         return cls(
             [Grouping(source, clustered)], source.cluster_count * clustered, nested
         )
@@ -169,7 +173,7 @@ class Dependence:
     def counts(self, grouping: Grouping, nobs: int, own_ranks: bool) -> Counts:
         """Count for a small-sample factor: a hat matrix needs the grouping's own ranks."""
         ranks = (
-            grouping.source.effect_ranks(grouping.clustered)
+            grouping.source.fixed_effect_ranks(grouping.clustered)
             if own_ranks
             else (self.nested, 0)
         )
@@ -193,15 +197,15 @@ def _bartlett(periods: Floats, maxlags: int, scores: Floats) -> Floats:
 class Effect(NamedTuple):
     """What is kept of one target's fit.
 
-    ``selected``, ``spent`` and ``thin`` are positions in ``exog``. ``inflations`` has the
+    ``selected``, ``collinear`` and ``thin`` are positions in ``exog``. ``inflations`` has the
     small-sample factor of each grouping, and a variance under ``floor`` is rounding.
     """
 
     estimate: float
     selected: Ints
-    spent: Ints
+    collinear: Ints
     thin: Ints
-    free_share: float
+    residual_share: float
     dense_share: float
     has_dense_part: bool
     adaptive_estimate: float
@@ -215,25 +219,25 @@ class Effect(NamedTuple):
 class Effects:
     """Estimates with their covariance.
 
-    ``effective_units`` says, by Kish's formula, how many rows, clusters or periods carry
-    each one's weights, and ``overlap`` is as in `joint.wald`. ``repaired`` says that a
+    ``n_effective`` says, by Kish's formula, how many rows, clusters or periods carry
+    each one's weights, and ``overlap`` is as in `joint.wald`. ``psd_adjusted`` says that a
     two-way covariance had to be mended.
     """
 
     each: list[Effect]
     cov: Floats
-    effective_units: Floats
+    n_effective: Floats
     overlap: Floats
-    repaired: bool
+    psd_adjusted: bool
 
 
 def estimate(
-    fits: Iterable[Weighting], covariance: Covariance, dependence: Dependence
+    fits: Iterable[LinearEstimator], covariance: Covariance, dependence: Dependence
 ) -> Effects:
     """Sum the products of all targets' scores. In memory, few fits are held at a time."""
     found: list[Effect] = []
 
-    def summands() -> Iterator[Summand]:
+    def summands() -> Iterator[ChunkFunction]:
         for fit in fits:
             found.append(_kept(fit, covariance, dependence))
             yield _summand(fit, covariance)
@@ -255,7 +259,9 @@ def estimate(
     )
 
 
-def _kept(fit: Weighting, covariance: Covariance, dependence: Dependence) -> Effect:
+def _kept(
+    fit: LinearEstimator, covariance: Covariance, dependence: Dependence
+) -> Effect:
     problem = fit.target.outcome
     scaling, nobs = problem.scaling, problem.nobs
     counts = (
@@ -263,21 +269,23 @@ def _kept(fit: Weighting, covariance: Covariance, dependence: Dependence) -> Eff
     )
     return Effect(
         estimate=float(fit.weights @ fit.target.y),
-        selected=scaling.kept[fit.selected],
-        spent=scaling.spent,
+        selected=scaling.penalized[fit.selected],
+        collinear=scaling.collinear,
         thin=scaling.thin,
-        free_share=fit.target.free_share(fit.selected),
+        residual_share=fit.target.free_share(fit.selected),
         dense_share=fit.dense_share,
-        has_dense_part=len(problem.spectrum) > 0,
+        has_dense_part=len(problem.eigenvalues) > 0,
         adaptive_estimate=fit.adaptive_estimate,
         adaptive_width=fit.adaptive_width,
-        df_resid=round(nobs - problem.rank - float(np.square(fit.hat_root).sum()), 6),
+        df_resid=round(
+            nobs - problem.unpenalized_rank - float(np.square(fit.hat_root).sum()), 6
+        ),
         inflations=[covariance.inflation(fit, each) for each in counts],
-        floor=1e-18 * problem.total * (fit.weights @ fit.weights) / nobs,
+        floor=1e-18 * problem.mean_square * (fit.weights @ fit.weights) / nobs,
     )
 
 
-def _mapped(fit: Weighting, with_hat: bool, rows: Floats) -> Floats:
+def _mapped(fit: LinearEstimator, with_hat: bool, rows: Floats) -> Floats:
     """Map rows to their residual, their weight, and a root of the columns' hat matrix."""
     problem = fit.target.outcome
     partialled = problem.scaling.partial_out(rows)
@@ -294,10 +302,10 @@ def _mapped(fit: Weighting, with_hat: bool, rows: Floats) -> Floats:
     return np.column_stack(parts)
 
 
-def _summand(fit: Weighting, covariance: Covariance) -> Summand:
+def _summand(fit: LinearEstimator, covariance: Covariance) -> ChunkFunction:
     """Return what gives each cluster's score, and its share of the squared weights."""
     problem = fit.target.outcome
-    width, with_hat = len(problem.scaling.origin), covariance.needs_hat
+    width, with_hat = len(problem.scaling.center), covariance.needs_hat
     mapping = partial(_mapped, fit, with_hat)
     columns = partial(_row_by_row, mapping, with_hat)
     if problem.nobs > 4 * width:  # The map is linear, and one matrix holds it all.
@@ -306,30 +314,35 @@ def _summand(fit: Weighting, covariance: Covariance) -> Summand:
 
 
 def _row_by_row(
-    mapping: Callable[[Floats], Floats], with_hat: bool, block: Block
+    mapping: Callable[[Floats], Floats], with_hat: bool, chunk: RowChunk
 ) -> tuple[Floats, Floats]:
-    mapped = mapping(block.rows)
+    mapped = mapping(chunk.rows)
     residual = (
-        left_out(block, mapped[:, 2:], mapped[:, 0]) if with_hat else mapped[:, 0]
+        left_out(chunk, mapped[:, 2:], mapped[:, 0]) if with_hat else mapped[:, 0]
     )
     return residual, mapped[:, 1]
 
 
-def _by_matrix(matrix: Floats, with_hat: bool, block: Block) -> tuple[Floats, Floats]:
-    residual, on_rows = (block.rows @ matrix[:, at] for at in (0, 1))
+def _by_matrix(
+    matrix: Floats, with_hat: bool, chunk: RowChunk
+) -> tuple[Floats, Floats]:
+    residual, on_rows = (chunk.rows @ matrix[:, at] for at in (0, 1))
     if with_hat:
-        residual = left_out_through(block, matrix[:, 2:], residual)
+        residual = left_out_through(chunk, matrix[:, 2:], residual)
     return residual, on_rows
 
 
 def _scores(
-    columns: Callable[[Block], tuple[Floats, Floats]],
+    columns: Callable[[RowChunk], tuple[Floats, Floats]],
     length: float,
     nobs: int,
-    block: Block,
+    chunk: RowChunk,
 ) -> Floats:
-    residual, on_rows = columns(block)
-    return block.scores(np.column_stack([residual, on_rows / length]), on_rows) / nobs
+    residual, on_rows = columns(chunk)
+    return (
+        chunk.cluster_sums(np.column_stack([residual, on_rows / length]), on_rows)
+        / nobs
+    )
 
 
 def _repaired(parts: list[Floats]) -> tuple[Floats, bool]:

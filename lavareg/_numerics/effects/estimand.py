@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lavareg._numerics.columns import Layout
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.screening import screen_thin_columns
 from lavareg._numerics.linalg import column_basis
-from lavareg._numerics.reduction import Reduced
-from lavareg._numerics.rows.source import Part
+from lavareg._numerics.reduction import ReducedProblem
+from lavareg._numerics.rows.source import SampleStats
 from lavareg._types import Floats, Ints
 
 _NOTHING_LEFT = 1e-14
@@ -34,8 +34,8 @@ class Target:
     """
 
     column: int
-    outcome: Reduced
-    treatment: Reduced
+    outcome: ReducedProblem
+    treatment: ReducedProblem
     y: Floats
     d: Floats
     spectrum: Floats
@@ -45,16 +45,20 @@ class Target:
 
     @classmethod
     def of(
-        cls, whole: Part, layout: Layout, column: int, responses: Sequence[int] = (-1,)
+        cls,
+        whole: SampleStats,
+        roles: ColumnRoles,
+        column: int,
+        responses: Sequence[int] = (-1,),
     ) -> list["Target"]:
         """Reduce once for some responses, and refuse a target that the controls reproduce.
 
         A response is the outcome, or a column that the layout leaves out.
         """
         _, problems, outside = screen_thin_columns(
-            whole, layout.without(column), [*responses, column]
+            whole, roles.without(column), [*responses, column]
         )
-        variance = whole.factor.variance(column, problems[0].scaling.origin)
+        variance = whole.stats.variance(column, problems[0].scaling.center)
         return [
             cls._in_one_basis(
                 column, response, outcome, problems[-1], left, outside[-1], variance
@@ -69,8 +73,8 @@ class Target:
         cls,
         column: int,
         response: int,
-        outcome: Reduced,
-        treatment: Reduced,
+        outcome: ReducedProblem,
+        treatment: ReducedProblem,
         y_left: Floats,
         d_left: Floats,
         variance: float,
@@ -78,9 +82,9 @@ class Target:
         outcome.require_enough_rows()
         if treatment.is_exact:
             raise NotIdentifiedError
-        y, d, spectrum = outcome.target, treatment.target, outcome.spectrum
-        if outcome.nobs - outcome.rank > len(spectrum):
-            length = np.sqrt(treatment.rest)
+        y, d, spectrum = outcome.Uty, treatment.Uty, outcome.eigenvalues
+        if outcome.nobs - outcome.unpenalized_rank > len(spectrum):
+            length = np.sqrt(treatment.mse_orthogonal)
             along = y_left @ d_left / length
             y, d, spectrum = (
                 np.append(y, along),
@@ -106,13 +110,13 @@ class Target:
 
     def selected_basis(self, selected: Ints) -> Floats:
         """Span the selected controls, which must leave room and some of the target."""
-        basis = self.padded(column_basis(self.outcome.columns[selected].T))
-        if self.outcome.nobs - self.outcome.rank - basis.shape[1] < 2:
+        basis = self.padded(column_basis(self.outcome.Rt[selected].T))
+        if self.outcome.nobs - self.outcome.unpenalized_rank - basis.shape[1] < 2:
             raise SaturatedError
         left = self.d - basis @ (basis.T @ self.d)
         if (
             left @ left
-            <= _NOTHING_LEFT * self.treatment.total + self.treatment.rounding
+            <= _NOTHING_LEFT * self.treatment.mean_square + self.treatment.rounding
         ):
             raise NotIdentifiedError
         return basis
@@ -124,25 +128,28 @@ class Target:
         irrelevant controls fit anything.
         """
         problem, basis = self.treatment, self.selected_basis(selected)
-        left, room = self.d - basis @ (basis.T @ self.d), problem.nobs - problem.rank
+        left, room = (
+            self.d - basis @ (basis.T @ self.d),
+            problem.nobs - problem.unpenalized_rank,
+        )
         unexplained = left @ left / (room - basis.shape[1])
-        if room - len(problem.spectrum) >= _LEAST_ROOM:
+        if room - len(problem.eigenvalues) >= _LEAST_ROOM:
             unexplained = min(
-                unexplained, problem.rest / (room - len(problem.spectrum))
+                unexplained, problem.mse_orthogonal / (room - len(problem.eigenvalues))
             )
         return float(unexplained * (problem.nobs - 1) / self.variance)
 
     def basis_rows(self, partialled_rows: Floats) -> Floats:
         """Return the matching rows of the basis, scaled to mean square 1."""
-        rows = self.outcome.singular_rows(partialled_rows)
+        rows = self.outcome.U_rows(partialled_rows)
         if len(self.d) == rows.shape[1]:
             return rows
-        outside = partialled_rows[:, self.column] - rows @ self.treatment.target
+        outside = partialled_rows[:, self.column] - rows @ self.treatment.Uty
         return np.column_stack([rows, outside / self.d[-1]])
 
 
 @dataclass(frozen=True)
-class Weighting:
+class LinearEstimator:
     """An estimate ``weights @ target.y``, from a fit whose hat matrix is known.
 
     In the target's basis, that matrix is ``hat_root @ hat_root.T``. ``selected``

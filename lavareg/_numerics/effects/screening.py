@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from lavareg._numerics.columns import Layout
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.linalg import column_basis
-from lavareg._numerics.reduction import Reduced, reduce_many
-from lavareg._numerics.rows.source import Part
+from lavareg._numerics.reduction import ReducedProblem, reduce_many
+from lavareg._numerics.rows.source import SampleStats
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning import noise
 from lavareg._types import Floats, Ints, Mask
@@ -17,13 +17,15 @@ from lavareg._types import Floats, Ints, Mask
 _LEAST_T = 3.3
 
 
-def forward_stepwise(problems: Sequence[Reduced], selected: Ints) -> Ints:
+def forward_stepwise(problems: Sequence[ReducedProblem], selected: Ints) -> Ints:
     """Add, one at a time, the control with the largest t statistic in any regression."""
     first = problems[0]
     problems = [each for each in problems if not each.is_exact]
-    if not problems or not len(first.spectrum):
+    if not problems or not len(first.eigenvalues):
         return selected
-    for _ in range(min(first.nobs // 10, first.nobs - first.rank - len(selected) - 5)):
+    for _ in range(
+        min(first.nobs // 10, first.nobs - first.unpenalized_rank - len(selected) - 5)
+    ):
         sizes = np.max([_t_statistics(each, selected) for each in problems], axis=0)
         # Rounding must not choose among identical columns.
         best = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
@@ -34,20 +36,20 @@ def forward_stepwise(problems: Sequence[Reduced], selected: Ints) -> Ints:
 
 
 @one_thread()
-def _t_statistics(problem: Reduced, selected: Ints) -> Floats:
+def _t_statistics(problem: ReducedProblem, selected: Ints) -> Floats:
     """Return the size of each control's GLS t statistic, were it added."""
     found = noise.reml_given(problem, selected)
-    root = np.sqrt(problem.shrinkage(found.lambda2))
-    basis = column_basis(problem.columns[selected].T * root[:, None])
-    left = root * problem.target - basis @ ((root * problem.target) @ basis)
-    whole = np.einsum("ij,ij,j->i", problem.columns, problem.columns, root**2)
-    own = whole - np.square(problem.columns @ (basis * root[:, None])).sum(axis=1)
-    variance = (left @ left + problem.rest) / (
-        problem.nobs - problem.rank - basis.shape[1]
+    root = np.sqrt(problem.k_eigenvalues(found.lambda2))
+    basis = column_basis(problem.Rt[selected].T * root[:, None])
+    left = root * problem.Uty - basis @ ((root * problem.Uty) @ basis)
+    whole = np.einsum("ij,ij,j->i", problem.Rt, problem.Rt, root**2)
+    own = whole - np.square(problem.Rt @ (basis * root[:, None])).sum(axis=1)
+    variance = (left @ left + problem.mse_orthogonal) / (
+        problem.nobs - problem.unpenalized_rank - basis.shape[1]
     )
-    variance = max(variance, 1e-20 * problem.total)
+    variance = max(variance, 1e-20 * problem.mean_square)
     own = np.where(own > 1e-9 * whole, own, np.inf)
-    return np.abs(problem.columns @ (root * left)) / np.sqrt(own * variance)
+    return np.abs(problem.Rt @ (root * left)) / np.sqrt(own * variance)
 
 
 # The chance of keeping any thin column when none predicts a response.
@@ -59,18 +61,18 @@ _NEGLIGIBLE = 1e-16
 class Screened(NamedTuple):
     """A layout that keeps the predictive thin columns, and `reduce_many` under it."""
 
-    layout: Layout
-    problems: list[Reduced]
+    roles: ColumnRoles
+    problems: list[ReducedProblem]
     outside: Floats
 
 
 def screen_thin_columns(
-    whole: Part, layout: Layout, responses: Sequence[int]
+    whole: SampleStats, roles: ColumnRoles, responses: Sequence[int]
 ) -> Screened:
     """Reduce for some responses, keeping the thin columns that predict any of them."""
-    thin, count = layout.left_out_as_thin(whole.thin), len(responses)
+    thin, count = roles.left_out_as_thin(whole.thin), len(responses)
     problems, outside = reduce_many(
-        whole.factor, layout, whole.thin, [*responses, *thin.tolist()]
+        whole.stats, roles, whole.thin, [*responses, *thin.tolist()]
     )
     predictive = np.zeros(len(thin), bool)
     for at in range(count if len(thin) else 0):
@@ -78,12 +80,14 @@ def screen_thin_columns(
         vectors, df = _residualized([problems[j] for j in tested], outside[tested])
         predictive |= _significant(vectors[0], vectors[1:], df, _SIZE / count)
     if not predictive.any():
-        return Screened(layout, problems[:count], outside[:count])
-    layout = layout.keeping_thin(thin[predictive])
-    return Screened(layout, *reduce_many(whole.factor, layout, whole.thin, responses))
+        return Screened(roles, problems[:count], outside[:count])
+    roles = roles.keeping_thin(thin[predictive])
+    return Screened(roles, *reduce_many(whole.stats, roles, whole.thin, responses))
 
 
-def _residualized(problems: list[Reduced], outside: Floats) -> tuple[Floats, int]:
+def _residualized(
+    problems: list[ReducedProblem], outside: Floats
+) -> tuple[Floats, int]:
     """Partial the other controls out of a response (first) and of the thin columns.
 
     Least squares does so if it leaves as many degrees of freedom as it uses. Otherwise
@@ -99,19 +103,19 @@ def _residualized(problems: list[Reduced], outside: Floats) -> tuple[Floats, int
         The dimension of the space that they lie in.
     """
     response = problems[0]
-    df, rank = response.nobs - response.rank, len(response.spectrum)
-    if df >= 2 * rank or response.total == 0:
+    df, rank = response.nobs - response.unpenalized_rank, len(response.eigenvalues)
+    if df >= 2 * rank or response.mean_square == 0:
         vectors, df = outside, df - rank
     else:
         selected = forward_stepwise([response], np.zeros(0, int))
         sqrt_k = np.sqrt(
-            response.shrinkage(noise.reml_given(response, selected).lambda2)
+            response.k_eigenvalues(noise.reml_given(response, selected).lambda2)
         )
-        basis = column_basis((response.columns[selected] * sqrt_k).T)
-        inside = np.array([each.target for each in problems]) * sqrt_k
+        basis = column_basis((response.Rt[selected] * sqrt_k).T)
+        inside = np.array([each.Uty for each in problems]) * sqrt_k
         vectors = np.hstack([inside - inside @ basis @ basis.T, outside])
         df -= basis.shape[1]
-    floors = [_NEGLIGIBLE * each.total + each.rounding for each in problems]
+    floors = [_NEGLIGIBLE * each.mean_square + each.rounding for each in problems]
     return _normalized(vectors, np.array(floors)), df
 
 

@@ -10,17 +10,17 @@ from scipy.special import ndtri
 
 from lavareg._numerics.effects.covariance import AsInHdm, Covariance, Jackknife
 from lavareg._numerics.effects.estimand import (
+    LinearEstimator,
     NotIdentifiedError,
     SaturatedError,
     Target,
-    Weighting,
 )
 from lavareg._numerics.effects.screening import forward_stepwise
-from lavareg._numerics.lasso import Lasso, Limits
-from lavareg._numerics.lava import Profile
+from lavareg._numerics.lasso import Lasso, SolverOptions
+from lavareg._numerics.lava import ProfiledLava
 from lavareg._numerics.linalg import column_basis
-from lavareg._numerics.reduction import Reduced
-from lavareg._numerics.rows.source import Block, Source
+from lavareg._numerics.reduction import ReducedProblem
+from lavareg._numerics.rows.source import RowChunk, Source
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.score import ScoreSimulator
@@ -38,16 +38,18 @@ class EffectMethod(Protocol):
     is_random: bool
     assumes: str
 
-    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
+    def weigh(
+        self, source: Source, target: Target, settings: Settings
+    ) -> LinearEstimator:
         """Select controls, and fit."""
 
 
 _CLEAR_T = 4.0
 
 
-def select(target: Target, settings: Settings, *others: Reduced) -> Ints:
+def select(target: Target, settings: Settings, *others: ReducedProblem) -> Ints:
     """Join the supports of the ``"reml"`` fits of the outcome, the target and any others."""
-    if not len(target.outcome.spectrum):
+    if not len(target.outcome.eigenvalues):
         return np.zeros(0, int)
     simulator = ScoreSimulator(
         target.outcome, settings.alpha, settings.draws, settings.seed
@@ -59,14 +61,14 @@ def select(target: Target, settings: Settings, *others: Reduced) -> Ints:
 
 
 def reml_support(
-    problem: Reduced, simulator: ScoreSimulator, settings: Settings
+    problem: ReducedProblem, simulator: ScoreSimulator, settings: Settings
 ) -> Ints:
     """Return the support of the ``"reml"`` fit."""
-    if problem.total == 0:
+    if problem.mean_square == 0:
         return np.zeros(0, int)
-    found = noise.reml(problem, simulator, settings.c, settings.limits)
-    lambda1 = settings.c * max(found.sigma, 1e-6 * np.sqrt(problem.total))
-    profile = Profile(problem, found.lambda2, settings.limits)
+    found = noise.reml(problem, simulator, settings.c, settings.solver)
+    lambda1 = settings.c * max(found.sigma, 1e-6 * np.sqrt(problem.mean_square))
+    profile = ProfiledLava(problem, found.lambda2, settings.solver)
     return profile.solve(lambda1 * simulator.marginal(found.lambda2)).support
 
 
@@ -75,14 +77,14 @@ def clearly_large(target: Target, selected: Ints) -> Ints:
     problem = target.treatment
     if not len(selected):
         return selected
-    root = np.sqrt(problem.shrinkage(np.median(problem.spectrum)))
-    columns = problem.columns[selected] * root
+    root = np.sqrt(problem.k_eigenvalues(np.median(problem.eigenvalues)))
+    columns = problem.Rt[selected] * root
     columns /= np.linalg.norm(columns, axis=1)[:, None]
     inverse = np.linalg.pinv(columns @ columns.T, 1e-12, hermitian=True)
-    values = inverse @ (columns @ (root * problem.target))
-    left = root * problem.target - values @ columns
-    variance = (left @ left + problem.rest) / max(
-        1, problem.nobs - problem.rank - len(selected)
+    values = inverse @ (columns @ (root * problem.Uty))
+    left = root * problem.Uty - values @ columns
+    variance = (left @ left + problem.mse_orthogonal) / max(
+        1, problem.nobs - problem.unpenalized_rank - len(selected)
     )
     return selected[values**2 > _CLEAR_T**2 * variance * inverse.diagonal()]
 
@@ -102,15 +104,15 @@ class DensePart(NamedTuple):
 def dense_part(target: Target, selected: Ints) -> DensePart:
     """Estimate by REML, given the selected controls."""
     problem = target.treatment
-    if not len(problem.spectrum):
+    if not len(problem.eigenvalues):
         return DensePart(np.inf, 0.0, 0.0)
     lambda2, typical = (
         noise.reml_given(problem, selected).lambda2,
         noise.typical_variance(problem),
     )
-    basis = column_basis(problem.columns[selected].T)
+    basis = column_basis(problem.Rt[selected].T)
     total = (
-        problem.spectrum
+        problem.eigenvalues
         @ np.maximum(1 - np.square(basis).sum(axis=1), 0)
         / problem.nobs
     )
@@ -122,16 +124,16 @@ def dense_part(target: Target, selected: Ints) -> DensePart:
 _GUARD_PENALTIES = (0.2, 1.0)
 
 
-def two_guards(problem: Reduced) -> list[float]:
+def two_guards(problem: ReducedProblem) -> list[float]:
     """Return the penalties of the guards that serve whatever the target's dense part."""
     return [
-        m * np.median(problem.spectrum)
+        m * np.median(problem.eigenvalues)
         for m in _GUARD_PENALTIES
-        if len(problem.spectrum)
+        if len(problem.eigenvalues)
     ]
 
 
-def gls(target: Target, selected: Ints, guards: list[float]) -> Weighting:
+def gls(target: Target, selected: Ints, guards: list[float]) -> LinearEstimator:
     """Regress on the target, the selected controls, and a guard for each penalty."""
     controls = _with_guards(target, target.selected_basis(selected), guards)
     shrinkage = _likeliest_shrinkage(target, controls)
@@ -141,7 +143,7 @@ def gls(target: Target, selected: Ints, guards: list[float]) -> Weighting:
     fixed = np.column_stack([fixed, left / np.linalg.norm(left)]) * root[:, None]
     values, vectors = np.linalg.eigh(np.diag(1 - shrinkage) + fixed @ fixed.T)
     hat_root = vectors[:, values > 1e-14] * np.sqrt(values[values > 1e-14])
-    return Weighting(target, selected, root * left / (left @ left), hat_root)
+    return LinearEstimator(target, selected, root * left / (left @ left), hat_root)
 
 
 def _residual(basis: Floats, vector: Floats) -> Floats:
@@ -158,7 +160,10 @@ def _with_guards(target: Target, basis: Floats, guards: list[float]) -> Floats:
         gap = _residual(column_basis(selected * root[:, None]), root * target.d) / root
         guard = _residual(basis, (1 - root**2) * gap)
         size, free = np.linalg.norm(guard), np.linalg.norm(_residual(basis, target.d))
-        if size <= 1e-8 * free or problem.nobs - problem.rank - basis.shape[1] < 4:
+        if (
+            size <= 1e-8 * free
+            or problem.nobs - problem.unpenalized_rank - basis.shape[1] < 4
+        ):
             continue
         wider = np.column_stack([basis, guard / size])
         if np.linalg.norm(_residual(wider, target.d)) > 1e-6 * free:
@@ -169,15 +174,15 @@ def _with_guards(target: Target, basis: Floats, guards: list[float]) -> Floats:
 def _likeliest_shrinkage(target: Target, controls: Floats) -> Floats:
     """Return ``k`` at the ``lambda2`` that maximises the restricted likelihood."""
     problem = target.outcome
-    if not len(problem.spectrum) or problem.total == 0:
+    if not len(problem.eigenvalues) or problem.mean_square == 0:
         return np.ones_like(target.d)
     widened = replace(
-        problem, spectrum=target.spectrum, target=target.y, rest=target.rest
+        problem, eigenvalues=target.spectrum, Uty=target.y, mse_orthogonal=target.rest
     )
-    grid = np.append(np.inf, finite_lambda2_grid(problem.spectrum, 8))
+    grid = np.append(np.inf, finite_lambda2_grid(problem.eigenvalues, 8))
     fixed = np.column_stack([controls, target.d])
     deviance = noise.restricted_likelihood(widened, fixed, grid)[0]
-    return widened.shrinkage(grid[np.argmax(deviance <= deviance.min() + 1e-6)])
+    return widened.k_eigenvalues(grid[np.argmax(deviance <= deviance.min() + 1e-6)])
 
 
 _MOST_SHARE = 0.2
@@ -197,22 +202,24 @@ class Adaptive:
         "Simulation supports its intervals; no theorem does."
     )
 
-    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
+    def weigh(
+        self, source: Source, target: Target, settings: Settings
+    ) -> LinearEstimator:
         return adapted(target, select(target, settings))
 
 
-def adapted(target: Target, selected: Ints) -> Weighting:
+def adapted(target: Target, selected: Ints) -> LinearEstimator:
     """Extend a selection, and fit with the guards that the target then needs."""
     # Correlated columns can hide a confounder from the lasso.
     selected = forward_stepwise([target.outcome, target.treatment], selected)
     dense, guards = dense_part(target, selected), []
-    if len(target.outcome.spectrum):
+    if len(target.outcome.eigenvalues):
         # A few modest controls can stand in for common factors, and so hide a dense part.
         cautious = dense_part(target, clearly_large(target, selected))
         guards = [dense.lambda2]
         if dense.share >= _MOST_SHARE or cautious.total_share >= _MOST_TOTAL_SHARE:
             median, least = (
-                np.median(target.outcome.spectrum),
+                np.median(target.outcome.eigenvalues),
                 min(dense.lambda2, cautious.lambda2),
             )
             lowest = median * np.clip(least / median / 4, *_LOWEST_GUARD)
@@ -230,7 +237,9 @@ class Guarded:
         "Simulation supports its intervals; no theorem does."
     )
 
-    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
+    def weigh(
+        self, source: Source, target: Target, settings: Settings
+    ) -> LinearEstimator:
         selected = select(target, settings)
         fit = gls(target, selected, two_guards(target.outcome))
         fit = replace(fit, dense_share=dense_part(target, selected).share)
@@ -238,7 +247,10 @@ class Guarded:
         # those of least squares on the selected controls and on all controls.
         variance, basis = fit.weights @ fit.weights, target.selected_basis(selected)
         left = target.d - basis @ (target.d @ basis)
-        if variance * (left @ left) > 4 or variance * target.treatment.rest < 0.5:
+        if (
+            variance * (left @ left) > 4
+            or variance * target.treatment.mse_orthogonal < 0.5
+        ):
             with contextlib.suppress(NotIdentifiedError, SaturatedError):
                 other = adapted(target, selected).weights
                 return replace(
@@ -263,42 +275,45 @@ class DoubleSelection:
         "confounders its intervals can miss badly; method='lava' allows for them."
     )
 
-    def weigh(self, source: Source, target: Target, settings: Settings) -> Weighting:
+    def weigh(
+        self, source: Source, target: Target, settings: Settings
+    ) -> LinearEstimator:
         selected = np.union1d(
-            rigorous_lasso(source, target.outcome, -1, settings.limits),
-            rigorous_lasso(source, target.treatment, target.column, settings.limits),
+            rigorous_lasso(source, target.outcome, -1, settings.solver),
+            rigorous_lasso(source, target.treatment, target.column, settings.solver),
         )
         basis = target.selected_basis(selected)
         left = target.d - basis @ (basis.T @ target.d)
         hat_root = np.column_stack([basis, left / np.linalg.norm(left)])
-        return Weighting(target, selected, left / (left @ left), hat_root)
+        return LinearEstimator(target, selected, left / (left @ left), hat_root)
 
 
 def rigorous_lasso(
-    source: Source, problem: Reduced, response: int, limits: Limits
+    source: Source, problem: ReducedProblem, response: int, options: SolverOptions
 ) -> Ints:
     """Run the lasso with loadings from the residuals, until they settle."""
-    nobs, columns = problem.nobs, problem.columns
-    if not len(columns) or problem.total == 0:
+    nobs, columns = problem.nobs, problem.Rt
+    if not len(columns) or problem.mean_square == 0:
         return np.zeros(0, int)
     penalty = -2.2 * ndtri(0.1 / np.log(nobs) / (2 * len(columns))) / np.sqrt(nobs)
     norms = np.linalg.norm(columns, axis=1)
-    correlations = np.abs(columns @ problem.target) / norms
+    correlations = np.abs(columns @ problem.Uty) / norms
     support = np.argsort(-correlations, kind="stable")[:_STARTING_COLUMNS]
     values = _least_squares(problem, support)[0]
-    spread = np.sqrt(problem.total)
+    spread = np.sqrt(problem.mean_square)
     least = 1e-6 * spread  # An exact fit leaves no residual to load on.
     for round_ in range(_LOADING_ROUNDS):
-        summand = partial(_loading_sums, problem, response, support, values)
+        function = partial(_loading_sums, problem, response, support, values)
         loadings = np.maximum(
-            np.sqrt(source.total(summand, clustered=True) / nobs), least * norms
+            np.sqrt(source.sum_over_chunks(function, clustered=True) / nobs),
+            least * norms,
         )
         with one_thread():
-            ones = np.ones_like(problem.target)
-            loadings *= problem.scaling.factors
-            lasso = Lasso(columns / loadings[:, None], problem.target, ones, limits)
-            (stretch,) = lasso.path([penalty / 2 if round_ == 0 else penalty])
-            support = next(stretch.solutions()).support
+            ones = np.ones_like(problem.Uty)
+            loadings *= problem.scaling.penalty_factor
+            lasso = Lasso(columns / loadings[:, None], problem.Uty, ones, options)
+            (batch,) = lasso.path([penalty / 2 if round_ == 0 else penalty])
+            support = next(batch.solutions()).support
         if not len(support):
             break
         previous, (values, spread) = spread, _least_squares(problem, support)
@@ -307,21 +322,27 @@ def rigorous_lasso(
     return support
 
 
-def _least_squares(problem: Reduced, support: Ints) -> tuple[Floats, float]:
+def _least_squares(problem: ReducedProblem, support: Ints) -> tuple[Floats, float]:
     """Return the coefficients on some columns, and the spread of the residual."""
-    norms = np.linalg.norm(problem.columns[support], axis=1)
-    chosen = problem.columns[support].T / norms
-    values = np.linalg.lstsq(chosen, problem.target, rcond=1e-10)[0]
-    left = problem.target - chosen @ values
-    return values / norms, float(np.sqrt(left @ left + problem.rest))
+    norms = np.linalg.norm(problem.Rt[support], axis=1)
+    chosen = problem.Rt[support].T / norms
+    values = np.linalg.lstsq(chosen, problem.Uty, rcond=1e-10)[0]
+    left = problem.Uty - chosen @ values
+    return values / norms, float(np.sqrt(left @ left + problem.mse_orthogonal))
 
 
 def _loading_sums(
-    problem: Reduced, response: int, support: Ints, values: Floats, block: Block
+    problem: ReducedProblem,
+    response: int,
+    support: Ints,
+    values: Floats,
+    chunk: RowChunk,
 ) -> Floats:
-    rows = problem.scaling.partial_out(block.rows)
-    working = problem.scaling.working_columns(rows)
-    scores = block.scores(working, rows[:, response] - working[:, support] @ values)
+    rows = problem.scaling.partial_out(chunk.rows)
+    working = problem.scaling.standardized(rows)
+    scores = chunk.cluster_sums(
+        working, rows[:, response] - working[:, support] @ values
+    )
     return np.einsum("ij,ij->j", scores, scores)
 
 

@@ -11,10 +11,10 @@ from lavareg._numerics.rows.source import RawRows
 from lavareg._types import Floats, Mask
 
 # How far the linear predictor may go before the loss continues as a straight line.
-_REACH = 30.0
+_ETA_MAX = 30.0
 # Where the outcome is predicted with certainty, the weight goes on falling until here. At
 # exp(-30), a row with x = 1e7 would still hold as much information as fifty others.
-_CERTAIN_REACH = 200.0
+_ETA_CERTAIN = 200.0
 
 
 @dataclass(frozen=True)
@@ -25,57 +25,57 @@ class Family:
     ``binary`` outcome has an upper bound, and a dispersion of one.
     """
 
-    law: families.Family
+    distribution: families.Family
     label: str
     ratio: str
     binary: bool
 
     def link(self, mean: float) -> float:
         """Return the linear predictor that gives a mean."""
-        return float(self.law.link(mean))
+        return float(self.distribution.link(mean))
 
     def mean(self, linear: Floats) -> Floats:
         """Return the mean of the outcome. Beyond the range of floats, it is the limit."""
         with np.errstate(over="ignore"):
-            return self.law.link.inverse(linear)
+            return self.distribution.link.inverse(linear)
 
-    def held(self, linear: Floats, outcome_mean: float) -> Floats:
+    def clipped(self, linear: Floats, outcome_mean: float) -> Floats:
         """Keep a linear predictor where weights neither vanish nor overflow."""
         centre = 0.0 if self.binary else self.link(outcome_mean)
-        return np.clip(linear, centre - _REACH, centre + _REACH)
+        return np.clip(linear, centre - _ETA_MAX, centre + _ETA_MAX)
 
     def excess(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
         """Return how far beyond its limit a row is predicted rightly, or zero."""
-        beyond = linear - self.held(linear, outcome_mean)
+        beyond = linear - self.clipped(linear, outcome_mean)
         return np.maximum(-self.worsening(endog, beyond), 0.0)
 
     def working(
         self, endog: Floats, linear: Floats, outcome_mean: float
     ) -> tuple[Floats, Floats, Floats]:
         """Return the mean, its variance, and the working residual ``(y - mean) / variance``."""
-        mean = self.mean(self.held(linear, outcome_mean))
-        variance = self.law.variance(mean)
+        mean = self.mean(self.clipped(linear, outcome_mean))
+        variance = self.distribution.variance(mean)
         residual = (endog - mean) / variance
         if (excess := self.excess(endog, linear, outcome_mean)).any():
-            variance = variance * np.exp(-np.minimum(excess, _CERTAIN_REACH))
+            variance = variance * np.exp(-np.minimum(excess, _ETA_CERTAIN))
         return mean, variance, residual
 
     def informative(self, endog: Floats, linear: Floats, outcome_mean: float) -> Mask:
         """Flag the rows whose weight still changes with their linear predictor."""
-        return self.excess(endog, linear, outcome_mean) < _CERTAIN_REACH
+        return self.excess(endog, linear, outcome_mean) < _ETA_CERTAIN
 
     def deviances(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
         """Return each row's deviance."""
-        held = self.held(linear, outcome_mean)
+        held = self.clipped(linear, outcome_mean)
         mean = self.mean(held)
         slope = np.maximum(2 * (mean - endog) * (linear - held), 0.0)
-        return self.law.resid_dev(endog, mean) ** 2 + slope
+        return self.distribution.resid_dev(endog, mean) ** 2 + slope
 
-    def saturated(self, endog: Floats) -> Floats:
+    def saturated_loglike(self, endog: Floats) -> Floats:
         """Return each row's log-likelihood were it fitted exactly."""
         if self.binary:
             return np.zeros_like(endog)
-        return self.law.loglike_obs(endog, np.where(endog > 0, endog, 1e-300))
+        return self.distribution.loglike_obs(endog, np.where(endog > 0, endog, 1e-300))
 
     def worsening(self, endog: Floats, change: Floats) -> Floats:
         """Return how far a change goes in a direction where a row's loss has no bound."""
@@ -90,45 +90,45 @@ FAMILIES = {
 
 # Rows outside a fold keep this share of their weight, so that every level and column
 # still has a finite fit.
-_GHOST = 1e-9
+_HELD_OUT_WEIGHT = 1e-9
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """Coefficients in the user's units, the fixed effects, and a further constant."""
 
     params: Floats
-    effects: list[Floats]
-    level: float = 0.0
+    fixed_effects: list[Floats]
+    constant: float = 0.0
 
-    def towards(self, other: "Point", share: float) -> "Point":
+    def towards(self, other: "Iterate", share: float) -> "Iterate":
         """Go a share of the way to another point."""
         effects = [
             a + share * (b - a)
-            for a, b in zip(self.effects, other.effects, strict=True)
+            for a, b in zip(self.fixed_effects, other.fixed_effects, strict=True)
         ]
-        return Point(self.params + share * (other.params - self.params), effects)
+        return Iterate(self.params + share * (other.params - self.params), effects)
 
-    def effects_on(self, rows: RawRows) -> Floats | float:
+    def fixed_effects_of(self, rows: RawRows) -> Floats | float:
         """Add up each row's fixed effects."""
-        return sum(map(np.take, self.effects, rows.effects), self.level)
+        return sum(map(np.take, self.fixed_effects, rows.fixed_effects), self.constant)
 
 
 class Totals(NamedTuple):
     """Weighted sums over rows, then the largest changes of a row since the last point.
 
-    ``free_move`` is the change without the penalised columns, and ``free_loss`` its part
+    ``unpenalized_move`` is the change without the penalised columns, and ``unpenalized_worsening`` its part
     that no row could bear for ever. If that is nil, the outcome is separated.
     """
 
     weight: float
     endog: float
     fitted: float
-    curvature: float
+    working_weight: float
     deviance: float
     saturated: float
     move: float
-    free_move: float
-    free_loss: float
+    unpenalized_move: float
+    unpenalized_worsening: float
 
     def merge(self, other: "Totals") -> "Totals":
         """Join two sets of rows."""
@@ -142,26 +142,26 @@ class Totals(NamedTuple):
     @property
     def mean_weight(self) -> float:
         """The mean working weight, by which the linear problem's penalties are divided."""
-        return self.curvature / self.weight
+        return self.working_weight / self.weight
 
 
 @dataclass(frozen=True)
-class Expansion:
+class IRLSApproximation:
     """Restates rows as the working problem at a point. Its fixed effects are changes.
 
     ``free`` flags the columns without a penalty. Of marked rows, those whose role is
-    above ``last_role`` hardly count.
+    above ``last_part`` hardly count.
     """
 
     family: Family
     outcome_mean: float
-    point: Point
-    before: Point | None = None
+    point: Iterate
+    before: Iterate | None = None
     free: Mask | None = None
-    last_role: int = 0
+    last_part: int = 0
     with_likelihood: bool = False
 
-    def at(self, point: Point, before: Point | None = None) -> "Expansion":
+    def at(self, point: Iterate, before: Iterate | None = None) -> "IRLSApproximation":
         """Expand at another point."""
         return replace(self, point=point, before=before)
 
@@ -169,13 +169,20 @@ class Expansion:
         """Return the working outcome, the working weights and the totals."""
         family, endog = self.family, rows.endog
         prior = np.ones(len(endog)) if rows.weights is None else rows.weights
-        if rows.roles is not None:
-            prior = prior * np.where(rows.roles <= self.last_role, 1.0, _GHOST)
-        slopes, effects = rows.exog @ self.point.params, self.point.effects_on(rows)
+        if rows.fold_parts is not None:
+            prior = prior * np.where(
+                rows.fold_parts <= self.last_part, 1.0, _HELD_OUT_WEIGHT
+            )
+        slopes, effects = (
+            rows.exog @ self.point.params,
+            self.point.fixed_effects_of(rows),
+        )
         linear = slopes + effects + (0.0 if rows.offset is None else rows.offset)
         mean, variance, residual = family.working(endog, linear, self.outcome_mean)
         deviances = family.deviances(endog, linear, self.outcome_mean)
-        saturated = family.saturated(endog) if self.with_likelihood else 0 * endog
+        saturated = (
+            family.saturated_loglike(endog) if self.with_likelihood else 0 * endog
+        )
         totals = Totals._make(
             [
                 prior.sum(),
@@ -195,7 +202,7 @@ class Expansion:
             return np.inf, 0.0, 0.0
         step, shift = (
             self.point.params - self.before.params,
-            effects - self.before.effects_on(rows),
+            effects - self.before.fixed_effects_of(rows),
         )
         free = np.flatnonzero(self.free)
         whole = rows.exog @ step + shift
@@ -224,14 +231,18 @@ class Largest(NamedTuple):
 
 
 def relative_worsening(
-    family: Family, direction: Point, rows: RawRows
+    family: Family, direction: Iterate, rows: RawRows
 ) -> tuple[Floats, Floats, Largest]:
     """Find how much a direction worsens any row, relative to that row's own terms.
 
     For a direction that separates the outcome this is nil, however far out some rows lie.
     """
-    change = rows.exog @ direction.params + direction.effects_on(rows)
-    absolute = Point(direction.params, [np.abs(each) for each in direction.effects])
-    terms = np.abs(rows.exog) @ np.abs(direction.params) + absolute.effects_on(rows)
+    change = rows.exog @ direction.params + direction.fixed_effects_of(rows)
+    absolute = Iterate(
+        direction.params, [np.abs(each) for each in direction.fixed_effects]
+    )
+    terms = np.abs(rows.exog) @ np.abs(direction.params) + absolute.fixed_effects_of(
+        rows
+    )
     relative = family.worsening(rows.endog, change) / np.where(terms > 0, terms, 1.0)
     return rows.endog, np.ones(len(change)), Largest(float(relative.max()))

@@ -6,11 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.columns import Layout, Scaling
-from lavareg._numerics.glm.irls import Expansion, Point, Totals, relative_worsening
-from lavareg._numerics.lasso import Limits
-from lavareg._numerics.lava import Fit, Profile
-from lavareg._numerics.reduction import Reduced, reduce
+from lavareg._numerics.columns import ColumnRoles, Scaling
+from lavareg._numerics.glm.irls import (
+    IRLSApproximation,
+    Iterate,
+    Totals,
+    relative_worsening,
+)
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import Fit, ProfiledLava
+from lavareg._numerics.reduction import ReducedProblem, reduce
 from lavareg._numerics.rows.source import Source
 from lavareg._progress import Tracker, untracked
 from lavareg._types import Floats, Mask
@@ -50,16 +55,16 @@ class SeparatedError(ValueError):
         self.direction = direction
 
 
-def frozen(layout: Layout, scaling: Scaling) -> Layout:
+def frozen(roles: ColumnRoles, scaling: Scaling) -> ColumnRoles:
     """Fix the columns in use and their scales, so that all steps share one objective."""
-    factors = np.ones(len(scaling.origin) - 1)
-    factors[scaling.kept] = scaling.scale
+    factors = np.ones(len(scaling.center) - 1)
+    factors[scaling.penalized] = scaling.scale
     return replace(
-        layout,
-        penalized=scaling.kept,
-        unpenalized=scaling.partialled,
+        roles,
+        penalized=scaling.penalized,
+        unpenalized=scaling.unpenalized,
         standardize=False,
-        factors=factors,
+        penalty_factor=factors,
     )
 
 
@@ -69,66 +74,68 @@ class Newton:
     def __init__(
         self,
         source: Source,
-        layout: Layout,
-        expansion: Expansion,
+        roles: ColumnRoles,
+        expansion: IRLSApproximation,
         sizes: Floats,
-        limits: Limits,
+        options: SolverOptions,
     ) -> None:
-        self._source, self.layout, self._sizes, self.limits = (
+        self._source, self.roles, self._sizes, self.options = (
             source,
-            layout,
+            roles,
             sizes,
-            limits,
+            options,
         )
         self._expansion, self.family = expansion, expansion.family
         self.outcome_mean = expansion.outcome_mean
-        self._problem: Reduced | None = None
+        self._problem: ReducedProblem | None = None
         self.working, self.totals = self._visit(expansion.point, None)
         self.steps = 0
-        self.effects_separate = False
+        self.fixed_effects_separate = False
 
-    def elsewhere(
-        self, source: Source, layout: Layout, point: Point, last_role: int = 0
+    def restarted(
+        self, source: Source, roles: ColumnRoles, point: Iterate, last_part: int = 0
     ) -> "Newton":
         """Start anew, on marked rows."""
-        expansion = replace(self._expansion.at(point), last_role=last_role)
-        return Newton(source, layout, expansion, self._sizes, self.limits)
+        expansion = replace(self._expansion.at(point), last_part=last_part)
+        return Newton(source, roles, expansion, self._sizes, self.options)
 
-    def effects_alone(
-        self, source: Source, point: Point, last_role: int, move: float
+    def fit_fixed_effects(
+        self, source: Source, point: Iterate, last_part: int, move: float
     ) -> Totals:
         """Fit only the fixed effects, if any, on marked rows."""
-        if not point.effects:
-            return source.raw_total(
-                replace(self._expansion.at(point), last_role=last_role)
+        if not point.fixed_effects:
+            return source.sum_over_raw_rows(
+                replace(self._expansion.at(point), last_part=last_part)
             )
-        other = self.elsewhere(source, self.layout, point, last_role)
+        other = self.restarted(source, self.roles, point, last_part)
         for _ in range(_MOST_STEPS):
-            whole = other.step(Penalties(0.0, 0.0), other.point_of(point.params))
-            if whole and (other.totals.move <= move or other.effects_separate):
+            whole = other.step(Penalties(0.0, 0.0), other.iterate_of(point.params))
+            if whole and (other.totals.move <= move or other.fixed_effects_separate):
                 break
         return other.totals
 
-    def _visit(self, point: Point, before: Point | None) -> tuple[Source, Totals]:
+    def _visit(self, point: Iterate, before: Iterate | None) -> tuple[Source, Totals]:
         self._problem = None
         self._expansion = self._expansion.at(point, before)
-        return self._source.restated(self._expansion)
+        return self._source.reweighted(self._expansion)
 
     @property
-    def point(self) -> Point:
+    def iterate(self) -> Iterate:
         """Where the working problem was taken."""
         return self._expansion.point
 
     @property
-    def problem(self) -> Reduced:
+    def problem(self) -> ReducedProblem:
         """The working problem, reduced."""
         if self._problem is None:
-            self._problem = reduce(self.working.whole().factor, self.layout)
+            self._problem = reduce(self.working.whole().stats, self.roles)
         return self._problem
 
-    def profile(self, lambda2: float) -> Profile:
+    def profile(self, lambda2: float) -> ProfiledLava:
         """Return the working problem at a ``lambda2``."""
-        return Profile(self.problem, lambda2 / self.totals.mean_weight, self.limits)
+        return ProfiledLava(
+            self.problem, lambda2 / self.totals.mean_weight, self.options
+        )
 
     def fit(self, penalties: Penalties) -> Fit:
         """Fit the working problem, with its degrees of freedom."""
@@ -136,31 +143,33 @@ class Newton:
             penalties.lambda1 / self.totals.mean_weight
         )
 
-    def point_of(self, params: Floats) -> Point:
+    def iterate_of(self, params: Floats) -> Iterate:
         """Add the fixed effects that go with a fit to the working problem."""
-        changes = self.working.effect_values(params)
-        return Point(params, list(map(np.add, self.point.effects, changes)))
+        changes = self.working.fixed_effect_values(params)
+        return Iterate(params, list(map(np.add, self.iterate.fixed_effects, changes)))
 
-    def _goal(self, penalties: Penalties) -> Point:
+    def _goal(self, penalties: Penalties) -> Iterate:
         problem = self.problem
-        lost = np.setdiff1d(self.layout.unpenalized, problem.scaling.partialled)
+        lost = np.setdiff1d(self.roles.unpenalized, problem.scaling.unpenalized)
         if len(lost):  # The only rows in which they varied have no weight left.
             raise SeparatedError(np.bincount(lost, minlength=len(self._sizes)) * 1.0)
         profile = self.profile(penalties.lambda2)
         solution = profile.solve(penalties.lambda1 / self.totals.mean_weight)
-        return self.point_of(problem.scaling.params(profile.coefficients(solution)))
+        return self.iterate_of(problem.scaling.params(profile.coefficients(solution)))
 
     def _objective(self, penalties: Penalties) -> float:
-        assert self.layout.factors is not None
-        working = (self.point.params * self.layout.factors)[self.layout.penalized]
+        assert self.roles.penalty_factor is not None
+        working = (self.iterate.params * self.roles.penalty_factor)[
+            self.roles.penalized
+        ]
         return self.totals.loss + penalties.of(working)
 
-    def step(self, penalties: Penalties, goal: Point | None = None) -> bool:
+    def step(self, penalties: Penalties, goal: Iterate | None = None) -> bool:
         """Go towards the working problem's solution, and say if it was all the way."""
         free = np.ones(len(self._sizes), bool)
-        free[self.layout.penalized] = 0 in penalties
+        free[self.roles.penalized] = 0 in penalties
         self._expansion = replace(self._expansion, free=free)
-        start, objective, share = self.point, self._objective(penalties), 1.0
+        start, objective, share = self.iterate, self._objective(penalties), 1.0
         goal = goal or self._goal(penalties)
         self.steps += 1
         while True:
@@ -174,48 +183,55 @@ class Newton:
         self._check_separation(start, free)
         return share == 1
 
-    def _separates(self, start: Point, columns: Mask) -> bool:
+    def _separates(self, start: Iterate, columns: Mask) -> bool:
         """Return True if the last step worsens no row, in some columns and the constants.
 
         A row far from the others also draws long steps, which worsen the others a little.
         """
 
         def large(change: Floats) -> Floats:
-            return np.where(np.abs(change) > 1e-6 * self.totals.free_move, change, 0.0)
+            return np.where(
+                np.abs(change) > 1e-6 * self.totals.unpenalized_move, change, 0.0
+            )
 
-        change = self.point.params - start.params
+        change = self.iterate.params - start.params
         direction = change * columns
-        if (at := self.layout.intercept) is not None:
-            value = self._source.whole().factor.mean[at]
+        if (at := self.roles.intercept) is not None:
+            value = self._source.whole().stats.mean[at]
             direction[at] = large(change[at] * value) / value
-        shifts = map(np.subtract, self.point.effects, start.effects)
+        shifts = map(np.subtract, self.iterate.fixed_effects, start.fixed_effects)
         worsening = partial(
-            relative_worsening, self.family, Point(direction, [*map(large, shifts)])
+            relative_worsening, self.family, Iterate(direction, [*map(large, shifts)])
         )
-        return bool(self._source.raw_total(worsening).value < 0.5)
+        return bool(self._source.sum_over_raw_rows(worsening).value < 0.5)
 
-    def _check_separation(self, start: Point, free: Mask) -> None:
+    def _check_separation(self, start: Iterate, free: Mask) -> None:
         totals = self.totals
-        if totals.free_move < 0.1 or totals.free_loss > 1e-7 * totals.free_move:
+        if (
+            totals.unpenalized_move < 0.1
+            or totals.unpenalized_worsening > 1e-7 * totals.unpenalized_move
+        ):
             return
         moves = (
-            np.abs(self.point.params - start.params) * self._sizes / totals.free_move
+            np.abs(self.iterate.params - start.params)
+            * self._sizes
+            / totals.unpenalized_move
         )
         if (moves * free).max() > 1e-3:
             if self._separates(start, moves * free > 1e-6):
                 raise SeparatedError(moves * free)
             return
         # Rows that the fixed effects alone predict say nothing more of the coefficients.
-        self.effects_separate = bool(moves.max() < 1e-5)
+        self.fixed_effects_separate = bool(moves.max() < 1e-5)
 
-    def settle(
+    def solve(
         self, penalties: Penalties, move: float, track: Tracker = untracked
     ) -> bool:
         """Step until no row's linear predictor moves by more than this."""
         for _ in track(
-            range(min(_MOST_STEPS, self.limits.maxiter)), None, "Newton steps"
+            range(min(_MOST_STEPS, self.options.maxiter)), None, "Newton steps"
         ):
             whole = self.step(penalties)
-            if whole and (self.totals.move <= move or self.effects_separate):
+            if whole and (self.totals.move <= move or self.fixed_effects_separate):
                 return True
         return False

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.columns import Layout
-from lavareg._numerics.glm.irls import Point
+from lavareg._numerics.columns import ColumnRoles
+from lavareg._numerics.glm.irls import Iterate
 from lavareg._numerics.glm.newton import Newton, Penalties, frozen
-from lavareg._numerics.lava import Profile
-from lavareg._numerics.reduction import Reduced, reduce
-from lavareg._numerics.rows.source import HELD_OUT, Block, Source, Split
+from lavareg._numerics.lava import ProfiledLava
+from lavareg._numerics.reduction import ReducedProblem, reduce
+from lavareg._numerics.rows.source import HELD_OUT, RowChunk, Source, Split
 from lavareg._numerics.smoother import free_hat, left_out
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning.methods import Method
-from lavareg._numerics.tuning.noise import Rules
+from lavareg._numerics.tuning.noise import PenaltyRules
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, untracked
 from lavareg._types import Floats
@@ -25,7 +25,7 @@ _ROUNDS = 3
 # The working problem stands for the loss once no linear predictor moves by more.
 _NEAR = 0.3
 # Searching many pairs overfits, so a degree of freedom costs a little more.
-_SURCHARGE = 1.2
+_DF_INFLATION = 1.2
 # A shrunk column that singles out a row leaves a residual at leverage 1. With 0.9 of the
 # leverage, leaving that row out multiplies it by ten and not without bound.
 _DAMPING = 0.9**0.5
@@ -35,7 +35,7 @@ _PATIENCE = 3
 _LAMBDA1_STRIDE, _LAMBDA2_STRIDE = 4, 2
 
 
-class Trial(NamedTuple):
+class GridPoint(NamedTuple):
     """A pair of penalties, with its fit to the working problem and a criterion."""
 
     lambda1: float
@@ -57,15 +57,15 @@ class Choice:
     ``dispersion`` is the one at which degrees of freedom were priced.
     """
 
-    trials: list[Trial]
-    lattice: list[list[Penalties]]
+    points: list[GridPoint]
+    grid: list[list[Penalties]]
     dispersion: float
 
     @property
-    def best(self) -> Trial:
+    def best(self) -> GridPoint:
         """The first trial of least criterion, but for rounding."""
-        least = min(each.criterion for each in self.trials)
-        return next(t for t in self.trials if t.criterion <= least + 1e-10 * abs(least))
+        least = min(each.criterion for each in self.points)
+        return next(t for t in self.points if t.criterion <= least + 1e-10 * abs(least))
 
 
 def known_dispersion(settings: Settings) -> float | None:
@@ -77,7 +77,7 @@ def choose(newton: Newton, tuner: Method, settings: Settings, track: Tracker) ->
     """Alternate between a search and Newton steps at its choice."""
     given, least = known_dispersion(settings), float(newton.family.binary)
     pilot = _ridge(newton)
-    newton.settle(pilot, _NEAR)
+    newton.solve(pilot, _NEAR)
     estimates: list[float] = []
     for round_ in track(range(_ROUNDS), _ROUNDS, "Choosing penalties"):
         if given is None:
@@ -86,7 +86,7 @@ def choose(newton: Newton, tuner: Method, settings: Settings, track: Tracker) ->
         dispersion = given or float(np.sqrt(estimates[-2:][0] * estimates[-1]))
         choice = _search(newton, tuner, settings, dispersion)
         pilot, before = choice.best.penalties, newton.steps
-        newton.settle(pilot, _NEAR)
+        newton.solve(pilot, _NEAR)
         if round_ and newton.steps == before + 1:
             break
     return choice
@@ -97,7 +97,7 @@ def _ridge(newton: Newton) -> Penalties:
     problem = newton.problem
     return Penalties(
         np.inf,
-        newton.totals.mean_weight * problem.spectrum.sum() / len(problem.columns),
+        newton.totals.mean_weight * problem.eigenvalues.sum() / len(problem.Rt),
     )
 
 
@@ -116,10 +116,10 @@ def _dispersion(newton: Newton, penalties: Penalties) -> float:
         if root.size
         else newton.profile(_ridge(newton).lambda2).hat_root(solution.support)
     )
-    summand = partial(
+    function = partial(
         _squared_scores, problem, profile.coefficients(solution), root, lent
     )
-    total = newton.working.total(summand, clustered=True, hat=True)
+    total = newton.working.sum_over_chunks(function, clustered=True, hat=True)
     return (
         newton.totals.mean_weight
         * total
@@ -128,27 +128,31 @@ def _dispersion(newton: Newton, penalties: Penalties) -> float:
 
 
 def _squared_scores(
-    problem: Reduced, working: Floats, root: Floats, lent: Floats | None, block: Block
+    problem: ReducedProblem,
+    working: Floats,
+    root: Floats,
+    lent: Floats | None,
+    chunk: RowChunk,
 ) -> float:
-    rows = problem.scaling.partial_out(block.rows)
-    columns = problem.scaling.working_columns(rows)
+    rows = problem.scaling.partial_out(chunk.rows)
+    columns = problem.scaling.standardized(rows)
     residual, divisor = (
         rows[:, -1] - columns @ working,
-        problem.spectrum * np.sqrt(problem.nobs),
+        problem.eigenvalues * np.sqrt(problem.nobs),
     )
 
     def on_rows(root: Floats) -> Floats:
-        return np.linalg.multi_dot([columns, problem.columns, root / divisor[:, None]])
+        return np.linalg.multi_dot([columns, problem.Rt, root / divisor[:, None]])
 
     hat = on_rows(root)
     residual = left_out(
-        block, np.hstack([free_hat(problem, block.rows), _DAMPING * hat]), residual
+        chunk, np.hstack([free_hat(problem, chunk.rows), _DAMPING * hat]), residual
     )
-    scores = block.scores(hat if lent is None else on_rows(lent), residual)
+    scores = chunk.cluster_sums(hat if lent is None else on_rows(lent), residual)
     return float(np.einsum("ij,ij->", scores, scores))
 
 
-def _lattice(
+def _grid_rows(
     newton: Newton, tuner: Method, settings: Settings, dispersion: float
 ) -> list[list[Penalties]]:
     """List the pairs to try. Those that the user gave keep their every digit."""
@@ -173,10 +177,10 @@ def _lattice(
     ]
 
 
-def rules_at(newton: Newton, settings: Settings, dispersion: float) -> Rules:
+def rules_at(newton: Newton, settings: Settings, dispersion: float) -> PenaltyRules:
     """Return the penalty rules of the working problem."""
     sigma = float(np.sqrt(dispersion / newton.totals.mean_weight))
-    return Rules(newton.working, newton.problem, replace(settings, sigma=sigma))
+    return PenaltyRules(newton.working, newton.problem, replace(settings, sigma=sigma))
 
 
 @one_thread()
@@ -184,46 +188,50 @@ def _search(
     newton: Newton, tuner: Method, settings: Settings, dispersion: float
 ) -> Choice:
     """Judge pairs by the deviance that the working problem predicts, plus a price for df."""
-    problem, lattice = newton.problem, _lattice(newton, tuner, settings, dispersion)
-    price = _SURCHARGE * tuner.price(problem.nobs) * dispersion / problem.nobs
-    trials: list[Trial] = []
+    problem, grid_rows = newton.problem, _grid_rows(newton, tuner, settings, dispersion)
+    df_penalty = (
+        _DF_INFLATION * tuner.df_penalty(problem.nobs) * dispersion / problem.nobs
+    )
+    points: list[GridPoint] = []
     by_row: list[float] = []
-    for row in lattice:
+    for row in grid_rows:
         scores = []
-        for trial in trials_along(newton, row, price):
-            trials.append(trial)
-            scores.append(trial.criterion)
+        for point in points_along(newton, row, df_penalty):
+            points.append(point)
+            scores.append(point.criterion)
             if settings.lambda1 is None and _has_passed_its_best(scores):
                 break
         by_row.append(min(scores))
         # Large values of lambda2 all resemble the lasso, and are no reason to stop.
         ridge_df = np.sum(
-            1 - problem.shrinkage(row[0].lambda2 / newton.totals.mean_weight)
+            1 - problem.k_eigenvalues(row[0].lambda2 / newton.totals.mean_weight)
         )
         clearly_worse = (
-            by_row[-1] > min(by_row) + 2 * price
-            and ridge_df > len(problem.spectrum) / 2
+            by_row[-1] > min(by_row) + 2 * df_penalty
+            and ridge_df > len(problem.eigenvalues) / 2
         )
         if settings.lambda2 is None and clearly_worse and _has_passed_its_best(by_row):
             break
-    return Choice(trials, lattice, dispersion)
+    return Choice(points, grid_rows, dispersion)
 
 
 def _has_passed_its_best(scores: list[float]) -> bool:
     return int(np.argmin(scores)) < len(scores) - _PATIENCE
 
 
-def trials_along(newton: Newton, row: list[Penalties], price: float) -> Iterator[Trial]:
+def points_along(
+    newton: Newton, row: list[Penalties], df_penalty: float
+) -> Iterator[GridPoint]:
     """Fit the working problem along a row of the lattice, for as long as is asked."""
     problem, weight = newton.problem, newton.totals.mean_weight
-    profile: Profile = newton.profile(row[0].lambda2)
-    kept, scale = problem.scaling.kept, problem.scaling.scale
-    gap = problem.target - newton.point.params[kept] * scale @ problem.columns
+    profile: ProfiledLava = newton.profile(row[0].lambda2)
+    kept, scale = problem.scaling.penalized, problem.scaling.scale
+    gap = problem.Uty - newton.iterate.params[kept] * scale @ problem.Rt
     for pair in row:
         solution = profile.solve(pair.lambda1 / weight)
         mse, df = profile.mse_and_df(solution)
-        loss = newton.totals.loss + weight * (mse - problem.rest - gap @ gap)
-        yield Trial(*pair, len(solution.support), df, loss + price * df)
+        loss = newton.totals.loss + weight * (mse - problem.mse_orthogonal - gap @ gap)
+        yield GridPoint(*pair, len(solution.support), df, loss + df_penalty * df)
 
 
 # The next step would be about the square of this.
@@ -236,8 +244,8 @@ class _Fold:
     """Marked rows, the columns and scales of their training part, and its latest fit."""
 
     source: Source
-    layout: Layout
-    point: Point
+    roles: ColumnRoles
+    point: Iterate
 
     def deviance(self, whole: Newton, penalties: Penalties) -> tuple[float, float]:
         """Return what the held-out rows add to the deviance, and their weight.
@@ -245,7 +253,7 @@ class _Fold:
         Fixed effects are fitted again once those rows have joined (Verweij and van
         Houwelingen 1993), as training may say nothing of a level, or that it is all zeros.
         """
-        trained = whole.elsewhere(self.source, self.layout, self.point)
+        trained = whole.restarted(self.source, self.roles, self.point)
         mean = trained.totals.endog / trained.totals.weight
         # The other rows keep a trace of their weight, so a limit is never met exactly.
         if mean <= 5e-7 * whole.outcome_mean or (
@@ -255,11 +263,11 @@ class _Fold:
                 "The outcome does not vary in the training rows of a fold. Use folds that "
                 "spread the events, or method='sure'."
             )
-        trained.settle(penalties, _CLOSE)
-        self.point, before = trained.point, trained.totals
+        trained.solve(penalties, _CLOSE)
+        self.point, before = trained.iterate, trained.totals
         del trained
-        start = Point(self.point.params, whole.point.effects)
-        after = whole.effects_alone(self.source, start, HELD_OUT, _CLOSE)
+        start = Iterate(self.point.params, whole.iterate.fixed_effects)
+        after = whole.fit_fixed_effects(self.source, start, HELD_OUT, _CLOSE)
         return after.deviance - before.deviance, after.weight - before.weight
 
 
@@ -267,45 +275,45 @@ def cross_validate(
     newton: Newton,
     start: Choice,
     split: Split,
-    layout: Layout,
+    roles: ColumnRoles,
     exhaustive: bool,
     track: Tracker,
 ) -> Choice:
     """Try every pair, or else walk downhill on the lattice from another choice."""
-    assert split.marked is not None
-    folds, lattice = [], start.lattice
+    assert split.with_fold_parts is not None
+    folds, grid_rows = [], start.grid
     for number, (part, _) in enumerate(split.folds):
-        problem = reduce(part.factor, layout, part.thin)
-        if any(0 in pair for row in lattice for pair in row):
+        problem = reduce(part.stats, roles, part.thin)
+        if any(0 in pair for row in grid_rows for pair in row):
             problem.require_full_rank(" in every training fold")
-        own = frozen(layout, problem.scaling)
-        point = newton.point._replace(params=newton.point.params.copy())
-        point.params[np.append(problem.scaling.spent, problem.scaling.thin)] = 0.0
-        folds.append(_Fold(split.marked(number), own, point))
+        own = frozen(roles, problem.scaling)
+        point = newton.iterate._replace(params=newton.iterate.params.copy())
+        point.params[np.append(problem.scaling.collinear, problem.scaling.thin)] = 0.0
+        folds.append(_Fold(split.with_fold_parts(number), own, point))
         del part, problem
-    tried: dict[tuple[int, int], Trial] = {}
+    tried: dict[tuple[int, int], GridPoint] = {}
 
     def error(at: tuple[int, int]) -> float:
         if at not in tried:
-            pair = lattice[at[0]][at[1]]
+            pair = grid_rows[at[0]][at[1]]
             steps = track(folds, len(folds), f"Cross-validating pair {len(tried) + 1}")
             deviance, weight = np.sum(
                 [fold.deviance(newton, pair) for fold in steps], axis=0
             )
-            tried[at] = next(trials_along(newton, [pair], 0.0))._replace(
+            tried[at] = next(points_along(newton, [pair], 0.0))._replace(
                 criterion=deviance / weight
             )
         return tried[at].criterion
 
-    cells = [(i, j) for i, row in enumerate(lattice) for j in range(len(row))]
+    cells = [(i, j) for i, row in enumerate(grid_rows) for j in range(len(row))]
     if exhaustive:
         min(cells, key=error)
     else:
         first = next(
-            at for at in cells if lattice[at[0]][at[1]] == start.best.penalties
+            at for at in cells if grid_rows[at[0]][at[1]] == start.best.penalties
         )
         _descend(first, set(cells), error)
-    return replace(start, trials=[tried[at] for at in sorted(tried)])
+    return replace(start, points=[tried[at] for at in sorted(tried)])
 
 
 def _descend(

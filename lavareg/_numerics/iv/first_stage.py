@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from lavareg._numerics.effects.weights import reml_support
-from lavareg._numerics.lasso import Limits
-from lavareg._numerics.lava import Profile, active_hat_root
-from lavareg._numerics.reduction import Reduced
-from lavareg._numerics.rows.source import Block, Source
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import ProfiledLava, active_hat_root
+from lavareg._numerics.reduction import ReducedProblem
+from lavareg._numerics.rows.source import RowChunk, Source
 from lavareg._numerics.smoother import free_hat, left_out, leverages
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.prediction_error import is_tall
@@ -30,23 +30,23 @@ class Stage:
     In the singular basis its hat matrix is ``diag(1 - shrinkage) + active @ active.T``.
     """
 
-    problem: Reduced
+    problem: ReducedProblem
     support: Ints
     lambda2: float
     shrinkage: Floats
     active: Floats
 
     @classmethod
-    def of(cls, problem: Reduced, support: Ints, lambda2: float) -> "Stage":
+    def of(cls, problem: ReducedProblem, support: Ints, lambda2: float) -> "Stage":
         """Fit at a support and a penalty."""
-        shrinkage = problem.shrinkage(lambda2)
+        shrinkage = problem.k_eigenvalues(lambda2)
         active = active_hat_root(problem, support, shrinkage)
         return cls(problem, support, lambda2, shrinkage, active)
 
     @property
     def fitted(self) -> Floats:
         """The fitted values in the singular basis."""
-        target = self.problem.target
+        target = self.problem.Uty
         return (1 - self.shrinkage) * target + self.active @ (target @ self.active)
 
     @property
@@ -63,30 +63,28 @@ class Stage:
     def parts(self) -> tuple[Floats, Floats]:
         """Return the sparse and the dense coefficients, on the working scale."""
         problem, root = self.problem, np.sqrt(self.shrinkage)
-        sparse, chosen = np.zeros(len(problem.columns)), problem.columns[self.support]
-        values = np.linalg.lstsq((chosen * root).T, root * problem.target, rcond=1e-10)[
-            0
-        ]
-        profile = Profile(problem, self.lambda2, Limits())
-        dense = profile.dense(profile.gap(self.support, values))
+        sparse, chosen = np.zeros(len(problem.Rt)), problem.Rt[self.support]
+        values = np.linalg.lstsq((chosen * root).T, root * problem.Uty, rcond=1e-10)[0]
+        profile = ProfiledLava(problem, self.lambda2, SolverOptions())
+        dense = profile.ridge_step(profile.sparse_residual(self.support, values))
         sparse[self.support], dense[self.support] = values, 0.0
         return sparse, dense
 
 
 def choose(
     source: Source,
-    problem: Reduced,
+    problem: ReducedProblem,
     treatment: int,
     may_be_empty: bool,
     settings: Settings,
 ) -> Stage:
     """Compare two supports over a grid of ``lambda2``."""
-    if not len(problem.spectrum) or problem.total == 0:
+    if not len(problem.eigenvalues) or problem.mean_square == 0:
         return Stage.of(problem, np.zeros(0, int), np.inf)
     simulator = ScoreSimulator(problem, settings.alpha, settings.draws, settings.seed)
     by_reml = reml_support(problem, simulator, settings)
     by_lasso = noise.iterated_lasso(
-        problem, simulator, settings.c, settings.limits
+        problem, simulator, settings.c, settings.solver
     ).support
     supports = {tuple(np.sort(each)) for each in (by_reml, by_lasso)}
     supports = {
@@ -95,7 +93,7 @@ def choose(
     }
     grid = [
         np.inf,
-        *finite_lambda2_grid(problem.spectrum, _LAMBDA2_A_DECADE, margin=30),
+        *finite_lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=30),
     ]
     stages = [
         Stage.of(problem, np.array(support, int), lambda2)
@@ -103,7 +101,7 @@ def choose(
         for lambda2 in grid
         if support or may_be_empty or np.isfinite(lambda2)
     ]
-    errors = source.total(
+    errors = source.sum_over_chunks(
         partial(
             _first_order_errors if is_tall(problem) else _errors, stages, treatment
         ),
@@ -113,78 +111,80 @@ def choose(
     return stages[int(np.argmax(errors <= errors.min() * (1 + 1e-10)))]
 
 
-def passing_t_squared(problem: Reduced) -> float:
+def passing_t_squared(problem: ReducedProblem) -> float:
     """Return the squared t statistic that an instrument must pass to escape shrinkage."""
-    return float(ndtri(_FALSE_ALARMS / (2 * max(1, len(problem.columns)))) ** 2)
+    return float(ndtri(_FALSE_ALARMS / (2 * max(1, len(problem.Rt)))) ** 2)
 
 
-def _confirmed(source: Source, problem: Reduced, treatment: int, support: Ints) -> Ints:
+def _confirmed(
+    source: Source, problem: ReducedProblem, treatment: int, support: Ints
+) -> Ints:
     """Keep the columns that stand out under robust errors too.
 
     The jackknife cannot undo the choice of a column that only noise favoured.
     """
     if not len(support):
         return support
-    chosen = problem.columns[support]
+    chosen = problem.Rt[support]
     inverse = np.linalg.pinv(chosen @ chosen.T, 1e-12, hermitian=True)
-    values = inverse @ (chosen @ problem.target)
-    summand = partial(_squared_scores, problem, treatment, support, inverse, values)
+    values = inverse @ (chosen @ problem.Uty)
+    function = partial(_squared_scores, problem, treatment, support, inverse, values)
     variances = (
-        source.total(summand, clustered=True, hat=not is_tall(problem))
+        source.sum_over_chunks(function, clustered=True, hat=not is_tall(problem))
         / problem.nobs**2
     )
     return support[values**2 > passing_t_squared(problem) * variances]
 
 
 def _squared_scores(
-    problem: Reduced,
+    problem: ReducedProblem,
     treatment: int,
     support: Ints,
     inverse: Floats,
     values: Floats,
-    block: Block,
+    chunk: RowChunk,
 ) -> Floats:
     scaling = problem.scaling
-    rows = scaling.partial_out(block.rows)
-    chosen = rows[:, scaling.kept[support]] / scaling.scale[support]
+    rows = scaling.partial_out(chunk.rows)
+    chosen = rows[:, scaling.penalized[support]] / scaling.scale[support]
     influence, residual = chosen @ inverse, rows[:, treatment] - chosen @ values
     if not is_tall(problem):
         root = np.linalg.cholesky(
             inverse + 1e-14 * np.eye(len(inverse)) * inverse.trace()
         )
         hat = np.hstack(
-            [free_hat(problem, block.rows), chosen @ root / np.sqrt(problem.nobs)]
+            [free_hat(problem, chunk.rows), chosen @ root / np.sqrt(problem.nobs)]
         )
-        residual = left_out(block, hat, residual)
-    return np.square(block.scores(influence, residual)).sum(axis=0)
+        residual = left_out(chunk, hat, residual)
+    return np.square(chunk.cluster_sums(influence, residual)).sum(axis=0)
 
 
-def _first_order_errors(stages: list[Stage], treatment: int, block: Block) -> Floats:
+def _first_order_errors(stages: list[Stage], treatment: int, chunk: RowChunk) -> Floats:
     """Where leverages are small, leaving a cluster out adds ``2 e' H_gg e`` to its squares."""
     problem = stages[0].problem
     scaling = problem.scaling
-    rows = scaling.partial_out(block.rows)
-    columns, turn = scaling.working_columns(rows), problem.columns / problem.spectrum
+    rows = scaling.partial_out(chunk.rows)
+    columns, turn = scaling.standardized(rows), problem.Rt / problem.eigenvalues
     residuals = (
         rows[:, treatment]
         - np.array([turn @ each.fitted for each in stages]) @ columns.T
     )
     errors, columns = np.square(residuals).sum(axis=1), np.ascontiguousarray(columns)
     for at, (stage, residual) in enumerate(zip(stages, residuals, strict=True)):
-        if block.bounds is None:  # Each row is given the mean leverage.
+        if chunk.indptr is None:  # Each row is given the mean leverage.
             errors[at] *= 1 + 2 * stage.df / problem.nobs
         else:
-            scores = stage.hat_rows(block.scores(columns, residual) @ turn)
+            scores = stage.hat_rows(chunk.cluster_sums(columns, residual) @ turn)
             errors[at] += 2 * np.square(scores).sum() / problem.nobs
     return errors
 
 
-def _errors(stages: list[Stage], treatment: int, block: Block) -> Floats:
+def _errors(stages: list[Stage], treatment: int, chunk: RowChunk) -> Floats:
     """Sum each stage's squared residuals. A row that it singles out is not predicted."""
     problem = stages[0].problem
-    rows, root = problem.scaling.partial_out(block.rows), np.sqrt(problem.nobs)
-    basis, free = problem.singular_rows(rows) / root, free_hat(problem, block.rows)
-    squares, leverage = basis**2, leverages(block, free)
+    rows, root = problem.scaling.partial_out(chunk.rows), np.sqrt(problem.nobs)
+    basis, free = problem.U_rows(rows) / root, free_hat(problem, chunk.rows)
+    squares, leverage = basis**2, leverages(chunk, free)
     errors = []
     for stage in stages:
         residual = rows[:, treatment] - basis @ (root * stage.fitted)
@@ -194,11 +194,11 @@ def _errors(stages: list[Stage], treatment: int, block: Block) -> Floats:
             - squares @ (1 - stage.shrinkage)
             - np.square(basis @ stage.active).sum(axis=1)
         )
-        if block.bounds is None:
+        if chunk.indptr is None:
             residual /= np.maximum(room, 1e-9)
         else:
             residual = left_out(
-                block, np.hstack([free, stage.hat_rows(basis)]), residual
+                chunk, np.hstack([free, stage.hat_rows(basis)]), residual
             )
         residual = np.where(room > 1e-9, residual, rows[:, treatment])
         errors.append(residual @ residual)

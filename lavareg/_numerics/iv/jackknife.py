@@ -13,9 +13,9 @@ import numpy as np
 from lavareg._numerics.effects.covariance import Covariance
 from lavareg._numerics.iv.first_stage import Stage, choose, passing_t_squared
 from lavareg._numerics.iv.ratio import LEAST_STRENGTH, Instrumented, Moments
-from lavareg._numerics.reduction import Reduced
+from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import Block
+from lavareg._numerics.rows.source import RowChunk
 from lavareg._numerics.smoother import batches, free_hat, left_out, unpenalized_hat
 from lavareg._numerics.tuning.search import Settings
 from lavareg._types import Floats
@@ -38,7 +38,7 @@ class ManyInstruments(Covariance):
 
 
 def _standardizer(
-    block: Block, free: Floats, room: float
+    chunk: RowChunk, free: Floats, room: float
 ) -> Callable[[Floats], Floats]:
     """Return what multiplies columns by ``M_gg^(-1/2)``, or by zero where that is infinite."""
 
@@ -48,13 +48,16 @@ def _standardizer(
             left > _SINGLED_OUT, np.maximum(left * room, _SINGLED_OUT) ** -0.5, 0.0
         )
 
-    if block.bounds is None:
+    if chunk.indptr is None:
         return partial(
-            np.multiply, factors(block.leverage + np.square(free).sum(axis=1))[:, None]
+            np.multiply,
+            factors(chunk.fixed_effects_leverage + np.square(free).sum(axis=1))[
+                :, None
+            ],
         )
     found = [
         (rows, *np.linalg.svd(free[rows], full_matrices=False)[:2])
-        for rows in batches(block.bounds)
+        for rows in batches(chunk.indptr)
     ]
 
     def apply(columns: Floats) -> Floats:
@@ -83,10 +86,10 @@ class _Sums:
 
 
 def _diagonal_norms(
-    block: Block, hat: Floats, standardize: Callable[[Floats], Floats]
+    chunk: RowChunk, hat: Floats, standardize: Callable[[Floats], Floats]
 ) -> Floats:
     scaled = standardize(hat)
-    if block.bounds is None:
+    if chunk.indptr is None:
         return np.array(
             [
                 np.square(np.einsum("ij,ij->i", each, hat)).sum()
@@ -94,7 +97,7 @@ def _diagonal_norms(
             ]
         )
     norms = np.zeros(2)
-    for rows in batches(block.bounds):
+    for rows in batches(chunk.indptr):
         root = hat[rows]
         across = root.transpose(0, 2, 1)
         if root.shape[1] <= root.shape[2]:
@@ -109,7 +112,11 @@ def _diagonal_norms(
 
 
 def jackknife(
-    rows: Rows, problem: Reduced, treatment: int, controls: int, settings: Settings
+    rows: Rows,
+    problem: ReducedProblem,
+    treatment: int,
+    controls: int,
+    settings: Settings,
 ) -> Instrumented:
     """Estimate, given the reduced first stage.
 
@@ -117,31 +124,34 @@ def jackknife(
     without a penalty.
     """
     scaling, nobs = problem.scaling, problem.nobs
-    forced = scaling.partialled[controls:]
+    forced = scaling.unpenalized[controls:]
     stage = choose(rows, problem, treatment, len(forced) > 0, settings)
-    nested, uncounted = rows.effect_ranks()
+    nested, uncounted = rows.fixed_effect_ranks()
     # Fixed effects whose leverage is too costly to compute get their mean leverage.
     room = 1 - uncounted / (nobs - nested)
-    on_forced = scaling.triangle[controls:] @ scaling.loadings[:, [-1, treatment]]
+    on_forced = (
+        scaling.R_unpenalized[controls:]
+        @ scaling.coef_on_unpenalized[:, [-1, treatment]]
+    )
 
     fitted, own = np.empty((2, nobs))
     standardized, control_rows = np.empty((nobs, 2)), np.empty((nobs, controls))
     sums, values = _Sums(), np.zeros(2)
-    for at, block in rows.blocks(clustered=True, hat=True):
-        partialled = scaling.partial_out(block.rows)
+    for at, chunk in rows.chunks(clustered=True, hat=True):
+        partialled = scaling.partial_out(chunk.rows)
         unpenalized, first = (
-            unpenalized_hat(problem, block),
-            np.s_[controls : len(scaling.partialled)],
+            unpenalized_hat(problem, chunk),
+            np.s_[controls : len(scaling.unpenalized)],
         )
-        basis = problem.singular_rows(partialled) / np.sqrt(nobs)
+        basis = problem.U_rows(partialled) / np.sqrt(nobs)
         hat = np.hstack([unpenalized[:, first], stage.hat_rows(basis)])
         through_forced = np.sqrt(nobs) * unpenalized[:, first] @ on_forced
         net = partialled[:, [-1, treatment]] + through_forced
-        standardize = _standardizer(block, np.delete(unpenalized, first, axis=1), room)
+        standardize = _standardizer(chunk, np.delete(unpenalized, first, axis=1), room)
         scaled = standardize(net)
-        b, a = (block.scores(hat, column) for column in scaled.T)
+        b, a = (chunk.cluster_sums(hat, column) for column in scaled.T)
         repeated = (
-            a if block.bounds is None else np.repeat(a, np.diff(block.bounds), axis=0)
+            a if chunk.indptr is None else np.repeat(a, np.diff(chunk.indptr), axis=0)
         )
         own[at] = standardize(np.einsum("ij,ij->i", hat, repeated)[:, None])[:, 0]
         fitted[at] = through_forced[:, 1] + basis @ stage.fitted * np.sqrt(nobs)
@@ -150,9 +160,11 @@ def jackknife(
         products = np.array([np.einsum("ij,ij->i", each, a) for each in (b, a)])
         sums.crossed += np.array([b.T @ a, a.T @ a])
         sums.own += products @ products.T
-        sums.diagonal += _diagonal_norms(block, hat, standardize)
+        sums.diagonal += _diagonal_norms(chunk, hat, standardize)
 
-    instrument = fitted - rows.net_of_effects(own) + control_rows @ (own @ control_rows)
+    instrument = (
+        fitted - rows.net_of_fixed_effects(own) + control_rows @ (own @ control_rows)
+    )
     scores = instrument[:, None] * np.column_stack([standardized, instrument])
     if rows.clusters is not None:
         scores = np.column_stack(
@@ -177,25 +189,25 @@ def jackknife(
     cov = cov + between if np.linalg.eigvalsh(cov + between)[0] > 0 else cov
 
     sparse, dense = stage.parts()
-    whole = np.append(-scaling.user_units(sparse + dense), 0.0)
+    whole = np.append(-scaling.original_units(sparse + dense), 0.0)
     whole[treatment] = 1.0
-    sparse = scaling.user_units(sparse)
-    sparse[forced] = scaling.loadings[controls:] @ whole
+    sparse = scaling.original_units(sparse)
+    sparse[forced] = scaling.coef_on_unpenalized[controls:] @ whole
     return Instrumented(
         case="jackknife",
         moments=Moments(values, cov),
         strength=strength,
         residual_strength=residual_strength,
         sparse=sparse,
-        dense=scaling.user_units(dense),
+        dense=scaling.original_units(dense),
         lambda2=stage.lambda2,
         first_df=float(len(forced) + stage.df),
         selected=np.zeros(0, int),
-        spent=scaling.spent,
+        collinear=scaling.collinear,
         thin=scaling.thin,
         penalized=False,
-        df_resid=nobs - (problem.rank - len(forced)) - 1,
-        effective_units=float(scores[:, 2].sum() ** 2 / (scores[:, 2] @ scores[:, 2])),
+        df_resid=nobs - (problem.unpenalized_rank - len(forced)) - 1,
+        n_effective=float(scores[:, 2].sum() ** 2 / (scores[:, 2] @ scores[:, 2])),
     )
 
 
@@ -207,20 +219,22 @@ def _residual_pairs(rows: Rows, stage: Stage, treatment: int, controls: int) -> 
     leverage, so that a skewed instrument looks weak however strong it is.
     """
     problem = stage.problem
-    free, crossed, own = slice(controls, len(problem.scaling.partialled)), 0.0, 0.0
-    for _, block in rows.blocks(clustered=True, hat=True):
-        partialled = problem.scaling.partial_out(block.rows)
+    free, crossed, own = slice(controls, len(problem.scaling.unpenalized)), 0.0, 0.0
+    for _, chunk in rows.chunks(clustered=True, hat=True):
+        partialled = problem.scaling.partial_out(chunk.rows)
         basis, unpenalized = (
-            problem.singular_rows(partialled),
-            free_hat(problem, block.rows),
+            problem.U_rows(partialled),
+            free_hat(problem, chunk.rows),
         )
         penalized = stage.hat_rows(basis / np.sqrt(problem.nobs))
         residual = left_out(
-            block,
+            chunk,
             np.hstack([unpenalized, penalized]),
             partialled[:, treatment] - basis @ stage.fitted,
         )
-        scores = block.scores(np.hstack([unpenalized[:, free], penalized]), residual)
+        scores = chunk.cluster_sums(
+            np.hstack([unpenalized[:, free], penalized]), residual
+        )
         crossed += scores.T @ scores
         own += np.square(np.square(scores).sum(axis=1)).sum()
     return float(np.square(crossed).sum() - own)

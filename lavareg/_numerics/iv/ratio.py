@@ -15,7 +15,7 @@ LEAST_RESIDUAL_STRENGTH = LEAST_STRENGTH**2
 LEAST_F = 10.0
 
 
-class Roles(NamedTuple):
+class IVColumns(NamedTuple):
     """The positions of the endogenous regressor and of the instruments."""
 
     treatment: int
@@ -76,12 +76,12 @@ class Instrumented:
     lambda2: float
     first_df: float
     selected: Ints
-    spent: Ints
+    collinear: Ints
     thin: Ints
     penalized: bool
     df_resid: float
-    effective_units: float
-    repaired: bool = False
+    n_effective: float
+    psd_adjusted: bool = False
     dense_share: float = np.nan
     residual_strength: float = np.nan
     classical_f: float = np.nan

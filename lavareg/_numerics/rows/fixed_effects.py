@@ -172,22 +172,22 @@ def affords_exact_leverage(nobs: int, levels: int) -> bool:
     return levels <= 1000 and nobs * levels <= 5e7
 
 
-class HatPlan(NamedTuple):
+class LeveragePlan(NamedTuple):
     """Positions of fixed effects, those with most levels first.
 
-    The ``free`` ones need no dummies. With clusters they are nested in them, and stay
+    The ``without_dummies`` ones need no dummies. With clusters they are nested in them, and stay
     out of the hat matrix; without, the largest enters through its diagonal. The
-    ``crossed`` ones enter as dummies if that is ``exact``, and else stay out.
+    ``with_dummies`` ones enter as dummies if that is ``exact``, and else stay out.
     """
 
-    free: list[int]
-    crossed: list[int]
+    without_dummies: list[int]
+    with_dummies: list[int]
     exact: bool
 
     @classmethod
     def of(
         cls, nobs: int, sizes: Sequence[int], nested: list[bool] | None
-    ) -> "HatPlan":
+    ) -> "LeveragePlan":
         """Plan from each effect's level count and, given clusters, its nesting."""
         order = sorted(range(len(sizes)), key=lambda at: -sizes[at])
         free = order[:1] if nested is None else [at for at in order if nested[at]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from lavareg._numerics.rows.fixed_effects import (
     Absorber,
-    HatPlan,
+    LeveragePlan,
     crossed_basis,
     is_nested,
     remove_from_held_out,
@@ -21,26 +21,26 @@ from lavareg._numerics.rows.source import (
     HELD_OUT,
     TRAINING,
     UNUSED,
-    Block,
+    ChunkFunction,
     Folds,
-    Part,
     RawRows,
-    Restatement,
+    RowChunk,
+    SampleStats,
     Split,
-    Summand,
+    WorkingResponse,
     assign_folds,
     cluster_spans,
 )
 from lavareg._numerics.rows.sufficient_stats import (
-    Factor,
-    factor_rows,
+    SufficientStats,
     leave_each_out,
     merge,
     merge_all,
+    stats_of_rows,
     take_rows,
 )
 from lavareg._numerics.rows.thin import thin_columns
-from lavareg._numerics.threads import side_by_side
+from lavareg._numerics.threads import parallel_map
 from lavareg._types import Floats, Ints, Mask
 
 _BLOCK_CELLS = 2**20
@@ -54,29 +54,29 @@ class Rows:
     endog: Floats
     weights: Floats | None = None
     clusters: Ints | None = None
-    effects: Sequence[Ints] = ()
+    fixed_effects: Sequence[Ints] = ()
     has_constant: bool = True
     drop_thin: bool = False
     offset: Floats | None = None
-    roles: Ints | None = None
+    fold_parts: Ints | None = None
     known_thin: Mask | None = None
 
-    def whole(self) -> Part:
+    def whole(self) -> SampleStats:
         """Reduce all rows."""
         return self._whole
 
     @cached_property
-    def _whole(self) -> Part:
-        if self.effects:
-            factor = self._absorbed(None, self.absorber)
+    def _whole(self) -> SampleStats:
+        if self.fixed_effects:
+            stats = self._absorbed(None, self.absorber)
         else:
-            factor = factor_rows(self.exog, self.endog, self.weights)
-        return Part(factor, self._thin(None))
+            stats = stats_of_rows(self.exog, self.endog, self.weights)
+        return SampleStats(stats, self._thin(None))
 
     @cached_property
     def absorber(self) -> Absorber:
         """Least squares on the fixed effects of all rows."""
-        return Absorber(self.effects, self.weights)
+        return Absorber(self.fixed_effects, self.weights)
 
     def _thin(self, rows: Ints | None) -> Mask | None:
         if rows is None and self.known_thin is not None:
@@ -85,27 +85,37 @@ class Rows:
 
     def _raw(self) -> RawRows:
         return RawRows(
-            self.exog, self.endog, self.weights, self.offset, self.effects, self.roles
+            self.exog,
+            self.endog,
+            self.weights,
+            self.offset,
+            self.fixed_effects,
+            self.fold_parts,
         )
 
-    def restated(self, restatement: Restatement) -> tuple["Rows", Any]:
+    def reweighted(self, working_response: WorkingResponse) -> tuple["Rows", Any]:
         """Share the design with rows of another outcome and other weights."""
-        endog, weights, total = restatement(self._raw())
+        endog, weights, total = working_response(self._raw())
         return replace(
             self, endog=endog, weights=weights, known_thin=self._whole.thin
         ), total
 
-    def raw_total(self, restatement: Restatement) -> Any:
+    def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
         """Return only the sum that comes with a restatement."""
-        return restatement(self._raw())[2]
+        return working_response(self._raw())[2]
 
-    def _marked(self, folds: Ints | Sequence[tuple[Ints, Ints]], number: int) -> "Rows":
+    def _with_fold_parts(
+        self, folds: Ints | Sequence[tuple[Ints, Ints]], number: int
+    ) -> "Rows":
         if isinstance(folds, np.ndarray):
-            roles = np.where(folds == number, HELD_OUT, TRAINING)
+            fold_parts = np.where(folds == number, HELD_OUT, TRAINING)
         else:
-            roles = np.full(len(self.endog), UNUSED)
-            roles[folds[number][0]], roles[folds[number][1]] = TRAINING, HELD_OUT
-        twin = replace(self, roles=roles)
+            fold_parts = np.full(len(self.endog), UNUSED)
+            fold_parts[folds[number][0]], fold_parts[folds[number][1]] = (
+                TRAINING,
+                HELD_OUT,
+            )
+        twin = replace(self, fold_parts=fold_parts)
         vars(twin)["_whole"] = self._whole
         return twin
 
@@ -121,7 +131,7 @@ class Rows:
         np.subtract(self.endog[rows], origin[-1], out=joined[:, -1])
         return joined
 
-    def _absorbed(self, rows: Ints | None, absorber: Absorber) -> Factor:
+    def _absorbed(self, rows: Ints | None, absorber: Absorber) -> SufficientStats:
         """Reduce rows net of fixed effects, but keep their means."""
         at = slice(None) if rows is None else rows
         weights = self._weights_of(at)
@@ -140,30 +150,42 @@ class Rows:
         # The clusters' scores will need these rows.
         if rows is None and self.clusters is not None:
             vars(self)["_within"] = joined
-        factor = factor_rows(joined[:, :-1], joined[:, -1], weights)
-        explained = np.maximum(before - factor.squares(), 0.0)
-        return replace(factor, mean=mean, absorbed=absorber.rank, explained=explained)
+        stats = stats_of_rows(joined[:, :-1], joined[:, -1], weights)
+        explained = np.maximum(before - stats.sums_of_squares(), 0.0)
+        return replace(
+            stats,
+            mean=mean,
+            fixed_effects_rank=absorber.rank,
+            fixed_effects_ss=explained,
+        )
 
-    def effect_values(self, params: Floats) -> list[Floats]:
+    def fixed_effect_values(self, params: Floats) -> list[Floats]:
         """Estimate each level's effect. All effects but the first average zero."""
-        if not self.effects:
+        if not self.fixed_effects:
             return []
         residual = self.endog - self.exog @ params
         values = [v[:, 0] for v in self.absorber.coefficients(residual[:, None])]
-        for value, code in zip(values[1:], self.effects[1:], strict=True):
+        for value, code in zip(values[1:], self.fixed_effects[1:], strict=True):
             mean = np.average(value[code], weights=self.weights)
             value -= mean
             values[0] += mean
         return values
 
-    def null_effects(self, params: Floats, *, random: bool = False) -> list[Floats]:
+    def cancelling_fixed_effects(
+        self, params: Floats, *, random: bool = False
+    ) -> list[Floats]:
         """Return effects that cancel the given coefficients in every row."""
-        if not self.effects:
+        if not self.fixed_effects:
             return []
         # The links between two effects say all there is; three can hide more.
-        rng, size = np.random.default_rng(0), 0.1 * (random and len(self.effects) > 2)
-        drawn = [size * rng.standard_normal(code.max() + 1) for code in self.effects]
-        line = sum(map(np.take, drawn, self.effects), self.exog @ params)
+        rng, size = (
+            np.random.default_rng(0),
+            0.1 * (random and len(self.fixed_effects) > 2),
+        )
+        drawn = [
+            size * rng.standard_normal(code.max() + 1) for code in self.fixed_effects
+        ]
+        line = sum(map(np.take, drawn, self.fixed_effects), self.exog @ params)
         fitted = self.absorber.coefficients(line[:, None])
         return [start - each[:, 0] for start, each in zip(drawn, fitted, strict=True)]
 
@@ -172,7 +194,7 @@ class Rows:
         nobs, width = self.exog.shape
         if isinstance(folds, int):
             folds = assign_folds(folds, nobs, self.clusters, seed)
-        marked = partial(self._marked, folds)
+        marked = partial(self._with_fold_parts, folds)
         if not isinstance(folds, np.ndarray):
             return Split(
                 self.whole(), len(folds), (self._fold(*pair) for pair in folds), marked
@@ -181,59 +203,67 @@ class Rows:
         count = int(folds.max()) + 1
         training = (np.flatnonzero(folds != fold) for fold in range(count))
         held_out = [np.flatnonzero(folds == fold) for fold in range(count)]
-        if self.effects or nobs <= 2 * width:
+        if self.fixed_effects or nobs <= 2 * width:
             return Split(
                 self.whole(), count, map(self._fold, training, held_out), marked
             )
         factors = [
-            factor_rows(self.exog, self.endog, self.weights, r) for r in held_out
+            stats_of_rows(self.exog, self.endog, self.weights, r) for r in held_out
         ]
-        parts = map(Part, leave_each_out(factors, merge), map(self._thin, training))
-        whole = Part(merge_all(factors, merge), self._thin(None))
+        parts = map(
+            SampleStats, leave_each_out(factors, merge), map(self._thin, training)
+        )
+        whole = SampleStats(merge_all(factors, merge), self._thin(None))
         return Split(whole, count, zip(parts, factors, strict=True), marked)
 
-    def _fold(self, training: Ints, held_out: Ints) -> tuple[Part, Factor]:
-        if not self.effects:
-            factor = factor_rows(self.exog, self.endog, self.weights, training)
-            test = factor_rows(self.exog, self.endog, self.weights, held_out)
-            return Part(factor, self._thin(training)), test
+    def _fold(
+        self, training: Ints, held_out: Ints
+    ) -> tuple[SampleStats, SufficientStats]:
+        if not self.fixed_effects:
+            stats = stats_of_rows(self.exog, self.endog, self.weights, training)
+            test = stats_of_rows(self.exog, self.endog, self.weights, held_out)
+            return SampleStats(stats, self._thin(training)), test
 
         codes, levels = zip(
-            *(renumber(code[training]) for code in self.effects), strict=True
+            *(renumber(code[training]) for code in self.fixed_effects), strict=True
         )
         absorber = Absorber(codes, self._weights_of(training))
-        factor = self._absorbed(training, absorber)
-        mean = factor.mean
+        stats = self._absorbed(training, absorber)
+        mean = stats.mean
         estimates = absorber.coefficients(self._joined(training, mean))
         joined, weights = self._joined(held_out, mean), self._weights_of(held_out)
         remove_from_held_out(
             joined,
             weights,
-            [code[held_out] for code in self.effects],
+            [code[held_out] for code in self.fixed_effects],
             list(zip(levels, estimates, strict=True)),
         )
-        test = factor_rows(joined[:, :-1], joined[:, -1], weights)
-        return Part(factor, self._thin(training)), replace(test, mean=test.mean + mean)
+        test = stats_of_rows(joined[:, :-1], joined[:, -1], weights)
+        return SampleStats(stats, self._thin(training)), replace(
+            test, mean=test.mean + mean
+        )
 
     @property
     def cluster_count(self) -> int:
         """The number of clusters, or zero if rows are independent."""
         return 0 if self.clusters is None else int(self.clusters.max()) + 1
 
-    def total(
+    def sum_over_chunks(
         self,
-        summand: Summand,
+        function: ChunkFunction,
         *,
         clustered: bool,
         hat: bool = False,
         intact: bool = False,
     ) -> Any:
         """Add up a function of blocks of whole clusters."""
-        return reduce(add, (summand(block) for _, block in self.blocks(clustered, hat)))
+        return reduce(
+            add, (function(chunk) for _, chunk in self.chunks(clustered, hat))
+        )
 
     def products(
         self,
-        functions: Iterable[Summand],
+        functions: Iterable[ChunkFunction],
         clustered: bool,
         hat: bool,
         kernel: Callable[[Floats], Floats] | None = None,
@@ -246,9 +276,9 @@ class Rows:
         together = max(1, 4 * _BLOCK_CELLS // (width * min(nobs, width)))
         pending, columns = iter(functions), []
         while batch := list(islice(pending, together)):
-            blocks = (block for _, block in self.blocks(clustered, hat))
+            blocks = (chunk for _, chunk in self.chunks(clustered, hat))
             columns.append(
-                np.vstack([np.hstack(side_by_side(batch, each)) for each in blocks])
+                np.vstack([np.hstack(parallel_map(batch, each)) for each in blocks])
             )
         joined = np.hstack(columns)
         products = joined.T @ (joined if kernel is None else kernel(joined))
@@ -257,7 +287,9 @@ class Rows:
     def regrouped(self, clusters: Ints) -> "Rows":
         """Return the same rows in other clusters, with the work done on them so far."""
         twin = replace(self, clusters=clusters)
-        shared = ("_whole", "absorber", "_within") if self.effects else ("_whole",)
+        shared = (
+            ("_whole", "absorber", "_within") if self.fixed_effects else ("_whole",)
+        )
         vars(twin).update({name: getattr(self, name) for name in shared})
         return twin
 
@@ -265,23 +297,23 @@ class Rows:
         """Return the rank of the fixed effects that lie within any of some clusterings."""
         nested = [
             code
-            for code in self.effects
+            for code in self.fixed_effects
             if any(is_nested(code, c) for c in clusterings)
         ]
         return Absorber(nested, self.weights).rank if nested else 0
 
-    def by_row(self, function: Summand, *, clustered: bool) -> Floats:
+    def by_row(self, function: ChunkFunction, *, clustered: bool) -> Floats:
         """Return a function's values in the order of the rows."""
         values = np.empty(len(self.endog))
-        for at, block in self.blocks(clustered, hat=True):
-            values[at] = function(block)
+        for at, chunk in self.chunks(clustered, hat=True):
+            values[at] = function(chunk)
         return values
 
-    def net_of_effects(self, values: Floats) -> Floats:
+    def net_of_fixed_effects(self, values: Floats) -> Floats:
         """Remove the fixed effects or the constant from values weighted as blocks are."""
         roots = 1.0 if self.weights is None else np.sqrt(self.weights)
         plain = values / roots
-        if self.effects:
+        if self.fixed_effects:
             self.absorber.remove(plain[:, None])
         elif self.has_constant:
             plain -= np.average(plain, weights=self.weights)
@@ -289,13 +321,13 @@ class Rows:
 
     @cached_property
     def _within(self) -> Floats:
-        joined = self._joined(slice(None), self._whole.factor.mean)
+        joined = self._joined(slice(None), self._whole.stats.mean)
         self.absorber.remove(joined)
         return joined
 
-    def blocks(
+    def chunks(
         self, clustered: bool, hat: bool
-    ) -> Iterator[tuple[Ints | slice, Block]]:
+    ) -> Iterator[tuple[Ints | slice, RowChunk]]:
         """Yield blocks, each with the positions of its rows."""
         nobs = len(self.endog)
         roots = np.ones(nobs)
@@ -304,16 +336,16 @@ class Rows:
         basis, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
         if hat:
             basis, leverage = self._hat_part(roots, clustered)
-        origin = self._whole.factor.mean if self.has_constant else 0.0
+        origin = self._whole.stats.mean if self.has_constant else 0.0
         for at, bounds in self._spans(clustered, by_size=hat):
             rows = (
                 take_rows(self._within, at)
-                if self.effects
+                if self.fixed_effects
                 else self._joined(at, origin)
             )
             if self.weights is not None:
                 rows = rows * roots[at, None]
-            yield at, Block(rows, bounds, basis[at], leverage[at], roots[at])
+            yield at, RowChunk(rows, bounds, basis[at], leverage[at], roots[at])
 
     def _spans(
         self, clustered: bool, by_size: bool
@@ -330,18 +362,20 @@ class Rows:
     def _nested(self) -> list[bool] | None:
         if self.clusters is None:
             return None
-        return [is_nested(code, self.clusters) for code in self.effects]
+        return [is_nested(code, self.clusters) for code in self.fixed_effects]
 
-    def _hat_plan(self, clustered: bool) -> HatPlan:
-        sizes = [int(code.max()) + 1 for code in self.effects]
-        return HatPlan.of(len(self.endog), sizes, self._nested if clustered else None)
+    def _hat_plan(self, clustered: bool) -> LeveragePlan:
+        sizes = [int(code.max()) + 1 for code in self.fixed_effects]
+        return LeveragePlan.of(
+            len(self.endog), sizes, self._nested if clustered else None
+        )
 
-    def effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
+    def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
         """Return the rank nested in clusters, and that too costly for the hat part."""
         clustered = clustered and self.clusters is not None
         if clustered not in self._ranks:
             plan = self._hat_plan(clustered)
-            free = [self.effects[at] for at in plan.free]
+            free = [self.fixed_effects[at] for at in plan.without_dummies]
             rank = Absorber(free, self.weights).rank if free else 0
             self._ranks[clustered] = (
                 rank * clustered,
@@ -356,11 +390,11 @@ class Rows:
     def _hat_part(self, roots: Floats, clustered: bool) -> tuple[Floats, Floats]:
         nobs = len(roots)
         basis, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
-        if not self.effects:
+        if not self.fixed_effects:
             constant = roots[:, None] / np.sqrt(nobs)
             return constant if self.has_constant else basis, leverage
         plan = self._hat_plan(clustered)
-        free, crossed = ([self.effects[at] for at in ats] for ats in plan[:2])
+        free, crossed = ([self.fixed_effects[at] for at in ats] for ats in plan[:2])
         if self.clusters is None or not clustered:
             leverage = roots**2 / np.bincount(free[0], roots**2)[free[0]]
         if crossed and plan.exact:

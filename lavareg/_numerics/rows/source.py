@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from lavareg._numerics.rows.sufficient_stats import Factor
+from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._types import Floats, Ints, Mask
 
 # The number of folds, a fold for each row, or pairs of training and held-out rows.
@@ -18,13 +18,13 @@ Folds: TypeAlias = int | Ints | Sequence[tuple[Ints, Ints]]
 
 
 @dataclass(frozen=True)
-class Part:
+class SampleStats:
     """Rows to fit on: their factor, and the columns that are thin in them.
 
     ``reduced`` finds the problems made from them for as long as some results hold those.
     """
 
-    factor: Factor
+    stats: SufficientStats
     thin: Mask | None
     reduced: WeakValueDictionary[Any, Any] = field(
         default_factory=WeakValueDictionary, init=False
@@ -35,13 +35,13 @@ class Part:
 class Split:
     """The whole sample, and each fold's training part with its held-out rows.
 
-    ``marked`` gives, for a fold's number, a source whose raw rows know their roles in it.
+    ``with_fold_parts`` gives, for a fold's number, a source whose raw rows know their roles in it.
     """
 
-    whole: Part
+    whole: SampleStats
     count: int
-    folds: Iterator[tuple[Part, Factor]]
-    marked: "Callable[[int], Source] | None" = None
+    folds: Iterator[tuple[SampleStats, SufficientStats]]
+    with_fold_parts: "Callable[[int], Source] | None" = None
 
 
 TRAINING, HELD_OUT, UNUSED = range(3)
@@ -54,16 +54,16 @@ class RawRows(NamedTuple):
     endog: Floats
     weights: Floats | None
     offset: Floats | None
-    effects: Sequence[Ints]
-    roles: Ints | None
+    fixed_effects: Sequence[Ints]
+    fold_parts: Ints | None
 
 
 # Gives rows another outcome and other weights, with something that adds up over rows.
-Restatement: TypeAlias = Callable[[RawRows], tuple[Floats, Floats, Any]]
+WorkingResponse: TypeAlias = Callable[[RawRows], tuple[Floats, Floats, Any]]
 
 
 @dataclass(frozen=True)
-class Block:
+class RowChunk:
     """Whole clusters of rows of ``[exog, endog]``, for sums that need residuals.
 
     Attributes
@@ -71,32 +71,36 @@ class Block:
     rows
         Free of fixed effects, centred if the model has a constant, and multiplied
         by the roots of weights that average 1.
-    bounds
+    indptr
         Where each cluster starts, then where the last ends; None for single rows.
-    basis, leverage
+    fixed_effects_factor, fixed_effects_leverage
         The part of the hat matrix due to the constant and the fixed effects, as
-        ``basis @ basis.T + diag(leverage)``.
-    roots
+        ``fixed_effects_factor @ fixed_effects_factor.T + diag(fixed_effects_leverage)``.
+    sqrt_w
         What each row was multiplied by.
     """
 
     rows: Floats
-    bounds: Ints | None
-    basis: Floats
-    leverage: Floats | float = 0.0
-    roots: Floats | float = 1.0
+    indptr: Ints | None
+    fixed_effects_factor: Floats
+    fixed_effects_leverage: Floats | float = 0.0
+    sqrt_w: Floats | float = 1.0
 
     @cached_property
-    def with_basis(self) -> Floats:
+    def with_fixed_effects(self) -> Floats:
         """The rows beside the basis, stored row by row."""
-        joined = np.empty((len(self.rows), self.rows.shape[1] + self.basis.shape[1]))
-        return np.concatenate((self.rows, self.basis), axis=1, out=joined)
+        joined = np.empty(
+            (len(self.rows), self.rows.shape[1] + self.fixed_effects_factor.shape[1])
+        )
+        return np.concatenate(
+            (self.rows, self.fixed_effects_factor), axis=1, out=joined
+        )
 
-    def scores(self, columns: Floats, residual: Floats) -> Floats:
+    def cluster_sums(self, columns: Floats, residual: Floats) -> Floats:
         """Multiply columns by a residual and sum within each cluster."""
-        if self.bounds is None:
+        if self.indptr is None:
             return columns * residual[:, None]
-        layout = residual, np.arange(len(residual)), self.bounds
+        layout = residual, np.arange(len(residual)), self.indptr
         return sparse.csr_array(layout) @ columns
 
 
@@ -119,7 +123,7 @@ def cluster_spans(
         yield order[inside[0] : inside[-1]], inside - inside[0]
 
 
-Summand: TypeAlias = Callable[[Block], Any]
+ChunkFunction: TypeAlias = Callable[[RowChunk], Any]
 
 
 class Source(Protocol):
@@ -129,24 +133,24 @@ class Source(Protocol):
     def cluster_count(self) -> int:
         """The number of clusters, or zero if rows are independent."""
 
-    def whole(self) -> Part:
+    def whole(self) -> SampleStats:
         """Reduce all rows."""
 
     def split(self, folds: Folds, seed: int) -> Split:
         """Reduce the rows of each fold."""
 
-    def restated(self, restatement: Restatement) -> tuple["Source", Any]:
+    def reweighted(self, working_response: WorkingResponse) -> tuple["Source", Any]:
         """Return the rows with a new outcome and weights, and the sum that came with them.
 
         The thin columns stay the same. On Dask this is one pass, reduction included.
         """
 
-    def raw_total(self, restatement: Restatement) -> Any:
+    def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
         """Return that sum alone."""
 
-    def total(
+    def sum_over_chunks(
         self,
-        summand: Summand,
+        function: ChunkFunction,
         *,
         clustered: bool,
         hat: bool = False,
@@ -157,12 +161,12 @@ class Source(Protocol):
         Unless ``intact``, a cluster may come as other rows with its cross-product.
         """
 
-    def by_row(self, function: Summand, *, clustered: bool) -> Any:
+    def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
         """Join a function that gives one value for each row of a block with its hat."""
 
     def products(
         self,
-        functions: Iterable[Summand],
+        functions: Iterable[ChunkFunction],
         clustered: bool,
         hat: bool,
         kernel: Callable[[Floats], Floats] | None = None,
@@ -173,16 +177,18 @@ class Source(Protocol):
         sees all clusters in order, and so needs them in memory.
         """
 
-    def effect_values(self, params: Floats) -> list[Floats]:
+    def fixed_effect_values(self, params: Floats) -> list[Floats]:
         """Estimate the fixed effects that go with some coefficients."""
 
-    def null_effects(self, params: Floats, *, random: bool = False) -> list[Floats]:
+    def cancelling_fixed_effects(
+        self, params: Floats, *, random: bool = False
+    ) -> list[Floats]:
         """Return effects that cancel some coefficients in every row.
 
         Where three or more effects leave a choice, it can be made at ``random``.
         """
 
-    def effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
+    def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
         """Return the ranks of two kinds of fixed effects that the hat part lacks.
 
         The first are nested in the clusters, the second too costly to include.

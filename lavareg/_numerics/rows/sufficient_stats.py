@@ -17,66 +17,68 @@ _PANEL = 32
 
 
 @dataclass(frozen=True)
-class Factor:
+class SufficientStats:
     """All that lava needs to know about some rows of ``[exog, endog]``.
 
     Attributes
     ----------
-    held
-        The `root`. That of a wide design is as large as the design, so this may be a
+    stored_R
+        The `R`. That of a wide design is as large as the design, so this may be a
         function that builds it anew.
-    mean, weight, nobs
+    mean, total_weight, nobs
         The weighted column means, the sum of weights and the number of rows.
-    absorbed
+    fixed_effects_rank
         The rank of fixed effects already removed, the constant included.
-    explained
+    fixed_effects_ss
         For each column, the sum of squares that they took with them.
     """
 
-    held: Floats | Callable[[], Floats]
+    stored_R: Floats | Callable[[], Floats]
     mean: Floats
-    weight: float
+    total_weight: float
     nobs: int
-    absorbed: int = 0
-    explained: Floats | None = None
+    fixed_effects_rank: int = 0
+    fixed_effects_ss: Floats | None = None
 
     @property
-    def root(self) -> Floats:
+    def R(self) -> Floats:
         """``root.T @ root`` is the weighted cross-product about the mean.
 
         It is upper triangular if square, and never has more rows than columns.
         """
-        return self.held() if callable(self.held) else self.held
+        return self.stored_R() if callable(self.stored_R) else self.stored_R
 
-    def columns(self, centred: bool) -> Floats:
+    def scaled_Rt(self, centred: bool) -> Floats:
         """Return a new array with a row for each column, whose products are mean products."""
-        if centred and isinstance(self.held, _WideRoot):
-            return self.held(1 / np.sqrt(self.weight)).T
+        if centred and isinstance(self.stored_R, _WideRoot):
+            return self.stored_R(1 / np.sqrt(self.total_weight)).T
         if centred:
-            return np.divide(self.root.T, np.sqrt(self.weight), order="C")
-        columns = np.ascontiguousarray(self.about(0.0).T)
-        columns /= np.sqrt(self.weight)
+            return np.divide(self.R.T, np.sqrt(self.total_weight), order="C")
+        columns = np.ascontiguousarray(self.R_about(0.0).T)
+        columns /= np.sqrt(self.total_weight)
         return columns
 
-    def squares(self) -> Floats:
+    def sums_of_squares(self) -> Floats:
         """Return each column's sum of squares about its mean, net of fixed effects."""
-        if isinstance(self.held, _WideRoot):
-            return self.held.squares
-        return np.einsum("ij,ij->j", self.root, self.root)
+        if isinstance(self.stored_R, _WideRoot):
+            return self.stored_R.squares
+        return np.einsum("ij,ij->j", self.R, self.R)
 
     def variance(self, column: int, origin: Floats, *, within: bool = False) -> float:
         """Return a column's mean square about an origin, overall or net of effects."""
-        squares = self.squares()[column]
-        if self.explained is not None and not within:
-            squares += self.explained[column]
-        return float(squares / self.weight + (self.mean[column] - origin[column]) ** 2)
+        squares = self.sums_of_squares()[column]
+        if self.fixed_effects_ss is not None and not within:
+            squares += self.fixed_effects_ss[column]
+        return float(
+            squares / self.total_weight + (self.mean[column] - origin[column]) ** 2
+        )
 
-    def about(self, origin: Floats | float) -> Floats:
+    def R_about(self, origin: Floats | float) -> Floats:
         """Return a root of the cross-product about another point than the mean."""
-        between = np.sqrt(self.weight) * (self.mean - origin)
-        if not isinstance(self.held, _WideRoot):
-            return np.vstack([self.root, between])
-        root = self.held(spare_rows=1)
+        between = np.sqrt(self.total_weight) * (self.mean - origin)
+        if not isinstance(self.stored_R, _WideRoot):
+            return np.vstack([self.R, between])
+        root = self.stored_R(spare_rows=1)
         root[-1] = between
         return root
 
@@ -130,9 +132,9 @@ def take_rows(matrix: Floats, rows: Ints | slice) -> Floats:
     return matrix[rows]
 
 
-def factor_rows(
+def stats_of_rows(
     exog: Floats, endog: Floats, weights: Floats | None, rows: Ints | None = None
-) -> Factor:
+) -> SufficientStats:
     """Reduce the chosen rows (all by default), a chunk at a time."""
     nobs = len(endog) if rows is None else len(rows)
     width = exog.shape[1] + 1
@@ -153,7 +155,7 @@ def factor_rows(
 
     if nobs < width:
         wide = _WideRoot(exog, endog, weights, chosen, pivot)
-        return Factor(wide, pivot + wide.offset, weight, nobs)
+        return SufficientStats(wide, pivot + wide.offset, weight, nobs)
 
     size = max(_CHUNK_CELLS // width, 2 * width)
     upper = _by_cross_products(chunks(size))
@@ -162,7 +164,9 @@ def factor_rows(
         for block in chunks(size):
             upper = _append_rows(upper, block)
     offset = upper[0, 1:] / upper[0, 0]
-    return Factor(np.asfortranarray(upper[1:, 1:]), pivot + offset, weight, nobs)
+    return SufficientStats(
+        np.asfortranarray(upper[1:, 1:]), pivot + offset, weight, nobs
+    )
 
 
 def _shifted(
@@ -205,22 +209,22 @@ def compress(rows: Floats) -> Floats:
     return _append_rows(np.zeros((width, width), order="F"), rows)
 
 
-def merge(first: Factor, second: Factor) -> Factor:
+def merge(first: SufficientStats, second: SufficientStats) -> SufficientStats:
     """Return the factor of the rows of both."""
-    first, second = (replace(each, held=each.root) for each in (first, second))
-    if len(first.root) < len(second.root):
+    first, second = (replace(each, stored_R=each.R) for each in (first, second))
+    if len(first.R) < len(second.R):
         first, second = second, first
-    weight = first.weight + second.weight
+    weight = first.total_weight + second.total_weight
     gap = second.mean - first.mean
-    between = np.sqrt(first.weight / weight * second.weight) * gap
-    extra = np.vstack([between, second.root])
+    between = np.sqrt(first.total_weight / weight * second.total_weight) * gap
+    extra = np.vstack([between, second.R])
     width = len(gap)
-    if len(first.root) < width:
-        root = compress(np.vstack([first.root, extra]))
+    if len(first.R) < width:
+        root = compress(np.vstack([first.R, extra]))
     else:
-        root = _append_rows(first.root, extra, width * (len(second.root) == width))
-    mean = first.mean + gap * (second.weight / weight)
-    return Factor(root, mean, weight, first.nobs + second.nobs)
+        root = _append_rows(first.R, extra, width * (len(second.R) == width))
+    mean = first.mean + gap * (second.total_weight / weight)
+    return SufficientStats(root, mean, weight, first.nobs + second.nobs)
 
 
 def merge_all(items: Sequence[Item], join: Callable[[Item, Item], Item]) -> Item:
@@ -250,13 +254,13 @@ def leave_each_out(
 
 
 @dataclass(frozen=True)
-class Grouped:
+class WithinStats:
     """A root of the cross-product within levels, and each level's weight and means.
 
     ``levels`` is sorted. Rows without a fixed effect are all of one level.
     """
 
-    root: Floats
+    R: Floats
     nobs: int
     levels: Ints
     weights: Floats
@@ -265,12 +269,12 @@ class Grouped:
     @classmethod
     def of(
         cls, exog: Floats, endog: Floats, weights: Floats | None, codes: Ints | None
-    ) -> "Grouped":
+    ) -> "WithinStats":
         """Reduce some rows."""
         if codes is None:
-            factor = factor_rows(exog, endog, weights)
-            level, weight = np.zeros(1, int), np.array([factor.weight])
-            return cls(factor.root, factor.nobs, level, weight, factor.mean[None])
+            stats = stats_of_rows(exog, endog, weights)
+            level, weight = np.zeros(1, int), np.array([stats.total_weight])
+            return cls(stats.R, stats.nobs, level, weight, stats.mean[None])
         levels, first, at = np.unique(codes, return_index=True, return_inverse=True)
         share = np.ones(len(endog)) if weights is None else weights
         totals = np.bincount(at, share)
@@ -280,16 +284,16 @@ class Grouped:
         averager = sparse.csc_array((share / totals[at], at, np.arange(len(at) + 1)))
         offsets = averager @ joined
         joined -= offsets[at]
-        root = factor_rows(joined[:, :-1], joined[:, -1], weights).root
+        root = stats_of_rows(joined[:, :-1], joined[:, -1], weights).R
         return cls(root, len(endog), levels, totals, anchors + offsets)
 
-    def merge(self, other: "Grouped") -> "Grouped":
+    def merge(self, other: "WithinStats") -> "WithinStats":
         """Join two sets of rows. A level in both adds the gap between its two means."""
         levels = np.union1d(self.levels, other.levels)
         mine, theirs = (np.searchsorted(levels, each.levels) for each in (self, other))
         weights, means = (
             np.zeros(len(levels)),
-            np.zeros((len(levels), self.root.shape[1])),
+            np.zeros((len(levels), self.R.shape[1])),
         )
         weights[mine], means[mine] = self.weights, self.means
         before, gaps = weights[theirs], other.means - means[theirs]
@@ -297,19 +301,21 @@ class Grouped:
         share = other.weights / weights[theirs]
         means[theirs] += gaps * share[:, None]
         between = (gaps * np.sqrt(before * share)[:, None])[before > 0]
-        root = compress(np.vstack([self.root, other.root, between]))
-        return Grouped(root, self.nobs + other.nobs, levels, weights, means)
+        root = compress(np.vstack([self.R, other.R, between]))
+        return WithinStats(root, self.nobs + other.nobs, levels, weights, means)
 
-    def factor(self, absorbed: bool) -> Factor:
+    def stats(self, absorbed: bool) -> SufficientStats:
         """Return the factor, with the levels counted as a fixed effect or as a mean."""
         weight = float(self.weights.sum())
         if not absorbed:
-            return Factor(self.root, self.means[0], weight, self.nobs)
+            return SufficientStats(self.R, self.means[0], weight, self.nobs)
         mean = self.means[0] + self.weights @ (self.means - self.means[0]) / weight
         between = self.weights @ (self.means - mean) ** 2
-        return Factor(self.root, mean, weight, self.nobs, len(self.levels), between)
+        return SufficientStats(
+            self.R, mean, weight, self.nobs, len(self.levels), between
+        )
 
-    def held_out_from(self, training: "Grouped", origin: Floats) -> Factor:
+    def held_out_from(self, training: "WithinStats", origin: Floats) -> SufficientStats:
         """Measure these rows from the training means; unseen levels from their own."""
         _, mine, theirs = np.intersect1d(
             self.levels, training.levels, return_indices=True
@@ -317,5 +323,5 @@ class Grouped:
         gaps = (self.means[mine] - training.means[theirs]) * np.sqrt(
             self.weights[mine, None]
         )
-        root = compress(np.vstack([self.root, gaps]))
-        return Factor(root, origin, float(self.weights.sum()), self.nobs)
+        root = compress(np.vstack([self.R, gaps]))
+        return SufficientStats(root, origin, float(self.weights.sum()), self.nobs)

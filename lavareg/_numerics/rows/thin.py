@@ -38,8 +38,8 @@ def _columns_with_repeats(exog: Floats, rows: Ints | None, nobs: int) -> Ints:
     repeats = np.zeros(exog.shape[1], dtype=bool)
     for start in range(0, end, step):
         span = slice(start, min(end, start + step + 1))
-        block = take_rows(exog, span if rows is None else rows[span])
-        repeats |= (block[1:] == block[:-1]).any(axis=0)
+        chunk = take_rows(exog, span if rows is None else rows[span])
+        repeats |= (chunk[1:] == chunk[:-1]).any(axis=0)
     return np.flatnonzero(repeats)
 
 
@@ -119,11 +119,11 @@ class Tally:
             if _SUSPECT * self.nobs <= count < self.nobs and not binary[at]
         ]
 
-    def thin(self, second_look: dict[tuple[int, float], Floats]) -> Mask:
+    def thin(self, sum_about_suspects: dict[tuple[int, float], Floats]) -> Mask:
         """Apply the rule, given the sums about each suspect value."""
         common, squares, fourths = self.about_zero
         thin = is_thin(common, self.nobs, squares, fourths)
         for at, value in self.suspects():
-            common, squares, fourths = second_look[at, value]
+            common, squares, fourths = sum_about_suspects[at, value]
             thin[at] = is_thin(common, self.nobs, squares, fourths)
         return thin & ~self._binary

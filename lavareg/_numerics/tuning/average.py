@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.columns import Layout
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.lasso import Solution
-from lavareg._numerics.lava import Fit, Profile
-from lavareg._numerics.reduction import Reduced, reduce_part
-from lavareg._numerics.rows.source import Block, Source
+from lavareg._numerics.lava import Fit, ProfiledLava
+from lavareg._numerics.reduction import ReducedProblem, reduce_sample
+from lavareg._numerics.rows.source import RowChunk, Source
 from lavareg._numerics.smoother import Smoother, Step
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning.methods import (
@@ -26,11 +26,11 @@ from lavareg._numerics.tuning.methods import (
     Root,
     Sure,
 )
-from lavareg._numerics.tuning.noise import Rules
+from lavareg._numerics.tuning.noise import PenaltyRules
 from lavareg._numerics.tuning.prediction_error import (
-    Followed,
-    Judge,
-    judge_for,
+    ErrorEstimator,
+    PathFits,
+    error_estimator_for,
     path_hats,
 )
 from lavareg._numerics.tuning.search import Settings, finite_lambda2_grid
@@ -46,14 +46,14 @@ class Scale(NamedTuple):
     rho: float
     tails: float
     factors: Floats
-    problem: Reduced
+    problem: ReducedProblem
     turn: Floats
 
 
 def scales(
     source: Source,
-    problem: Reduced,
-    layout: Layout,
+    problem: ReducedProblem,
+    roles: ColumnRoles,
     wanted: Sequence[tuple[float, float]],
 ) -> list[Scale]:
     """Penalise columns by ``1 / rho`` an order, and by a power of their kurtosis.
@@ -62,23 +62,28 @@ def scales(
     as a column that every row informs. A power of one half takes all of that back.
     Each of the ``wanted`` is a ``rho`` and a power.
     """
-    kept, columns = problem.scaling.kept, np.arange(len(problem.scaling.origin) - 1)
-    orders, tails = layout.orders(columns), np.ones(len(columns))
-    if layout.standardize:
-        fourth = source.total(partial(_fourth_powers, problem), clustered=False)
-        kurtosis = fourth / problem.nobs * problem.scaling.factors**4
+    kept, columns = (
+        problem.scaling.penalized,
+        np.arange(len(problem.scaling.center) - 1),
+    )
+    orders, tails = roles.orders(columns), np.ones(len(columns))
+    if roles.standardize:
+        fourth = source.sum_over_chunks(
+            partial(_fourth_powers, problem), clustered=False
+        )
+        kurtosis = fourth / problem.nobs * problem.scaling.penalty_factor**4
         tails[kept] = np.maximum(kurtosis / _NORMAL_KURTOSIS, 1.0)
     found, varied = [], bool(np.ptp(orders[kept]))
     for rho, power in dict.fromkeys(
-        (r if varied else 1.0, p * layout.standardize) for r, p in wanted
+        (r if varied else 1.0, p * roles.standardize) for r, p in wanted
     ):
         factors = tails**power / rho ** (orders - 1)
         found.append(Scale(rho, power, factors, *problem.rescaled(factors[kept])))
     return found
 
 
-def _fourth_powers(problem: Reduced, block: Block) -> Floats:
-    squares = problem.scaling.working_columns(problem.scaling.partial_out(block.rows))
+def _fourth_powers(problem: ReducedProblem, chunk: RowChunk) -> Floats:
+    squares = problem.scaling.standardized(problem.scaling.partial_out(chunk.rows))
     squares *= squares
     return np.einsum("ij,ij->j", squares, squares)
 
@@ -97,9 +102,9 @@ class Candidate:
 
 
 def along_path(
-    judge: Judge,
+    error_estimator: ErrorEstimator,
     scale: Scale,
-    profile: Profile,
+    profile: ProfiledLava,
     lambda1s: Floats,
     refit: str | None = None,
 ) -> list[Candidate]:
@@ -112,65 +117,70 @@ def along_path(
             path.solutions,
             path.values,
             path.df.tolist(),
-            judge.residuals(profile, path),
+            error_estimator.residuals(profile, path),
             strict=True,
         )
     ]
 
 
 @one_thread()
-def _followed(profile: Profile, lambda1s: Floats, refit: str | None) -> Followed:
+def _followed(profile: ProfiledLava, lambda1s: Floats, refit: str | None) -> PathFits:
     """Follow a path until there is an active column for every second row."""
     problem, solutions = profile.problem, list[Solution]()
     for lambda1 in lambda1s.tolist():
-        solution = profile.solve(lambda1).light()
-        if solutions and len(solution.support) > (problem.nobs - problem.rank) / 2:
+        solution = profile.solve(lambda1).without_cholesky()
+        if (
+            solutions
+            and len(solution.support) > (problem.nobs - problem.unpenalized_rank) / 2
+        ):
             break
         solutions.append(solution)
-    values = [profile.refitted(each, refit)[0] for each in solutions]
-    gaps = list(map(profile.gap, (each.support for each in solutions), values))
-    hats = path_hats(problem, profile.shrinkage, [each.support for each in solutions])
-    left, df = profile.shrinkage * np.array(gaps), profile.ridge_df + hats.traces()
-    return Followed(
+    values = [profile.refit(each, refit)[0] for each in solutions]
+    gaps = list(
+        map(profile.sparse_residual, (each.support for each in solutions), values)
+    )
+    hats = path_hats(problem, profile.k, [each.support for each in solutions])
+    left, df = profile.k * np.array(gaps), profile.ridge_df + hats.traces()
+    return PathFits(
         lambda1s[: len(solutions)], refit, solutions, values, left, hats, df
     )
 
 
 @one_thread()
 def combined(
-    problem: Reduced, candidates: Sequence[Candidate], weights: Floats
+    problem: ReducedProblem, candidates: Sequence[Candidate], weights: Floats
 ) -> tuple[Fit, Floats, Smoother]:
     """Average the coefficients, the supports and the hat matrices, on the plain scale."""
-    sparse, dense, inclusion = np.zeros((3, len(problem.columns)))
-    hat = np.zeros((len(problem.spectrum),) * 2)
+    sparse, dense, inclusion = np.zeros((3, len(problem.Rt)))
+    hat = np.zeros((len(problem.eigenvalues),) * 2)
     used = [
         (each, weight)
         for each, weight in zip(candidates, weights, strict=True)
         if weight
     ]
     for scale in {id(each.scale): each.scale for each, _ in used}.values():
-        own, factors = scale.problem, scale.factors[problem.scaling.kept]
-        gaps, ridge = np.zeros((2, len(own.spectrum)))
+        own, factors = scale.problem, scale.factors[problem.scaling.penalized]
+        gaps, ridge = np.zeros((2, len(own.eigenvalues)))
         own_hat = np.zeros((len(ridge), len(ridge)))
         pairs = (pair for pair in used if pair[0].scale is scale)
         for lambda2, group in groupby(pairs, lambda pair: pair[0].lambda2):
-            path, shrinkage = list(group), own.shrinkage(lambda2)
+            path, shrinkage = list(group), own.k_eigenvalues(lambda2)
             for each, weight in path:
                 support = each.solution.support
                 sparse[support] += weight * each.values / factors[support]
                 inclusion[support] += weight
-                gap = own.target - each.values @ own.columns[support]
-                gaps += weight * gap / (own.spectrum + lambda2)
+                gap = own.Uty - each.values @ own.Rt[support]
+                gaps += weight * gap / (own.eigenvalues + lambda2)
                 ridge += weight * (1 - shrinkage)
             hats = path_hats(
                 own, shrinkage, [each.solution.support for each, _ in path]
             )
             own_hat += hats.weighted_sum(np.array([weight for _, weight in path]))
-        dense += own.columns @ gaps / factors
+        dense += own.Rt @ gaps / factors
         hat += scale.turn @ (own_hat + np.diag(ridge)) @ scale.turn.T
 
-    fitted = (sparse + dense) @ problem.columns
-    mse = float(np.square(problem.target - fitted).sum() + problem.rest)
+    fitted = (sparse + dense) @ problem.Rt
+    mse = float(np.square(problem.Uty - fitted).sum() + problem.mse_orthogonal)
     df = float(sum(weight * each.df for each, weight in used))
     violation = max(each.solution.violation for each, _ in used)
     heaviest = candidates[int(weights.argmax())]
@@ -198,38 +208,38 @@ class Average(Method):
     unfit_for_glm = "it gained little, and lost much where the classes nearly separate"
 
     def path_problem(
-        self, source: Source, layout: Layout, table: dict[str, Floats]
-    ) -> Reduced:
-        problem = super().path_problem(source, layout, table)
+        self, source: Source, roles: ColumnRoles, table: dict[str, Floats]
+    ) -> ReducedProblem:
+        problem = super().path_problem(source, roles, table)
         heaviest = table["weight"].argmax()
         wanted = table["scale"][heaviest], table["tails"][heaviest]
         return (
-            scales(source, problem, layout, [wanted])[0].problem
-            if problem.spectrum.size
+            scales(source, problem, roles, [wanted])[0].problem
+            if problem.eigenvalues.size
             else problem
         )
 
     def estimate(
-        self, source: Source, layout: Layout, settings: Settings, track: Tracker
+        self, source: Source, roles: ColumnRoles, settings: Settings, track: Tracker
     ) -> Estimate:
         whole = source.whole()
-        problem = reduce_part(whole, layout)
+        problem = reduce_sample(whole, roles)
         problem.require_enough_rows()
-        if not len(problem.spectrum) or problem.total == 0:
-            return _alone(super().estimate(source, layout, settings, track))
+        if not len(problem.eigenvalues) or problem.mean_square == 0:
+            return _alone(super().estimate(source, roles, settings, track))
 
-        judge = judge_for(source, problem, layout, settings.seed)
-        scaled = scales(source, problem, layout, _SCALES)
+        error_estimator = error_estimator_for(source, problem, roles, settings.seed)
+        scaled = scales(source, problem, roles, _SCALES)
         grid = [
             (s, lambda2) for s in scaled for lambda2 in _lambda2s(s.problem, settings)
         ]
         candidates: list[Candidate] = []
         for scale, lambda2 in track(grid, len(grid), "Fitting"):
             if not candidates or candidates[-1].scale is not scale:
-                judge.rescale(scale.factors, scale.turn)
-            profile = Profile(scale.problem, lambda2, settings.limits)
+                error_estimator.rescale(scale.factors, scale.turn)
+            profile = ProfiledLava(scale.problem, lambda2, settings.solver)
             candidates += along_path(
-                judge, scale, profile, _lambda1s(profile, settings)
+                error_estimator, scale, profile, _lambda1s(profile, settings)
             )
         residuals = np.array([each.residuals for each in candidates])
         weights = _weights(residuals, problem.nobs / _AMONG_CANDIDATES)
@@ -237,20 +247,20 @@ class Average(Method):
         scale = max(
             scaled, key=lambda s: weights @ [each.scale is s for each in candidates]
         )
-        rules = Rules(source, scale.problem, settings)
+        rules = PenaltyRules(source, scale.problem, settings)
         refits = settings.lambda1 is None and settings.lambda2 is None
         if refits:
             ((lambda2, lambda1s),) = Reml().paths(rules, [rules.reml.lambda2], track)
-            judge.rescale(scale.factors, scale.turn)
-            profile = Profile(scale.problem, lambda2, settings.limits)
-            candidates += along_path(judge, scale, profile, lambda1s, "joint")
+            error_estimator.rescale(scale.factors, scale.turn)
+            profile = ProfiledLava(scale.problem, lambda2, settings.solver)
+            candidates += along_path(error_estimator, scale, profile, lambda1s, "joint")
             rivals = np.array([weights @ residuals, candidates[-1].residuals])
             rest, share = _weights(rivals, problem.nobs / _AGAINST_REFIT)
             weights = np.append(rest * weights, share)
 
         fit, inclusion, smoother = combined(problem, candidates, weights)
         return Estimate(
-            factor=whole.factor,
+            stats=whole.stats,
             problem=problem,
             fit=fit,
             sigma=rules.sigma,
@@ -265,20 +275,20 @@ class Average(Method):
         )
 
 
-def _lambda2s(problem: Reduced, settings: Settings) -> list[float]:
+def _lambda2s(problem: ReducedProblem, settings: Settings) -> list[float]:
     if settings.lambda2 is not None:
         return settings.lambda2.tolist()
     return [
         np.inf,
-        *finite_lambda2_grid(problem.spectrum, _LAMBDA2_A_DECADE, margin=10),
+        *finite_lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=10),
     ]
 
 
-def _lambda1s(profile: Profile, settings: Settings) -> Floats:
+def _lambda1s(profile: ProfiledLava, settings: Settings) -> Floats:
     if settings.lambda1 is not None:
         return settings.lambda1
     ratio = settings.lambda1_min_ratio or _LAMBDA1_RATIO
-    return profile.largest_penalty * np.geomspace(1, ratio, _LAMBDA1_COUNT)
+    return profile.lambda1_max * np.geomspace(1, ratio, _LAMBDA1_COUNT)
 
 
 def _weights(residuals: Floats, power: float) -> Floats:

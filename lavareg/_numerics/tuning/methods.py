@@ -8,18 +8,18 @@ from typing import ClassVar
 import numpy as np
 from scipy.optimize import brentq
 
-from lavareg._numerics.columns import Layout
-from lavareg._numerics.lava import Fit, Profile, risk_estimate
-from lavareg._numerics.reduction import Reduced, reduce_part
+from lavareg._numerics.columns import ColumnRoles
+from lavareg._numerics.lava import Fit, ProfiledLava, risk_estimate
+from lavareg._numerics.reduction import ReducedProblem, reduce_sample
 from lavareg._numerics.rows.source import Source, Split
-from lavareg._numerics.rows.sufficient_stats import Factor
+from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.smoother import Smoother
 from lavareg._numerics.threads import one_thread
-from lavareg._numerics.tuning.noise import Rules, restricted_likelihood
+from lavareg._numerics.tuning.noise import PenaltyRules, restricted_likelihood
 from lavareg._numerics.tuning.prediction_error import cross_validate
 from lavareg._numerics.tuning.search import (
+    Criterion,
     Path,
-    Scores,
     Search,
     Settings,
     lambda1_grid,
@@ -38,8 +38,8 @@ class Estimate:
     average also has each working column's ``inclusion``, and its ``smoother``.
     """
 
-    factor: Factor
-    problem: Reduced
+    stats: SufficientStats
+    problem: ReducedProblem
     fit: Fit
     sigma: float
     lambda1_plugin: float
@@ -53,16 +53,18 @@ class Estimate:
 
     def has_constant(self) -> bool:
         """Say whether the model has a constant, if only as the sum of other columns."""
-        return self.problem.has_constant(self.factor)
+        return self.problem.has_constant(self.stats)
 
     def rsquared(self, *, within: bool = False) -> float:
         """Return the share of variance explained, overall or net of fixed effects."""
-        factor = self.factor
-        if self.problem.total == 0 and not len(self.problem.scaling.partialled):
+        stats = self.stats
+        if self.problem.mean_square == 0 and not len(self.problem.scaling.unpenalized):
             return float(
-                not within and factor.explained is not None and factor.explained[-1] > 0
+                not within
+                and stats.fixed_effects_ss is not None
+                and stats.fixed_effects_ss[-1] > 0
             )
-        variance = factor.variance(-1, factor.mean * self.has_constant(), within=within)
+        variance = stats.variance(-1, stats.mean * self.has_constant(), within=within)
         return float(1 - self.fit.mse / variance) if variance > 0 else 0.0
 
     def converged(self, tol: float) -> bool:
@@ -70,7 +72,7 @@ class Estimate:
         fit, problem = self.fit, self.problem
         if fit.violation <= tol or not problem.is_exact:
             return bool(fit.violation <= tol)
-        size = np.sqrt(problem.total * problem.spectrum[0])
+        size = np.sqrt(problem.mean_square * problem.eigenvalues[0])
         return bool(fit.violation * fit.lambda1 <= 1e-13 * size)
 
 
@@ -95,13 +97,15 @@ class Method:
     label_given_lambda1: ClassVar[str | None] = None
     unfit_for_glm: ClassVar[str | None] = None
 
-    def lambda2s(self, rules: Rules) -> list[float]:
+    def lambda2s(self, rules: PenaltyRules) -> list[float]:
         """List the values of ``lambda2`` to try."""
         given = rules.settings.lambda2
-        grid = lambda2_grid(rules.problem.spectrum) if given is None else given
+        grid = lambda2_grid(rules.problem.eigenvalues) if given is None else given
         return grid.tolist()
 
-    def paths(self, rules: Rules, lambda2s: list[float], track: Tracker) -> list[Path]:
+    def paths(
+        self, rules: PenaltyRules, lambda2s: list[float], track: Tracker
+    ) -> list[Path]:
         """List the values of ``lambda1`` to try, where the user gave none."""
         ratio = rules.settings.lambda1_min_ratio
         return [
@@ -109,37 +113,39 @@ class Method:
             for lambda2 in lambda2s
         ]
 
-    def price(self, nobs: int) -> float:
+    def df_penalty(self, nobs: int) -> float:
         """Return what a degree of freedom costs, in noise variances over n."""
         return 2.0
 
     def scores(
-        self, search: Search, split: Split, layout: Layout, refit: str | None
-    ) -> Scores:
+        self, search: Search, split: Split, roles: ColumnRoles, refit: str | None
+    ) -> Criterion:
         """Judge every pair."""
         fits, nobs = search.fits, search.problem.nobs
-        risk = risk_estimate(fits.mse, fits.df, search.sigma, nobs, self.price(nobs))
-        return Scores(risk, float(fits.violation.max()))
+        risk = risk_estimate(
+            fits.mse, fits.df, search.sigma, nobs, self.df_penalty(nobs)
+        )
+        return Criterion(risk, float(fits.violation.max()))
 
-    def margin(self, scores: Scores) -> float:
+    def margin(self, scores: Criterion) -> float:
         """Return how much worse than the best a simpler fit may score."""
         return 0.0
 
     def path_problem(
-        self, source: Source, layout: Layout, table: dict[str, Floats]
-    ) -> Reduced:
+        self, source: Source, roles: ColumnRoles, table: dict[str, Floats]
+    ) -> ReducedProblem:
         """Return the problem to which the penalties that it reports refer."""
-        return reduce_part(source.whole(), layout)
+        return reduce_sample(source.whole(), roles)
 
     def estimate(
-        self, source: Source, layout: Layout, settings: Settings, track: Tracker
+        self, source: Source, roles: ColumnRoles, settings: Settings, track: Tracker
     ) -> Estimate:
         """Choose the penalties that were not given, and fit."""
         if self.uses_folds:
             split = source.split(settings.folds, settings.seed)
         else:
             split = Split(source.whole(), 0, iter(()))
-        reduce = partial(reduce_part, split.whole, layout)
+        reduce = partial(reduce_sample, split.whole, roles)
         problem = reduce()
         problem.require_enough_rows()
         given = settings.lambda1, settings.lambda2
@@ -147,8 +153,8 @@ class Method:
             problem.require_full_rank()
 
         rules = None
-        if len(problem.spectrum) and problem.total > 0:
-            rules = Rules(source, problem, settings)
+        if len(problem.eigenvalues) and problem.mean_square > 0:
+            rules = PenaltyRules(source, problem, settings)
             sigma, lambda2s = rules.sigma, self.lambda2s(rules)
             if settings.lambda1 is None:
                 paths = self.paths(rules, lambda2s, track)
@@ -157,19 +163,21 @@ class Method:
         else:
             sigma, paths = _with_nothing_to_tune(problem, settings)
 
-        search = Search(reduce, paths, sigma, settings.limits, track)
-        is_large = rules is not None and problem.columns.size > _MOST_KEPT_CELLS
+        search = Search(reduce, paths, sigma, settings.solver, track)
+        is_large = rules is not None and problem.Rt.size > _MOST_KEPT_CELLS
         if makes_room := self.uses_folds and is_large:
             del problem, rules
-        scores = self.scores(search, split, layout, settings.refit)
+        scores = self.scores(search, split, roles, settings.refit)
         problem = search.problem
         if makes_room:
-            rules = Rules(source, problem, replace(settings, sigma=float(sigma)))
+            rules = PenaltyRules(source, problem, replace(settings, sigma=float(sigma)))
         lambda1, lambda2 = search.choose(scores.criterion, self.margin(scores))
-        fit = Profile(problem, lambda2, settings.limits).fit(lambda1, settings.refit)
+        fit = ProfiledLava(problem, lambda2, settings.solver).fit(
+            lambda1, settings.refit
+        )
         sure = risk_estimate(fit.mse, fit.df, sigma, problem.nobs)
         return Estimate(
-            factor=split.whole.factor,
+            stats=split.whole.stats,
             problem=problem,
             fit=fit,
             sigma=sigma,
@@ -183,10 +191,12 @@ class Method:
 
 
 def _with_nothing_to_tune(
-    problem: Reduced, settings: Settings
+    problem: ReducedProblem, settings: Settings
 ) -> tuple[float, list[Path]]:
     """Handle least squares and a constant outcome, where all penalties fit alike."""
-    sigma = np.sqrt(problem.nobs * problem.total / (problem.nobs - problem.rank))
+    sigma = np.sqrt(
+        problem.nobs * problem.mean_square / (problem.nobs - problem.unpenalized_rank)
+    )
     lambda1, lambda2 = (
         np.array([np.inf]) if given is None else given[:1]
         for given in (settings.lambda1, settings.lambda2)
@@ -221,7 +231,7 @@ class Bic(Method):
 
     criterion_label = "BIC, on the scale of SURE"
 
-    def price(self, nobs: int) -> float:
+    def df_penalty(self, nobs: int) -> float:
         return np.log(nobs)
 
 
@@ -240,7 +250,7 @@ class OneStandardError(CrossValidation):
         "it needs the held-out error of every pair, and each costs a fit a fold"
     )
 
-    def margin(self, scores: Scores) -> float:
+    def margin(self, scores: Criterion) -> float:
         assert scores.standard_error is not None
         return scores.standard_error[scores.criterion.argmin()]
 
@@ -251,15 +261,17 @@ class Plugin(Method):
     searches_lambda1 = False
     label_given_lambda1: ClassVar[str | None] = "sure"
 
-    def lambda1(self, rules: Rules, lambda2: float) -> float:
+    def lambda1(self, rules: PenaltyRules, lambda2: float) -> float:
         """Apply the rule."""
         return rules.plugin(lambda2)
 
-    def paths(self, rules: Rules, lambda2s: list[float], track: Tracker) -> list[Path]:
+    def paths(
+        self, rules: PenaltyRules, lambda2s: list[float], track: Tracker
+    ) -> list[Path]:
         if rules.settings.score != "iid":
             rules.robust(lambda2s)
         # Data without noise must not turn the rule into a zero penalty.
-        least = 1e-14 * np.sqrt(rules.problem.total)
+        least = 1e-14 * np.sqrt(rules.problem.mean_square)
         return [
             (lambda2, np.array([max(self.lambda1(rules, lambda2), least)]))
             for lambda2 in track(lambda2s, len(lambda2s), "Simulating the score")
@@ -274,17 +286,17 @@ class Reml(Plugin):
         "its normal likelihood fits working residuals badly, and it predicted worse"
     )
 
-    def lambda2s(self, rules: Rules) -> list[float]:
+    def lambda2s(self, rules: PenaltyRules) -> list[float]:
         problem, given = rules.problem, rules.settings.lambda2
         if given is None:
             return [rules.reml.lambda2]
         if len(given) == 1:
             return given.tolist()
-        positive, selected = given[given > 0], problem.columns[rules.reml.support].T
+        positive, selected = given[given > 0], problem.Rt[rules.reml.support].T
         deviance = restricted_likelihood(problem, selected, positive)[0]
         return [float(positive[deviance.argmin()])]
 
-    def lambda1(self, rules: Rules, lambda2: float) -> float:
+    def lambda1(self, rules: PenaltyRules, lambda2: float) -> float:
         if rules.settings.score != "iid":
             return rules.plugin(lambda2)
         return rules.settings.c * rules.sigma * rules.simulator.marginal(lambda2)
@@ -298,18 +310,18 @@ class Root(Plugin):
 
     unfit_for_glm = "it is defined for squared error, whose noise level it does without"
 
-    def lambda1(self, rules: Rules, lambda2: float) -> float:
+    def lambda1(self, rules: PenaltyRules, lambda2: float) -> float:
         if rules.settings.score == "iid":
             quantile = rules.simulator.pivotal(lambda2)
         else:
             score, spread = rules.robust([lambda2])[0]
             quantile = score / (2 * spread) if spread else 0.0
-        profile = Profile(rules.problem, lambda2, rules.settings.limits)
+        profile = ProfiledLava(rules.problem, lambda2, rules.settings.solver)
         return _equivalent_lambda1(profile, rules.settings.c * quantile)
 
 
 @one_thread()
-def _equivalent_lambda1(profile: Profile, penalty: float) -> float:
+def _equivalent_lambda1(profile: ProfiledLava, penalty: float) -> float:
     """Find the ``lambda1`` at which lava minimises ``sqrt(loss) + penalty * |x|_1``.
 
     It is the fixed point of ``lambda1 = 2 * penalty * sqrt(loss)``. The equation is
@@ -321,7 +333,7 @@ def _equivalent_lambda1(profile: Profile, penalty: float) -> float:
         return 4 * penalty**2 * loss - square
 
     high = 4 * penalty**2 * profile.transformed_mse(profile.solve(np.inf))
-    if high >= profile.largest_penalty**2:
+    if high >= profile.lambda1_max**2:
         return float(np.sqrt(high))
     least = _LEAST_RATIO**2 * high
     while excess(high / 2) < 0:

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lavareg._numerics.lasso import Limits
-from lavareg._numerics.lava import Profile
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import ProfiledLava
 from lavareg._numerics.linalg import column_basis
-from lavareg._numerics.reduction import Reduced
+from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning.score import ScoreSimulator, multiplier_quantiles
@@ -33,12 +33,12 @@ class Noise:
 
 
 def iterated_lasso(
-    problem: Reduced, simulator: ScoreSimulator, c: float, limits: Limits
+    problem: ReducedProblem, simulator: ScoreSimulator, c: float, options: SolverOptions
 ) -> Noise:
     """Alternate between the plug-in lasso and the spread of its residuals."""
-    profile = Profile(problem, np.inf, limits)
-    room = problem.nobs - problem.rank
-    sigma = start = np.sqrt(problem.nobs * problem.total / room)
+    profile = ProfiledLava(problem, np.inf, options)
+    room = problem.nobs - problem.unpenalized_rank
+    sigma = start = np.sqrt(problem.nobs * problem.mean_square / room)
     support = np.zeros(0, int)
     for _ in range(_LASSO_ROUNDS):
         solution = profile.solve(c * sigma * simulator.plain(np.inf))
@@ -54,18 +54,18 @@ def iterated_lasso(
 
 @one_thread()
 def restricted_likelihood(
-    problem: Reduced, fixed: Floats, grid: Floats
+    problem: ReducedProblem, fixed: Floats, grid: Floats
 ) -> tuple[Floats, Floats]:
     """Return ``-2 log L`` and the noise variance at each ``lambda2`` of a grid.
 
     ``fixed`` holds the columns with fixed coefficients, in the singular basis.
     """
     basis = column_basis(fixed)
-    room = problem.nobs - problem.rank - basis.shape[1]
+    room = problem.nobs - problem.unpenalized_rank - basis.shape[1]
     # Removing what the fixed columns explain first avoids cancellation below.
-    target = problem.target - basis @ (basis.T @ problem.target)
+    target = problem.Uty - basis @ (basis.T @ problem.Uty)
     joined = np.column_stack([basis, target])
-    shrinkage = np.array([problem.shrinkage(lambda2) for lambda2 in grid])
+    shrinkage = np.array([problem.k_eigenvalues(lambda2) for lambda2 in grid])
     if 2 * basis.shape[1] <= len(basis):
         squares = _squared_pivots(joined, shrinkage)
         left = squares[:, -1]
@@ -76,7 +76,7 @@ def restricted_likelihood(
         squares = _squared_pivots(others[:, ::-1], 1 / shrinkage)
         left = (target @ target / squares[:, -1:]).sum(axis=1)
         log_det = np.log(squares).sum(axis=1)
-    left = np.maximum(left + problem.rest, 1e-30 * problem.total)
+    left = np.maximum(left + problem.mse_orthogonal, 1e-30 * problem.mean_square)
     return room * np.log(left) + log_det, problem.nobs * left / room
 
 
@@ -90,17 +90,17 @@ def _squared_pivots(columns: Floats, weights: Floats) -> Floats:
     return np.vstack([np.diagonal(each, 0, 1, 2) ** 2 for each in triangles])
 
 
-def typical_variance(problem: Reduced) -> float:
+def typical_variance(problem: ReducedProblem) -> float:
     """Return the dense part's variance over the noise's at a ``lambda2`` of 1."""
-    return float(np.median(problem.spectrum) * len(problem.spectrum) / problem.nobs)
-
-
-def reml_given(problem: Reduced, support: Ints) -> Noise:
-    """Average over ``lambda2``, as the maximum can run to no noise when p >= n."""
-    grid = finite_lambda2_grid(problem.spectrum, 8)
-    deviance, variance = restricted_likelihood(
-        problem, problem.columns[support].T, grid
+    return float(
+        np.median(problem.eigenvalues) * len(problem.eigenvalues) / problem.nobs
     )
+
+
+def reml_given(problem: ReducedProblem, support: Ints) -> Noise:
+    """Average over ``lambda2``, as the maximum can run to no noise when p >= n."""
+    grid = finite_lambda2_grid(problem.eigenvalues, 8)
+    deviance, variance = restricted_likelihood(problem, problem.Rt[support].T, grid)
     # The prior is on the dense part's share of variance. It takes the median
     # eigenvalue, which common factors do not move, and its tails are heavy so that
     # neither a purely sparse nor a very strong dense signal is pulled to the middle.
@@ -113,27 +113,32 @@ def reml_given(problem: Reduced, support: Ints) -> Noise:
 
 
 def reml(
-    problem: Reduced, simulator: ScoreSimulator, c: float, limits: Limits
+    problem: ReducedProblem, simulator: ScoreSimulator, c: float, options: SolverOptions
 ) -> Noise:
     """Alternate between REML for a support and the support that it selects."""
-    support = iterated_lasso(problem, simulator, c, limits).support
-    least = _LEAST_SHARE * np.sqrt(problem.total)
+    support = iterated_lasso(problem, simulator, c, options).support
+    least = _LEAST_SHARE * np.sqrt(problem.mean_square)
     seen, profile = set(), None
     for _ in range(_REML_ROUNDS):
         noise = reml_given(problem, support)
         seen.add(frozenset(support))
         lambda1 = c * max(noise.sigma, least) * simulator.marginal(noise.lambda2)
-        profile = Profile(problem, noise.lambda2, limits, profile)
+        profile = ProfiledLava(problem, noise.lambda2, options, profile)
         support = profile.solve(lambda1).support
-        if frozenset(support) in seen or len(support) >= problem.nobs - problem.rank:
+        if (
+            frozenset(support) in seen
+            or len(support) >= problem.nobs - problem.unpenalized_rank
+        ):
             break
     return noise
 
 
-class Rules:
+class PenaltyRules:
     """The noise level and the penalty rules for one problem, computed on demand."""
 
-    def __init__(self, source: Source, problem: Reduced, settings: Settings) -> None:
+    def __init__(
+        self, source: Source, problem: ReducedProblem, settings: Settings
+    ) -> None:
         self._source = source
         self.problem = problem
         self.settings = settings
@@ -151,7 +156,7 @@ class Rules:
     def reml(self) -> Noise:
         """The noise level, ``lambda2`` and support of the restricted likelihood."""
         settings = self.settings
-        return reml(self.problem, self.simulator, settings.c, settings.limits)
+        return reml(self.problem, self.simulator, settings.c, settings.solver)
 
     @cached_property
     def sigma(self) -> float:
@@ -161,7 +166,7 @@ class Rules:
             return self.reml.sigma
         if settings.sigma == "lasso":
             return iterated_lasso(
-                self.problem, self.simulator, settings.c, settings.limits
+                self.problem, self.simulator, settings.c, settings.solver
             ).sigma
         return float(settings.sigma)
 
@@ -179,7 +184,7 @@ class Rules:
             self.reml.support,
             settings.c,
             settings.score == "cluster",
-            settings.limits,
+            settings.solver,
         )
         return [self._robust[lambda2] for lambda2 in lambda2s]
 

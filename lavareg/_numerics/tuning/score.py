@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.lasso import Limits
-from lavareg._numerics.lava import Profile
-from lavareg._numerics.reduction import Reduced
-from lavareg._numerics.rows.source import Block, Source
-from lavareg._numerics.threads import sum_in_turns
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import ProfiledLava
+from lavareg._numerics.reduction import ReducedProblem
+from lavareg._numerics.rows.source import RowChunk, Source
+from lavareg._numerics.threads import parallel_sum
 from lavareg._types import Floats, Ints
 
 _BLOCK_CELLS = 2**20
@@ -182,9 +182,11 @@ class ScoreSimulator:
     drawing in it directly would make the penalty depend on the order of the rows.
     """
 
-    def __init__(self, problem: Reduced, alpha: float, draws: int, seed: int) -> None:
+    def __init__(
+        self, problem: ReducedProblem, alpha: float, draws: int, seed: int
+    ) -> None:
         self._problem = problem
-        self._maxima = Maxima(problem.columns, problem.spectrum, alpha, draws)
+        self._maxima = Maxima(problem.Rt, problem.eigenvalues, alpha, draws)
         self._known: dict[tuple[str, float], float] = {}
         rng = np.random.default_rng(seed)
         blocks = [block for _, block in self._maxima.blocks()]
@@ -192,13 +194,13 @@ class ScoreSimulator:
             (block.T, rng.standard_normal((len(block), draws))) for block in blocks
         )
         if len(blocks) > _MANY_BLOCKS:
-            rotated = sum_in_turns(drawn, len(blocks), lambda pair: pair[0] @ pair[1])
+            rotated = parallel_sum(drawn, len(blocks), lambda pair: pair[0] @ pair[1])
         else:
             rotated = sum(
-                starmap(np.matmul, drawn), np.zeros((len(problem.spectrum), draws))
+                starmap(np.matmul, drawn), np.zeros((len(problem.eigenvalues), draws))
             )
-        self.normals = rotated / np.sqrt(problem.spectrum)[:, None]
-        outside = problem.nobs - problem.rank - len(problem.spectrum)
+        self.normals = rotated / np.sqrt(problem.eigenvalues)[:, None]
+        outside = problem.nobs - problem.unpenalized_rank - len(problem.eigenvalues)
         self._outside = rng.chisquare(outside, draws) if outside > 0 else 0.0
 
     def quantile(self, noise: Floats) -> float:
@@ -208,7 +210,7 @@ class ScoreSimulator:
     def _scaled_quantile(self, kind: str, lambda2: float, power: float) -> float:
         key = ("plain" if np.isinf(lambda2) else kind), lambda2
         if key not in self._known:
-            weights = self._problem.shrinkage(lambda2) ** power
+            weights = self._problem.k_eigenvalues(lambda2) ** power
             quantile = self._maxima.quantile(weights[:, None] * self.normals, weights)
             self._known[key] = 2 * quantile / np.sqrt(self._problem.nobs)
         return self._known[key]
@@ -223,7 +225,7 @@ class ScoreSimulator:
 
     def pivotal(self, lambda2: float) -> float:
         """Return the quantile of root-lava's score, which is free of the noise level."""
-        shrinkage = self._problem.shrinkage(lambda2)
+        shrinkage = self._problem.k_eigenvalues(lambda2)
         norms = np.sqrt(shrinkage @ self.normals**2 + self._outside)
         return self.quantile(
             shrinkage[:, None] * self.normals / np.where(norms, norms, 1)
@@ -236,13 +238,13 @@ _BATCH_CELLS = 2**24
 
 def multiplier_quantiles(
     source: Source,
-    problem: Reduced,
+    problem: ReducedProblem,
     simulator: ScoreSimulator,
     lambda2s: Sequence[float],
     start: Ints,
     c: float,
     clustered: bool,
-    limits: Limits,
+    options: SolverOptions,
 ) -> dict[float, tuple[float, float]]:
     """Map each ``lambda2`` to the quantile, and to the spread of the residual used.
 
@@ -251,21 +253,21 @@ def multiplier_quantiles(
     """
     found: dict[float, tuple[float, float]] = {}
     supports = dict.fromkeys(lambda2s, start)
-    batch = max(1, _BATCH_CELLS // len(problem.spectrum) ** 2)
+    batch = max(1, _BATCH_CELLS // len(problem.eigenvalues) ** 2)
     for _ in range(_MULTIPLIER_ROUNDS):
         pending = list(supports)
         for at in range(0, len(pending), batch):
             chosen = {
                 lambda2: supports[lambda2] for lambda2 in pending[at : at + batch]
             }
-            total = partial(source.total, clustered=clustered)
+            total = partial(source.sum_over_chunks, clustered=clustered)
             found |= _one_pass(total, problem, simulator, chosen)
         profile = None
         for lambda2 in pending:
-            penalty = max(c * found[lambda2][0], 1e-8 * np.sqrt(problem.total))
-            profile = Profile(problem, lambda2, limits, profile)
+            penalty = max(c * found[lambda2][0], 1e-8 * np.sqrt(problem.mean_square))
+            profile = ProfiledLava(problem, lambda2, options, profile)
             support = profile.solve(penalty).support
-            saturated = len(support) >= problem.nobs - problem.rank
+            saturated = len(support) >= problem.nobs - problem.unpenalized_rank
             if saturated or set(support) == set(supports[lambda2]):
                 del supports[lambda2]
             else:
@@ -275,18 +277,18 @@ def multiplier_quantiles(
 
 def _one_pass(
     total: Callable[..., Floats],
-    problem: Reduced,
+    problem: ReducedProblem,
     simulator: ScoreSimulator,
     supports: dict[float, Ints],
 ) -> dict[float, tuple[float, float]]:
-    roots = [np.sqrt(problem.shrinkage(lambda2)) for lambda2 in supports]
+    roots = [np.sqrt(problem.k_eigenvalues(lambda2)) for lambda2 in supports]
     removed, spreads = [], []
     for root, support in zip(roots, supports.values(), strict=True):
-        selected = problem.columns[support].T * root[:, None]
-        target = root * problem.target
+        selected = problem.Rt[support].T * root[:, None]
+        target = root * problem.Uty
         left = target - selected @ np.linalg.lstsq(selected, target, rcond=None)[0]
-        removed.append(problem.target - left)
-        spreads.append(float(np.sqrt(left @ left + problem.rest)))
+        removed.append(problem.Uty - left)
+        spreads.append(float(np.sqrt(left @ left + problem.mse_orthogonal)))
 
     meats = total(partial(_meats, problem, np.array(removed)))
     found = {}
@@ -303,10 +305,10 @@ def _one_pass(
     return found
 
 
-def _meats(problem: Reduced, removed: Floats, block: Block) -> Floats:
+def _meats(problem: ReducedProblem, removed: Floats, block: RowChunk) -> Floats:
     """Sum the outer products of cluster scores, in the singular basis."""
     rows = problem.scaling.partial_out(block.rows)
-    basis = problem.singular_rows(rows)
+    basis = problem.U_rows(rows)
     residuals = rows[:, -1] - removed @ basis.T
-    scores = (block.scores(basis, residual) for residual in residuals)
+    scores = (block.cluster_sums(basis, residual) for residual in residuals)
     return np.array([score.T @ score for score in scores])

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lavareg._numerics.lasso import Limits
-from lavareg._numerics.lava import Profile
-from lavareg._numerics.reduction import Reduced
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import ProfiledLava
+from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import Folds
-from lavareg._numerics.threads import one_thread, side_by_side
+from lavareg._numerics.threads import one_thread, parallel_map
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Item
 
@@ -33,7 +33,7 @@ class Settings:
     seed: int = 0
     draws: int = 1000
     lambda1_min_ratio: float | None = None
-    limits: Limits = field(default_factory=Limits)
+    solver: SolverOptions = field(default_factory=SolverOptions)
 
 
 _LAMBDA1_COUNT = 50
@@ -55,19 +55,19 @@ def lambda2_grid(spectrum: Floats) -> Floats:
 
 
 def lambda1_grid(
-    problem: Reduced, lambda2: float, sigma: float, min_ratio: float | None
+    problem: ReducedProblem, lambda2: float, sigma: float, min_ratio: float | None
 ) -> Floats:
     """Run down from the smallest penalty that leaves the sparse part empty.
 
     By default the grid ends at 1% of that, or lower if a strong signal puts 1% above
     the noise: then it ends at half the standard deviation of a column's score.
     """
-    shrinkage = problem.shrinkage(lambda2)
-    top = 2 * np.abs(problem.columns @ (shrinkage * problem.target)).max()
+    shrinkage = problem.k_eigenvalues(lambda2)
+    top = 2 * np.abs(problem.Rt @ (shrinkage * problem.Uty)).max()
     if top == 0:
         return np.array([np.inf])
     if min_ratio is None:
-        variance = shrinkage**2 @ problem.spectrum / len(problem.columns)
+        variance = shrinkage**2 @ problem.eigenvalues / len(problem.Rt)
         noise = sigma * np.sqrt(variance / problem.nobs)
         min_ratio = float(np.clip(noise / top, 1e-6, 1e-2))
     return top * min_ratio ** np.linspace(0, 1, _LAMBDA1_COUNT)
@@ -79,7 +79,7 @@ _TIE = 1e-10
 _WORTH_THREADS = 10**6
 
 
-class Scores(NamedTuple):
+class Criterion(NamedTuple):
     """A criterion for each pair, and the worst optimality violation behind it."""
 
     criterion: Floats
@@ -100,14 +100,14 @@ class Fits(NamedTuple):
 class Search:
     """Pairs of penalties, path after path."""
 
-    reduce: Callable[[], Reduced]
+    reduce: Callable[[], ReducedProblem]
     paths: Sequence[Path]
     sigma: float
-    limits: Limits
+    options: SolverOptions
     track: Tracker
 
     @cached_property
-    def problem(self) -> Reduced:
+    def problem(self) -> ReducedProblem:
         """The problem of all rows, which cross-validation does not ask for."""
         return self.reduce()
 
@@ -121,7 +121,7 @@ class Search:
     def fits(self) -> Fits:
         """Fit every pair on all rows. Cross-validation can choose without this."""
         ticks = iter(self.track(self.paths, len(self.paths), "Fitting"))
-        found = along(self.problem, self.paths, self.limits, _fitted, ticks)
+        found = along(self.problem, self.paths, self.options, _fitted, ticks)
         return Fits(*np.concatenate(found).T)
 
     def choose(self, criterion: Floats, margin: float) -> tuple[float, float]:
@@ -134,7 +134,7 @@ class Search:
             tied = tied[df <= df.min() + 1e-7]
         return float(self.pairs[0][tied[0]]), float(self.pairs[1][tied[0]])
 
-    def table(self, scores: Scores) -> dict[str, Floats]:
+    def table(self, scores: Criterion) -> dict[str, Floats]:
         """Return the columns of the tuning table."""
         table = {
             "lambda1": self.pairs[0],
@@ -148,7 +148,7 @@ class Search:
         return table
 
 
-def _fitted(profile: Profile, lambda1s: Floats) -> Floats:
+def _fitted(profile: ProfiledLava, lambda1s: Floats) -> Floats:
     solutions = profile.path(lambda1s.tolist())
     return np.array(
         [(*profile.mse_and_df(s), len(s.support), s.violation) for s in solutions]
@@ -156,10 +156,10 @@ def _fitted(profile: Profile, lambda1s: Floats) -> Floats:
 
 
 def along(
-    problem: Reduced,
+    problem: ReducedProblem,
     paths: Sequence[Path],
-    limits: Limits,
-    job: Callable[[Profile, Floats], Item],
+    options: SolverOptions,
+    job: Callable[[ProfiledLava, Floats], Item],
     ticks: Iterator[Any],
 ) -> list[Item]:
     """Do a job on each path, each starting from its neighbour, and tick for each.
@@ -174,27 +174,27 @@ def along(
         for lambda2, lambda1s in some:
             with lock:
                 next(ticks, None)
-            profile = Profile(problem, lambda2, limits, profile)
+            profile = ProfiledLava(problem, lambda2, options, profile)
             found.append(job(profile, lambda1s))
         return found
 
-    half = len(paths) // 2 if problem.columns.size > _WORTH_THREADS else 0
+    half = len(paths) // 2 if problem.Rt.size > _WORTH_THREADS else 0
     jobs = [partial(run, some) for some in (paths[:half], paths[half:]) if some]
-    found = list(chain(*side_by_side(jobs, None)))
+    found = list(chain(*parallel_map(jobs, None)))
     next(ticks, None)
     return found
 
 
 @one_thread()
 def coefficient_path(
-    problem: Reduced, lambda1: float, lambda2: float, sigma: float
+    problem: ReducedProblem, lambda1: float, lambda2: float, sigma: float
 ) -> tuple[Floats, Floats]:
     """Return a grid that includes ``lambda1``, and the penalised coefficients on it."""
-    profile = Profile(problem, lambda2, Limits())
+    profile = ProfiledLava(problem, lambda2, SolverOptions())
     require_path(profile)
     grid = including(lambda1_grid(problem, lambda2, sigma, None), lambda1)
     fits = map(profile.coefficients, profile.path(grid.tolist()))
-    return grid, np.array([problem.scaling.user_units(working) for working in fits])
+    return grid, np.array([problem.scaling.original_units(working) for working in fits])
 
 
 def including(grid: Floats, lambda1: float) -> Floats:
@@ -204,9 +204,9 @@ def including(grid: Floats, lambda1: float) -> Floats:
     return np.union1d(grid, [lambda1, 0.9 * lambda1])[::-1]
 
 
-def require_path(profile: Profile) -> None:
+def require_path(profile: ProfiledLava) -> None:
     """Refuse a fit on which ``lambda1`` has no effect."""
-    if profile.largest_penalty == 0:
+    if profile.lambda1_max == 0:
         raise ValueError(
             "The coefficients of this fit do not depend on lambda1, so there is no path "
             "to draw. It needs penalised columns and a positive lambda2."

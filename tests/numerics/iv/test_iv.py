@@ -211,12 +211,15 @@ def test_the_jackknife_covers_where_two_stage_least_squares_does_not(size):
     hits = np.zeros(2)
     for seed in range(40):
         rng, n = np.random.default_rng(seed), 240 * size
-        judge, cluster = (np.arange(240) % 60).repeat(size), np.arange(n) // size
+        error_estimator, cluster = (
+            (np.arange(240) % 60).repeat(size),
+            np.arange(n) // size,
+        )
         v, w = (
             rng.normal(size=(2, 240)).repeat(size, axis=1) + rng.normal(size=(2, n)) / 3
         )
-        d = 0.7 * rng.normal(size=60)[judge] + v
-        y, z = d + v + w / 2, np.eye(60)[judge]
+        d = 0.7 * rng.normal(size=60)[error_estimator] + v
+        y, z = d + v + w / 2, np.eye(60)[error_estimator]
         results = LavaIV(
             y, np.ones(n), d, z[:, 1:], groups=cluster if size > 1 else None
         ).fit()

@@ -5,7 +5,7 @@ import pytest
 
 from lavareg import LavaWarning
 from lavareg._numerics import active_set as pivoting
-from lavareg._numerics.lasso import Lasso, Limits
+from lavareg._numerics.lasso import Lasso, SolverOptions
 from tests.helpers import optimality_violation, raw_model, simulate
 
 
@@ -82,7 +82,7 @@ def test_every_point_of_a_screened_path_is_optimal():
     dummies, numbers = rng.random((200, 60)) < 0.15, rng.normal(size=(200, 10)) + 1
     x = (dummies[:, :, None] * numbers[:, None, :]).reshape(200, -1)
     y = x[:, ::7] @ rng.normal(size=86) + rng.normal(size=200)
-    lasso = Lasso(np.ascontiguousarray(x.T), y, np.ones(200), Limits())
+    lasso = Lasso(np.ascontiguousarray(x.T), y, np.ones(200), SolverOptions())
     lambda1s = lasso.largest_penalty * np.logspace(0, -3, 60)
     path = (each for some in lasso.path(lambda1s.tolist()) for each in some.solutions())
     for lambda1, solution in zip(lambda1s, path, strict=True):
@@ -97,7 +97,7 @@ def test_every_point_of_a_screened_path_is_optimal():
 def test_a_fine_path_agrees_with_its_points_solved_alone(kind):
     """Signs last for many of these steps, of which the solver checks only the ends."""
     y, x = hard_design(kind, 1)
-    given = np.ascontiguousarray(x.T), y, np.linspace(0.2, 1, len(y)), Limits()
+    given = np.ascontiguousarray(x.T), y, np.linspace(0.2, 1, len(y)), SolverOptions()
     lasso = Lasso(*given)
     lambda1s = (lasso.largest_penalty * np.logspace(0, -1.5, 300)).tolist()
     stretches = list(lasso.path(lambda1s))
@@ -114,7 +114,7 @@ def test_a_neighbour_lends_few_of_thousands_of_like_columns():
     x = rng.normal(size=30) + 0.03 * rng.normal(size=(3000, 30))
     y, lasso = x[0] + rng.normal(size=30), None
     for _ in range(2):
-        lasso = Lasso(x, y, np.ones(30), Limits(), lasso)
-        (stretch,) = lasso.path([lasso.largest_penalty / 2])
-        assert max(stretch.violations) < 1e-7
-        assert len(stretch.members) < 500
+        lasso = Lasso(x, y, np.ones(30), SolverOptions(), lasso)
+        (batch,) = lasso.path([lasso.largest_penalty / 2])
+        assert max(batch.violations) < 1e-7
+        assert len(batch.members) < 500

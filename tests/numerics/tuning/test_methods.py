@@ -94,10 +94,10 @@ def test_fold_labels_follow_rows_that_are_dropped_or_shuffled(df):
 def test_criteria_equal_those_of_separate_fits(method, shape):
     model = LavaRegression(*simulate(*shape))
     results = model.fit(method, sigma=1.2, **GRID)
-    price = 2 if method == "sure" else np.log(shape[0])
+    df_penalty = 2 if method == "sure" else np.log(shape[0])
     for row in results.tuning.itertuples():
         fit = model.fit(lambda1=row.lambda1, lambda2=row.lambda2)
-        expected = np.mean(fit.resid**2) + 1.44 * (price * fit.df / shape[0] - 1)
+        expected = np.mean(fit.resid**2) + 1.44 * (df_penalty * fit.df / shape[0] - 1)
         assert (row.df, row.criterion) == pytest.approx((fit.df, expected))
         assert row.active == len(fit.active)
     assert results.df == pytest.approx(
@@ -231,7 +231,7 @@ def test_an_interrupt_leaves_the_model_and_the_threads_as_they_were(monkeypatch)
 
     with monkeypatch.context() as patch, threadpool_limits(2):
         threads = threadpool_info()
-        patch.setattr(crossval.Profile, "refitted", interrupt)
+        patch.setattr(crossval.ProfiledLava, "refitted", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit("cv", progress=True)
         assert threadpool_info() == threads
@@ -245,11 +245,11 @@ def test_a_large_problem_makes_room_for_the_folds_and_fits_the_same(
 ):
     y, x = simulate(40, 90)
     kept = LavaRegression(y, x).fit(method, **options)
-    reduce_part, along = tuning_method.reduce_part, crossval.along
+    reduce_sample, along = tuning_method.reduce_sample, crossval.along
     wholes, alive = [], []
 
     def remembered(*arguments):
-        wholes.append(weakref.ref((problem := reduce_part(*arguments)).columns))
+        wholes.append(weakref.ref((problem := reduce_sample(*arguments)).columns))
         return problem
 
     def watched(*arguments):

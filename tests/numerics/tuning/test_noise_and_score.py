@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 from scipy.stats import norm
 
 from lavareg import LavaRegression
-from lavareg._numerics.columns import Layout
+from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.reduction import reduce
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.tuning.noise import restricted_likelihood
@@ -58,7 +58,7 @@ def test_restricted_likelihood_is_the_density_of_error_contrasts(shape, share):
     y, x = simulate(*shape)
     n, p = shape
     fixed = int(share * min(p, n - 2))
-    layout = Layout(np.arange(1, p + 1), np.zeros(0, int), 0, standardize=False)
+    layout = ColumnRoles(np.arange(1, p + 1), np.zeros(0, int), 0, standardize=False)
     problem = reduce(Rows(x, y).whole().factor, layout)
     grid = np.array([0.05, 0.5, 5.0])
     deviance, variance = restricted_likelihood(problem, problem.columns[:fixed].T, grid)
