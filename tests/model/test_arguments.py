@@ -11,7 +11,6 @@ import pytest
 import lavareg
 from lavareg import LavaWarning, compare, lava, lava_glm, lava_iv
 from lavareg._numerics.lasso import SolverOptions
-from tests.benchmarks import coverage
 from tests.helpers import cases, outcomes, simulate
 
 
@@ -126,10 +125,14 @@ def test_a_selection_that_did_not_converge_is_reported(
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_default_method_warns_under_strong_dense_confounding(seed):
-    y, x, _ = coverage.draw(
-        coverage.Design("dense", "factor", 150, 250, strength=3), seed
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(150, 250)) + rng.normal(size=(150, 3)) @ rng.normal(
+        size=(3, 250)
     )
-    model = lavareg.LavaRegression(y, x)
+    signal = x @ np.full(250, 0.27)
+    d = signal + rng.normal(size=150)
+    y = d + signal + rng.normal(size=150)
+    model = lavareg.LavaRegression(y, np.column_stack([np.ones(150), d, x]))
     with pytest.warns(LavaWarning, match="and the adaptive one disagree about x1"):
         default = model.fit_effects(1)
     low, high = model.fit_effects(1, method="adaptive").conf_int()[0]

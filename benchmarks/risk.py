@@ -7,12 +7,12 @@ from scipy.stats import gmean
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
 
+from benchmarks import designs, real
+from benchmarks.common import best_times, in_parallel, table
 from lavareg import LavaRegression, lava
 from lavareg._numerics.reduction import reduce
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.tuning.average import scales
-from tests.benchmarks import designs, real
-from tests.benchmarks.common import best_times, in_parallel, table
 
 DRAWS, SPLITS = 40, 8
 SIZES = [0, 0.5, 1, 2, 3, 4]

@@ -3,7 +3,7 @@
 The search for penalties was settled on other data sets before these were run.
 """
 
-from tests.benchmarks.real import pairs
+from benchmarks.real import pairs
 
 BINARY = {
     "participation": (

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh, orth
 
+from benchmarks import designs
+from benchmarks.common import best_times, in_parallel, table
 from lavareg import LavaIV, lava_iv
-from tests.benchmarks import designs
-from tests.benchmarks.common import best_times, in_parallel, table
 
 DRAWS = 500
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg import LavaGLM
-from tests.benchmarks import designs
-from tests.benchmarks.common import in_parallel, table
-from tests.benchmarks.coverage import (
+from benchmarks import designs
+from benchmarks.common import in_parallel, table
+from benchmarks.coverage import (
     CONFOUNDING,
     METHODS,
     cells,
     coefficients,
     persistent,
 )
+from lavareg import LavaGLM
 
 DRAWS = 500
 EFFECTS = {"logit": 0.5, "Poisson": 0.25, "overdispersed": 0.25, "Poisson panel": 0.25}

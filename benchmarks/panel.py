@@ -5,8 +5,8 @@ import time
 import numpy as np
 import pandas as pd
 
+from benchmarks.common import PeakMemory, in_new_process, table
 from lavareg import lava
-from tests.benchmarks.common import PeakMemory, in_new_process, table
 
 ROWS, COLUMNS = 1_000_000, 100
 NAMES = [f"x{j}" for j in range(COLUMNS)]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from benchmarks.common import in_parallel, table
 from lavareg import lava
-from tests.benchmarks.common import in_parallel, table
 
 DRAWS, CONTROLS = 1000, 40
 

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks import designs, glm, panel
+from benchmarks.common import PeakMemory, best_times, in_new_process, table
 from lavareg import LavaGLM, LavaIV, LavaRegression, lava
-from tests.benchmarks import designs, glm, panel
-from tests.benchmarks.common import PeakMemory, best_times, in_new_process, table
 
 CALLS = [
     ("`fit()`", 1_000_000, 100),

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from benchmarks.common import best_times, table
 from lavareg import lava
-from tests.benchmarks.common import best_times, table
 
 PATSY_TERMS = 400  # It overflows the stack before 500.
 

@@ -1,11 +1,11 @@
-"""Run the benchmarks and print Markdown: ``python -m tests.benchmarks [name ...]``."""
+"""Run the benchmarks and print Markdown: ``python -m benchmarks [name ...]``."""
 
 import argparse
 import importlib
 import warnings
 
+from benchmarks.common import machine
 from lavareg import LavaWarning
-from tests.benchmarks.common import machine
 
 NAMES = [
     "speed",
@@ -32,7 +32,7 @@ def main():
     print(machine())
     for name in names:
         print(f"\n## {name}")
-        importlib.import_module(f"tests.benchmarks.{name}").main()
+        importlib.import_module(f"benchmarks.{name}").main()
 
 
 if __name__ == "__main__":

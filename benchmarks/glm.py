@@ -10,18 +10,18 @@ from scipy.special import expit
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
-from lavareg import LavaGLM, lava_glm
-from lavareg._numerics.rows.thin import thin_columns
-from tests.benchmarks import designs
-from tests.benchmarks.common import (
+from benchmarks import designs
+from benchmarks.common import (
     PeakMemory,
     best_times,
     in_new_process,
     in_parallel,
     table,
 )
-from tests.benchmarks.real import table_for
-from tests.benchmarks.real_glm import OUTCOMES
+from benchmarks.real import table_for
+from benchmarks.real_glm import OUTCOMES
+from lavareg import LavaGLM, lava_glm
+from lavareg._numerics.rows.thin import thin_columns
 
 SPLITS = 8
 METHODS = ["sure", "plugin", "bic", "cv"]

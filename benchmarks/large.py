@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
+from benchmarks.common import PeakMemory, best_times, table
 from lavareg import lava
-from tests.benchmarks.common import PeakMemory, best_times, table
 
 FILES, ROWS_A_FILE, COLUMNS = 100, 100_000, 200
 FORMULA = (

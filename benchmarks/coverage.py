@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import orth
 
+from benchmarks import designs
+from benchmarks.common import in_parallel, table
 from lavareg import LavaRegression
-from tests.benchmarks import designs
-from tests.benchmarks.common import in_parallel, table
 
 DRAWS = 1000
 CONFOUNDING = ["sparse", "mixed", "dense"]

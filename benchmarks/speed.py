@@ -7,10 +7,10 @@ import numpy as np
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
+from benchmarks import designs, peers
+from benchmarks.common import best_times, table
 from lavareg import LavaRegression
 from lavareg._numerics.lasso import Lasso
-from tests.benchmarks import designs, peers
-from tests.benchmarks.common import best_times, table
 
 LAMBDA2 = [np.inf, 10, 1, 0.1, 0.01]
 DESIGNS = {
