@@ -32,11 +32,8 @@ def refuse_unknown(
         parameters = inspect.signature(function).parameters.values()
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
         keyword = next(iter(unknown))
-        hint = (
-            _INSTEAD.get(keyword)
-            or nearest(keyword, known)
-            or f" It takes {', '.join(known)}."
-        )
+        hint = _INSTEAD.get(keyword) or nearest(keyword, known)
+        hint = hint or f" It takes {', '.join(known)}."
         raise TypeError(
             f"{name}() got an unexpected keyword argument {keyword!r}.{hint}"
         )
@@ -72,30 +69,23 @@ def optional_text(name: str, value: Any) -> None:
 
 
 def positive(name: str, value: Any, below: float = np.inf) -> float:
-    """Return a finite number above zero."""
-    if (
-        isinstance(value, Real)
-        and not isinstance(value, bool)
-        and 0 < float(value) < below
-    ):
+    """Return the value as a float. Raise ValueError unless ``0 < value < below``."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number and 0 < float(value) < below:
         return float(value)
     wanted = "a positive number" if np.isinf(below) else f"between 0 and {below:g}"
     raise ValueError(f"{name} must be {wanted}, but got {value!r}.")
 
 
 def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
-    """Return an integer within bounds."""
-    if (
-        isinstance(value, Integral)
-        and not isinstance(value, bool)
-        and int(value) >= least
-    ):
-        if int(value) > most:
-            raise ValueError(f"{name} can be at most {most:,}, but got {value:,}.")
-        return int(value)
-    raise ValueError(
-        f"{name} must be an integer of at least {least}, but got {value!r}."
-    )
+    """Return the value as an int. Raise ValueError unless it is one in [least, most]."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(
+            f"{name} must be an integer of at least {least}, but got {value!r}."
+        )
+    if int(value) > most:
+        raise ValueError(f"{name} can be at most {most:,}, but got {value:,}.")
+    return int(value)
 
 
 def seed_of(seed: Any) -> int:

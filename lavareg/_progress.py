@@ -10,6 +10,8 @@ from typing import Any, Protocol
 from lavareg._checks import flag
 from lavareg._types import Item
 
+_DELAY_SECONDS = 2.0
+
 
 class Tracker(Protocol):
     """Wraps an iterable, with its length if that is known, as ``tqdm`` does."""
@@ -23,9 +25,6 @@ class Tracker(Protocol):
 def untracked(items: Iterable[Item], total: int | None, label: str) -> Iterable[Item]:
     """Report nothing."""
     return items
-
-
-_DELAY_SECONDS = 2.0
 
 
 def _is_watched() -> bool:

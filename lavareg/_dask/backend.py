@@ -12,7 +12,7 @@ from lavareg._dask.reading import SUBSET, Builder, Reader
 from lavareg._dask.reducing import FoldRule, check_fold_limit
 from lavareg._dask.scan import Scan, sample_across, scan, with_events
 from lavareg._dask.transform_states import learn_states
-from lavareg._data.auxiliary import effect_name
+from lavareg._data.auxiliary import effect_name, name_of
 from lavareg._data.formula import audit
 from lavareg._data.from_formula import plan, review, rounding_of
 from lavareg._data.prediction import LinearPredictor, Mean, identity
@@ -57,11 +57,8 @@ class OnDask:
         if isinstance(absorb, list | tuple) and len(absorb) == 1:
             absorb = absorb[0]
         # As in memory, '.' leaves out the column that a side Series is named after.
-        reserved = [
-            value.name
-            for value in (weights, groups, absorb, *inputs.offsets.values())
-            if _is_series(value)
-        ]
+        given = weights, groups, absorb, *inputs.offsets.values()
+        reserved = [value.name for value in given if _is_series(value)]
         frame, weights = _as_column(data, weights, "weights")
         offsets = inputs.offsets
         for argument, value in offsets.items():
@@ -140,20 +137,17 @@ def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
     """Describe a side Series as one in memory is, not as the column that it became."""
     for argument in "weights", "groups":
         if getattr(schema, argument) == f"<{argument}>":
-            name = getattr(inputs, argument).name
             changed: dict[str, Any] = {
-                argument: argument if name is None else str(name)
+                argument: name_of(getattr(inputs, argument), argument)
             }
             schema = replace(schema, **changed)
     for argument, value in inputs.offsets.items():
         if _is_series(value):
-            schema.offsets[argument] = (
-                argument if value.name is None else str(value.name)
-            )
+            schema.offsets[argument] = name_of(value, argument)
             schema.offset_columns.pop(argument, None)
     if schema.fixed_effects and schema.fixed_effects[0].name == "<absorb>":
         given = inputs.absorb if _is_series(inputs.absorb) else inputs.absorb[0]
-        name = "absorb[0]" if given.name is None else str(given.name)
+        name = name_of(given, "absorb[0]")
         by_name = name not in inputs.data.columns
         effect = replace(schema.fixed_effects[0], name=name, parts=[], by_name=by_name)
         schema = replace(schema, fixed_effects=[effect])
@@ -164,14 +158,8 @@ def _plan(reader: Reader, found: Scan, meta: pd.DataFrame) -> tuple[Schema, Buil
     """Turn a survey into the schema, and the means to build any partition's design."""
     bound, counts = reader.formula, found.counts
     nobs = int(partition_starts(found, kept=True)[-1])
-    dropped = count_dropped(
-        counts["zeros"],
-        counts["candidates"],
-        counts["complete"],
-        nobs,
-        found.missing,
-        reader.uniform,
-    )
+    sizes = counts["candidates"], counts["complete"], nobs
+    dropped = count_dropped(counts["zeros"], *sizes, found.missing, reader.uniform)
     groups = effect_name(bound.group_parts) if bound.groups else None
     sample = sample_across(reader, found, meta)
     audit.warn_of_missing(found.term_missing)
@@ -182,18 +170,21 @@ def _plan(reader: Reader, found: Scan, meta: pd.DataFrame) -> tuple[Schema, Buil
     design = plan(bound, variables, lambda width: min(nobs, 4 * width))
     names, alone = review(bound, design), list(reader.singletons)
     warn_of_untidy_labels(list(found.clusters), f"groups ({groups})")
-    for parts in bound.fixed_effects:
-        warn_of_untidy_labels(
-            [*found.levels, *alone], f"The fixed effect {effect_name(parts)}"
-        )
     shares = np.array([level.weight for level in found.levels.values()])
     shares /= shares.sum() or 1
+    levels, fixed_effects = list(found.levels), []
+    for parts in bound.fixed_effects:
+        name = effect_name(parts)
+        warn_of_untidy_labels(levels + alone, f"The fixed effect {name}")
+        fixed_effects.append(
+            FixedEffect(name, levels, parts, alone=alone, shares=shares)
+        )
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
     if () in bound.terms:
         low[0] = high[0] = 1.0
     order = [*(each.code for each in bound.expressions), *found.missing]
-    gaps_in = sorted(
-        found.missing, key=lambda name: (-found.missing[name], order.index(name))
+    missing_in = sorted(
+        found.missing, key=lambda n: (-found.missing[n], order.index(n))
     )
     schema = Schema(
         names=names,
@@ -203,22 +194,16 @@ def _plan(reader: Reader, found: Scan, meta: pd.DataFrame) -> tuple[Schema, Buil
         low=low,
         high=high,
         dropped=dropped,
-        missing_in=gaps_in,
+        missing_in=missing_in,
         offsets={argument: str(name) for argument, name in bound.offsets.items()},
         design=design,
         rounding=rounding_of(bound, design, sample),
         weights=None if bound.weights is None else str(bound.weights),
         groups=groups,
         group_count=len(found.clusters),
-        fixed_effects=[
-            FixedEffect(
-                effect_name(p), list(found.levels), p, alone=alone, shares=shares
-            )
-            for p in bound.fixed_effects
-        ],
+        fixed_effects=fixed_effects,
         **bound.described(),
     )
-    clusters, levels = (
-        {k: at for at, k in enumerate(each)} for each in (found.clusters, found.levels)
-    )
-    return schema, Builder(reader, design, names, clusters, levels)
+    cluster_codes = {label: code for code, label in enumerate(found.clusters)}
+    level_code = {label: code for code, label in enumerate(levels)}
+    return schema, Builder(reader, design, names, cluster_codes, level_code)

@@ -45,12 +45,10 @@ class ChunkBuilder:
     def _block(
         self, partition: Partition, rows: Ints, bounds: Ints | None = None
     ) -> RowChunk:
-        levels = (
-            np.zeros(len(rows), int)
-            if partition.levels is None
-            else partition.levels[rows]
-        )
         read = partition.read(rows)[0]
+        levels = (
+            read.fixed_effects[0] if read.fixed_effects else np.zeros(len(rows), int)
+        )
         weights = np.ones(len(rows)) if read.weights is None else read.weights
         joined = np.column_stack([read.exog, read.endog])
         joined -= self.means[0] if len(self.means) == 1 else self.means[levels]
@@ -58,9 +56,8 @@ class ChunkBuilder:
         joined *= roots[:, None]
         share, basis = weights / self.level_weights[levels], np.zeros((len(rows), 0))
         if self.hat == "dummies":
-            basis = (levels[:, None] == np.arange(len(self.means))) * np.sqrt(share)[
-                :, None
-            ]
+            dummies = levels[:, None] == np.arange(len(self.means))
+            basis = dummies * np.sqrt(share)[:, None]
         return RowChunk(joined, bounds, basis, share * (self.hat == "leverage"), roots)
 
     def by_row(self, function: ChunkFunction, frame: pd.DataFrame) -> pd.Series:
@@ -69,10 +66,10 @@ class ChunkBuilder:
         if partition is None:
             return pd.Series(index=frame.index[:0], dtype=float)
         values = np.empty(len(partition.endog))
-        spans: Iterable[tuple[Ints, Ints | None]] = (
-            (r, None) for r in partition.chunks()
-        )
-        if partition.clusters is not None:
+        spans: Iterable[tuple[Ints, Ints | None]]
+        if partition.clusters is None:
+            spans = ((rows, None) for rows in partition.chunks())
+        else:
             spans = cluster_spans(partition.clusters, partition.step)
         for rows, bounds in spans:
             values[rows] = function(self._block(partition, rows, bounds))
@@ -107,9 +104,8 @@ class ChunkBuilder:
         for cluster in np.unique(clusters[large[clusters]]).tolist():
             for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
                 chunk = self._block(partition, rows)
-                share = _Triangle(
-                    compress(np.hstack([chunk.rows, chunk.fixed_effects_factor]))
-                )
+                joined = np.hstack([chunk.rows, chunk.fixed_effects_factor])
+                share = _Triangle(compress(joined))
                 triangles[cluster] = passes.merge_results(triangles.get(cluster), share)
         return total, triangles
 

@@ -19,19 +19,16 @@ _CHUNK_CELLS = 2**22
 
 def lazy(frame: Any, job: Any) -> Any:
     """Map a job that gives a Series of floats over the partitions."""
-    return frame.map_partitions(
-        Task(job), meta=pd.Series(index=frame._meta.index, dtype=float)
-    )
+    meta = pd.Series(index=frame._meta.index, dtype=float)
+    return frame.map_partitions(Task(job), meta=meta)
 
 
 def lazy_outputs(
     frame: Any, builder: Builder, line: LinearPredictor, mean: Mean
 ) -> tuple[Any, Any]:
     """Return the fitted values and the residuals of the rows that were kept."""
-    frame, job = (
-        builder.reader.project(frame),
-        partial(_output, builder.without_clusters(), line, mean),
-    )
+    frame = builder.reader.project(frame)
+    job = partial(_output, builder.without_clusters(), line, mean)
     return lazy(frame, partial(job, False)), lazy(frame, partial(job, True))
 
 
@@ -46,16 +43,12 @@ def _output(
     if partition is None:
         return pd.Series(index=frame.index[:0], dtype=float)
     codes = [] if partition.levels is None else [partition.levels]
-    fitted = np.concatenate(
-        [
-            line.at(partition.exog(rows), [c[rows] for c in codes])
-            for rows in partition.chunks()
-        ]
-    )
+    chunks = partition.chunks()
+    parts = (line.at(partition.exog(r), [c[r] for c in codes]) for r in chunks)
+    fitted = np.concatenate(list(parts))
     fitted = mean(fitted if partition.offset is None else fitted + partition.offset)
-    return pd.Series(
-        partition.endog - fitted if residual else fitted, partition.table.index
-    )
+    values = partition.endog - fitted if residual else fitted
+    return pd.Series(values, partition.table.index)
 
 
 def lazy_prediction(
@@ -76,9 +69,8 @@ def lazy_prediction(
         )
     needed = [name for variable in variables for name in variable.expression.columns]
     for effect in schema.fixed_effects:
-        needed += [name for part in effect.parts for name in part.columns] or [
-            effect.name
-        ]
+        read = [name for part in effect.parts for name in part.columns]
+        needed += read or [effect.name]
     for argument, value in request.offsets.items():
         if not isinstance(value, str | Real | ColumnLabel):
             raise TypeError(

@@ -75,6 +75,13 @@ class Partitions:
             self.cache.grouped, self.cache.whole = pieces[0].grouped, whole
         return self.cache.whole
 
+    def _run(self, frame: Any, job: Any, label: str) -> Any:
+        """Run a job on the needed columns of every partition, and merge the results."""
+        return passes.run(self.builder.reader.project(frame), job, label, self.track)
+
+    def _sample_stats(self, grouped: WithinStats, thin: Mask | None) -> SampleStats:
+        return SampleStats(grouped.stats(bool(self.schema.fixed_effects)), thin)
+
     def _all_rows(self) -> WithinStats:
         if self._grouped is None:
             self.whole()
@@ -88,16 +95,12 @@ class Partitions:
         builder = replace(self.builder, working_response=working_response)
         builder = builder if self.held_out_fold else builder.without_clusters()
         job = partial(reweight_partition, builder, self.held_out_fold, reduced)
-        return passes.run(
-            builder.reader.project(self.frame), job, "Reweighting rows", self.track
-        )
+        return self._run(self.frame, job, "Reweighting rows")
 
     def reweighted(self, working_response: WorkingResponse) -> tuple["Partitions", Any]:
         """Reduce the rows under another outcome and other weights."""
         grouped, total = self._reweighting(working_response, reduced=True)
-        whole = SampleStats(
-            grouped.stats(bool(self.schema.fixed_effects)), self.whole().thin
-        )
+        whole = self._sample_stats(grouped, self.whole().thin)
         builder = replace(self.builder, working_response=working_response)
         return replace(self, builder=builder, cache=StatsCache(whole, grouped)), total
 
@@ -109,9 +112,7 @@ class Partitions:
         self, frame: Any, builder: Builder, rule: FoldRule | None
     ) -> dict[Any, Piece]:
         job = partial(reduce_partition, builder, rule, self.find_thin)
-        pieces = passes.run(
-            builder.reader.project(frame), job, "Reducing rows", self.track
-        )
+        pieces = self._run(frame, job, "Reducing rows")
         nobs = sum(piece.grouped.nobs for piece in pieces.values())
         if nobs != self.schema.nobs:
             raise ValueError(
@@ -133,28 +134,20 @@ class Partitions:
     ) -> list[SampleStats]:
         """Finish the merger of all pieces, then of all but each one in turn."""
         tallies = [piece.tally for piece in merged if piece.tally is not None]
-        suspects = sorted(
-            {suspect for tally in tallies for suspect in tally.suspects()}
-        )
+        suspects = sorted({pair for tally in tallies for pair in tally.suspects()})
         sums = [np.zeros((3, 0))] * len(pieces)
         if suspects:
             job = partial(sum_about_suspects, builder, rule, suspects)
-            found = passes.run(
-                builder.reader.project(frame), job, "Checking thin columns", self.track
-            )
+            found = self._run(frame, job, "Checking thin columns")
             sums = [found[fold] for fold in pieces]
-        totals = [
-            merge_all(sums, np.add),
-            *(leave_each_out(sums, np.add) if rule else ()),
-        ]
+        totals = [merge_all(sums, np.add)]
+        totals += leave_each_out(sums, np.add) if rule else []
         parts = []
         for piece, total in zip(merged, totals, strict=True):
             thin: Mask | None = None
             if piece.tally is not None:
                 thin = piece.tally.thin(dict(zip(suspects, total.T, strict=True)))
-            parts.append(
-                SampleStats(piece.grouped.stats(bool(self.schema.fixed_effects)), thin)
-            )
+            parts.append(self._sample_stats(piece.grouped, thin))
         return parts
 
     def split(self, folds: Any, seed: int) -> Split:
@@ -172,10 +165,8 @@ class Partitions:
         if flags and np.sum(flags, axis=0).max() > 1:
             warn_of_split_groups()
 
-        merged = [
-            merge_all(held_out, Piece.merge),
-            *leave_each_out(held_out, Piece.merge),
-        ]
+        merged = [merge_all(held_out, Piece.merge)]
+        merged += leave_each_out(held_out, Piece.merge)
         whole, *training = self._parts(frame, builder, rule, pieces, merged)
         self._grouped = merged[0].grouped
         tests = (
@@ -195,9 +186,8 @@ class Partitions:
         check_fold_limit(count)
         if self.scan.clusters:
             each = np.arange(len(self.scan.clusters))
-            return FoldRule(
-                count, by_cluster=assign_folds(count, len(each), each, seed)
-            )
+            folds = assign_folds(count, len(each), each, seed)
+            return FoldRule(count, by_cluster=folds)
         check_fold_count(count, self.schema.nobs, "rows")
         return FoldRule(count, seed, starts=partition_starts(self.scan, kept=True))
 
@@ -211,11 +201,9 @@ class Partitions:
         self, params: Floats, *, random: bool = False
     ) -> list[Floats]:
         """Return effects that cancel the given coefficients in every row."""
-        return (
-            [-self._all_rows().means[:, :-1] @ params]
-            if self.schema.fixed_effects
-            else []
-        )
+        if not self.schema.fixed_effects:
+            return []
+        return [-self._all_rows().means[:, :-1] @ params]
 
     @property
     def cluster_count(self) -> int:
@@ -264,10 +252,8 @@ class Partitions:
         intact: bool = False,
     ) -> Any:
         """Add up a function of blocks of whole clusters, in one or two passes."""
-        frame, blocker = (
-            self.builder.reader.project(self.frame),
-            self._chunk_builder(clustered, hat),
-        )
+        frame = self.builder.reader.project(self.frame)
+        blocker = self._chunk_builder(clustered, hat)
         if clustered and self.cluster_count:
             return sum_over_clusters(
                 blocker, function, frame, self.scan, self.track, intact
@@ -291,15 +277,12 @@ class Partitions:
 
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
         """Return a function's values as a lazy Series, shuffled if clusters must be."""
-        frame, blocker = (
-            self.builder.reader.project(self.frame),
-            self._chunk_builder(clustered, True),
-        )
+        frame = self.builder.reader.project(self.frame)
+        blocker = self._chunk_builder(clustered, True)
         homes = (cluster.owner for cluster in self.scan.clusters.values())
         if clustered and None in homes:
-            frame = gather_clusters(
-                frame, self.builder, np.ones(self.cluster_count, bool)
-            )
+            every = np.ones(self.cluster_count, bool)
+            frame = gather_clusters(frame, self.builder, every)
         return lazy(frame, partial(blocker.by_row, function))
 
 

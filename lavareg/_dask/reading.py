@@ -1,6 +1,6 @@
 """A partition read by the same code as a table in memory, a few rows at a time."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,23 +57,12 @@ class Reader:
 
     def project(self, frame: Any, columns: Iterable[Hashable] | None = None) -> Any:
         """Keep only the columns needed, so that Dask reads no others."""
+        formula = self.formula
         if columns is None:
-            columns = (
-                name for each in self.formula.expressions for name in each.columns
-            )
-        effect = (name for part in self.formula.parts for name in part.columns)
-        auxiliary = (
-            self.formula.weights,
-            *(part.columns[0] for part in self.formula.group_parts),
-        )
-        needed = {
-            *columns,
-            *effect,
-            *auxiliary,
-            *self.formula.offsets.values(),
-            SUBSET,
-            FOLD,
-        }
+            columns = (name for e in formula.expressions for name in e.columns)
+        needed = {*columns, formula.weights, *formula.offsets.values(), SUBSET, FOLD}
+        needed.update(name for part in formula.parts for name in part.columns)
+        needed.update(part.columns[0] for part in formula.group_parts)
         return frame[[name for name in frame.columns if name in needed]]
 
     def candidates(
@@ -92,18 +81,15 @@ class Reader:
         table, auxiliary, zeros = self.candidates(partition)
         values, gaps = [], []
         if len(table):
-            values = evaluate_all(
-                self.formula.expressions, table, [self.formula.outcome_kind, *kinds]
-            )
+            kinds = [self.formula.outcome_kind, *kinds]
+            values = evaluate_all(self.formula.expressions, table, kinds)
             gaps = self.formula.missing_masks(values)
         complete, counts = complete_rows(gaps, auxiliary, table.index, self.missing)
         keep = complete
         if self.singletons:
             levels = auxiliary.fixed_effects[0].values
-            alone = np.array(
-                [level in self.singletons for level in levels.found] + [False]
-            )
-            keep = complete & ~alone[levels.codes]
+            alone = [level in self.singletons for level in levels.found]
+            keep = complete & ~np.array([*alone, False])[levels.codes]
         return Evaluated(table, auxiliary, values, zeros, complete, keep, counts)
 
 
@@ -124,33 +110,22 @@ class Builder:
     def open(self, partition: pd.DataFrame) -> "Partition | None":
         """Prepare the kept rows of a partition, if it has any."""
         variables = self.design.variables
-        found = self.reader.evaluate(
-            partition, [variable.kind for variable in variables]
-        )
+        found = self.reader.evaluate(partition, [v.kind for v in variables])
         if found is None or not found.keep.any():
             return None
         rows = np.flatnonzero(found.keep)
-        auxiliary, codes = (
-            found.auxiliary.take(rows),
-            encoded(variables, found.values[1:]),
-        )
+        auxiliary = found.auxiliary.take(rows)
+        codes = encoded(variables, found.values[1:])
         for variable, coded in zip(variables, codes, strict=True):
             if variable.levels is not None:
                 _require_known(variable.expression.code, coded[rows])
+        endog = single_outcome(self.reader.formula, found.values[0])[rows]
+        clusters = _numbered(auxiliary.clusterings, self.clusters)
+        levels = _numbered(auxiliary.fixed_effects, self.levels)
+        offset = None if auxiliary.offset is None else auxiliary.offset.values
+        table, weights = found.table.take(rows), auxiliary.weights
         return Partition(
-            self,
-            found.table.take(rows),
-            rows,
-            codes,
-            single_outcome(self.reader.formula, found.values[0])[rows],
-            auxiliary.weights,
-            None
-            if auxiliary.groups is None
-            else _numbered(auxiliary.groups, self.clusters),
-            _numbered(auxiliary.fixed_effects[0], self.levels)
-            if auxiliary.fixed_effects
-            else None,
-            None if auxiliary.offset is None else auxiliary.offset.values,
+            self, table, rows, codes, endog, weights, clusters, levels, offset
         )
 
     def without_clusters(self) -> "Builder":
@@ -158,12 +133,12 @@ class Builder:
         return replace(self, clusters={})
 
 
-def _numbered(labels: Labels, known: dict[Any, int]) -> Ints | None:
-    if not known:
+def _numbered(groupings: Sequence[Labels], known: dict[Any, int]) -> Ints | None:
+    if not groupings or not known:
         return None
-    found = labels.values
-    codes = np.array([known.get(level, -1) for level in found.found])[found.codes]
-    _require_known(labels.name, codes)
+    values = groupings[0].values
+    codes = np.array([known.get(level, -1) for level in values.found])[values.codes]
+    _require_known(groupings[0].name, codes)
     return codes
 
 
@@ -189,19 +164,13 @@ class Partition:
     levels: Ints | None
     offset: Floats | None
 
-    def raw(self, rows: Ints, fold_parts: Ints | None = None) -> RawRows:
-        """Build some kept rows as they were read."""
-        weights, offset = (
-            None if v is None else v[rows] for v in (self.weights, self.offset)
-        )
-        effects = [] if self.levels is None else [self.levels[rows]]
-        return RawRows(
-            self.exog(rows), self.endog[rows], weights, offset, effects, fold_parts
-        )
-
     def read(self, rows: Ints, fold_parts: Ints | None = None) -> tuple[RawRows, Any]:
         """Build some kept rows, restated if the builder says so, with the sum that gives."""
-        raw = self.raw(rows, fold_parts)
+        weights = None if self.weights is None else self.weights[rows]
+        offset = None if self.offset is None else self.offset[rows]
+        levels = [] if self.levels is None else [self.levels[rows]]
+        exog, endog = self.exog(rows), self.endog[rows]
+        raw = RawRows(exog, endog, weights, offset, levels, fold_parts)
         if self.builder.working_response is None:
             return raw, None
         endog, weights, total = self.builder.working_response(raw)

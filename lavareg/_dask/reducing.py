@@ -120,9 +120,8 @@ def reduce_partition(
         if clusters is not None:
             clusters = np.bincount(clusters, minlength=len(builder.clusters)) > 0
         grouped = WithinStats.of(exog, partition.endog[rows], weights, levels)
-        piece = Piece(
-            grouped, Tally.of(exog) if find_thin else None, low, high, clusters
-        )
+        tally = Tally.of(exog) if find_thin else None
+        piece = Piece(grouped, tally, low, high, clusters)
         pieces[fold] = merge_results(pieces.get(fold), piece)
     return pieces
 
@@ -138,9 +137,8 @@ def sum_about_suspects(
     columns, centres = map(np.array, zip(*suspects, strict=True))
     sums: dict[Any, Floats] = {}
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
-        sums[fold] = sums.get(fold, 0) + sums_about(
-            partition.exog(rows).T[columns], centres
-        )
+        values = partition.exog(rows).T[columns]
+        sums[fold] = sums.get(fold, 0) + sums_about(values, centres)
     return sums
 
 
@@ -157,10 +155,8 @@ def reweight_partition(
         role = HELD_OUT if mark and fold == mark[1] else TRAINING
         read, total = partition.read(rows, np.full(len(rows), role))
         levels = read.fixed_effects[0] if read.fixed_effects else None
-        grouped = (
-            WithinStats.of(read.exog, read.endog, read.weights, levels)
-            if reduced
-            else None
-        )
+        grouped = None
+        if reduced:
+            grouped = WithinStats.of(read.exog, read.endog, read.weights, levels)
         found = merge_results(found, (grouped, total))
     return found

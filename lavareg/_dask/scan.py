@@ -32,7 +32,7 @@ from lavareg._data.tables.limits import require_finite
 from lavareg._data.tables.table import Table
 from lavareg._data.tables.text import refuse_disguised_numbers
 from lavareg._progress import Tracker
-from lavareg._types import Floats, Ints, Mask
+from lavareg._types import Floats, Mask
 
 # With more levels in one partition, numbers written as text are refused there.
 _MOST_DISGUISED = 1000
@@ -64,26 +64,16 @@ class Kind:
         if not isinstance(values, Levels):
             return cls(factor.code, len(values))
         counts = Counter(values.counts())
-        if (
-            len(counts) > _MOST_DISGUISED
-            and values.declared is None
-            and not values.marked
-        ):
+        declared, marked = values.declared, values.marked
+        if len(counts) > _MOST_DISGUISED and declared is None and not marked:
             refuse_disguised_numbers(counts, subject_of(factor))
-        sums = np.bincount(
-            values.codes[keep], None if weights is None else weights[keep]
-        )
+        weights = None if weights is None else weights[keep]
+        sums = np.bincount(values.codes[keep], weights)
         kept = Counter(dict(zip(values.found, sums.tolist(), strict=False)))
         has_floats = any(isinstance(level, float) for level in values.found)
+        ordered = values.is_ordered
         return cls(
-            factor.code,
-            None,
-            counts,
-            kept,
-            values.declared,
-            values.marked,
-            has_floats,
-            values.is_ordered,
+            factor.code, None, counts, kept, declared, marked, has_floats, ordered
         )
 
     def merge(self, other: "Kind") -> "Kind":
@@ -97,9 +87,8 @@ class Kind:
             )
         declared = None
         if self.declared is not None or other.declared is not None:
-            declared = list(
-                dict.fromkeys([*(self.declared or ()), *(other.declared or ())])
-            )
+            both = [*(self.declared or ()), *(other.declared or ())]
+            declared = list(dict.fromkeys(both))
         found = self.found.copy()
         found.update(other.found)
         return replace(
@@ -175,56 +164,46 @@ class Scan:
     """
 
     sizes: dict[int, tuple[int, int]]
-    counts: Counter[str]
-    missing: Counter[str]
-    kinds: dict[int, Kind]
-    clusters: dict[Any, Group]
-    levels: dict[Any, Group]
-    term_missing: audit.MissingCounts
-    samples: list[pd.DataFrame]
+    counts: Counter[str] = field(default_factory=Counter)
+    missing: Counter[str] = field(default_factory=Counter)
+    kinds: dict[int, Kind] = field(default_factory=dict)
+    clusters: dict[Any, Group] = field(default_factory=dict)
+    levels: dict[Any, Group] = field(default_factory=dict)
+    term_missing: audit.MissingCounts = field(default_factory=Counter)
+    samples: list[pd.DataFrame] = field(default_factory=list)
 
     def merge(self, other: "Scan") -> "Scan":
         """Pool two surveys."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        merge = passes.merge_results
         return Scan(
-            *(
-                a + b if isinstance(a, Counter) else passes.merge_results(a, b)
-                for a, b in pairs
-            )
+            *(a + b if isinstance(a, Counter) else merge(a, b) for a, b in pairs)
         )
 
 
 def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
     """Survey the table, and once more if levels that say nothing have to go."""
-    found = passes.run(
-        reader.project(frame), partial(_scan_partition, reader), "Reading levels", track
+    job = partial(_scan_partition, reader)
+    found = passes.run(reader.project(frame), job, "Reading levels", track)
+    uniform = {k: g.rows for k, g in found.levels.items() if g.limit is not None}
+    singletons = frozenset(
+        k for k, g in found.levels.items() if g.rows == 1 or k in uniform
     )
-    if singletons := frozenset(
-        k
-        for k, level in found.levels.items()
-        if level.rows == 1 or level.limit is not None
-    ):
-        uniform = sum(
-            each.rows for each in found.levels.values() if each.limit is not None
-        )
-        return scan(
-            replace(reader, singletons=singletons, uniform=uniform), frame, track
-        )
-    return reader, found
+    if not singletons:
+        return reader, found
+    reader = replace(reader, singletons=singletons, uniform=sum(uniform.values()))
+    return scan(reader, frame, track)
 
 
 def with_events(reader: Reader, frame: Any, track: Tracker) -> Reader:
     """Find the two levels of a binary outcome, unless it is numeric."""
-    bound = reader.formula
-    plain = (
-        bound.outcome.is_column and frame.dtypes[bound.outcome.columns[0]].kind in "iuf"
-    )
+    bound, outcome = reader.formula, reader.formula.outcome
+    plain = outcome.is_column and frame.dtypes[outcome.columns[0]].kind in "iuf"
     if plain or not is_binary(bound.family):
         return reader
     job = partial(_outcome_levels, reader)
-    kind = passes.run(
-        reader.project(frame, bound.outcome.columns), job, "Reading the outcome", track
-    )
+    projected = reader.project(frame, outcome.columns)
+    kind = passes.run(projected, job, "Reading the outcome", track)
     if kind is None or kind.width is not None:
         return reader
     found = list(kind.found)
@@ -232,9 +211,8 @@ def with_events(reader: Reader, frame: Any, track: Tracker) -> Reader:
         as_levels = replace(reader, formula=replace(bound, events=found))
         again = partial(_levels_of_complete_rows, as_levels)
         found = passes.run(reader.project(frame), again, "Reading the outcome", track)
-    events = two_levels(
-        found, None if kind.mixed else kind.declared, bound.outcome_name
-    )
+    declared = None if kind.mixed else kind.declared
+    events = two_levels(found, declared, bound.outcome_name)
     return replace(reader, formula=replace(bound, events=events))
 
 
@@ -243,40 +221,27 @@ def _outcome_levels(reader: Reader, partition: pd.DataFrame, _: int) -> Kind | N
         return None
     values = evaluate(reader.formula.outcome, table, None)
     present = ~missing_rows(values)
-    return (
-        Kind.of(reader.formula.outcome, values, present, None)
-        if present.any()
-        else None
-    )
+    if not present.any():
+        return None
+    return Kind.of(reader.formula.outcome, values, present, None)
 
 
 def _levels_of_complete_rows(
     reader: Reader, partition: pd.DataFrame, _: int
 ) -> list[Any]:
     found = reader.evaluate(partition, [None] * len(reader.formula.factors))
-    if (
-        found is None
-        or not found.values
-        or not isinstance(read := found.values[0], Levels)
-    ):
+    if found is None or not found.values:
         return []
-    return [read.found[code] for code in np.unique(read.codes[found.complete])]
+    if not isinstance(outcome := found.values[0], Levels):
+        return []
+    return [outcome.found[code] for code in np.unique(outcome.codes[found.complete])]
 
 
 def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Scan:
     factors = reader.formula.factors
     found = reader.evaluate(partition, [None] * len(factors))
     kept = 0 if found is None else int(found.keep.sum())
-    result = Scan(
-        {number: (len(partition), kept)},
-        Counter(),
-        Counter(),
-        {},
-        {},
-        {},
-        Counter(),
-        [],
-    )
+    result = Scan({number: (len(partition), kept)})
     if found is None:
         return result
     result.missing.update(found.missing_counts)
@@ -297,34 +262,23 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
                 factor, values, found.keep, found.auxiliary.weights
             )
 
-    auxiliary = found.auxiliary.take(np.flatnonzero(found.keep))
-    groups = None if auxiliary.groups is None else auxiliary.groups.values
-    if groups is not None:
-        result.clusters.update(
-            _groups(groups, auxiliary.weights, np.zeros(kept, int), [number])
-        )
+    auxiliary, zeros = (
+        found.auxiliary.take(np.flatnonzero(found.keep)),
+        np.zeros(kept, int),
+    )
+    clusters = Levels(zeros, [None])
+    if auxiliary.groups is not None:
+        clusters, here = auxiliary.groups.values, Levels(zeros, [number])
+        result.clusters.update(_groups(clusters, auxiliary.weights, here))
     if auxiliary.fixed_effects:
-        homes = (
-            (np.zeros(kept, int), [None])
-            if groups is None
-            else (groups.codes, groups.found)
-        )
-        labels, endog = (
-            auxiliary.fixed_effects[0].values,
-            single_outcome(reader.formula, found.values[0]),
-        )
-        levels = _groups(labels, auxiliary.weights, *homes)
+        labels = auxiliary.fixed_effects[0].values
+        endog = single_outcome(reader.formula, found.values[0])[found.keep]
+        result.levels.update(_groups(labels, auxiliary.weights, clusters))
         sizes = np.bincount(labels.codes)
-        for limit, rows in enumerate(
-            at_limits(endog[found.keep], reader.formula.family)
-        ):
-            for code in np.flatnonzero(
-                (np.bincount(labels.codes, rows) == sizes) & (sizes > 0)
-            ):
-                levels[labels.found[code]] = replace(
-                    levels[labels.found[code]], limit=limit
-                )
-        result.levels.update(levels)
+        for limit, at_limit in enumerate(at_limits(endog, reader.formula.family)):
+            uniform = (np.bincount(labels.codes, at_limit) == sizes) & (sizes > 0)
+            for level in (labels.found[code] for code in np.flatnonzero(uniform)):
+                result.levels[level] = replace(result.levels[level], limit=limit)
     return result
 
 
@@ -340,9 +294,8 @@ def _check(reader: Reader, found: Evaluated) -> audit.MissingCounts:
         raise not_row_wise_error(pooled[0])
     for expression, value in zip(reader.formula.expressions, found.values, strict=True):
         if not isinstance(value, Levels) and np.isinf(value).any():
-            require_finite(
-                value[:, found.keep].T, [expression.code] * len(value), index
-            )
+            names = [expression.code] * len(value)
+            require_finite(value[:, found.keep].T, names, index)
     return gaps
 
 
@@ -363,17 +316,10 @@ def sample_across(reader: Reader, found: Scan, meta: pd.DataFrame) -> Table:
     return table
 
 
-def _groups(
-    labels: Levels, weights: Floats | None, homes: Ints, home_names: list[Any]
-) -> dict[Any, Group]:
-    """Count each label's rows, in order of appearance, and see if they share a home."""
-    stats = (
-        pd.Series(homes).groupby(labels.codes, sort=False).agg(["size", "min", "max"])
-    )
-    sums = np.bincount(labels.codes, weights)
-    return {
-        labels.found[code]: Group(
-            size, float(sums[code]), home_names[low] if low == high else None
-        )
-        for code, size, low, high in stats.itertuples()
-    }
+def _groups(labels: Levels, weights: Floats | None, owners: Levels) -> dict[Any, Group]:
+    by_label = pd.Series(owners.codes).groupby(labels.codes, sort=False)
+    sums, groups = np.bincount(labels.codes, weights), {}
+    for code, size, low, high in by_label.agg(["size", "min", "max"]).itertuples():
+        owner = owners.found[low] if low == high else None
+        groups[labels.found[code]] = Group(size, float(sums[code]), owner)
+    return groups

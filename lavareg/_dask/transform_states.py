@@ -41,21 +41,17 @@ class Sketch:
     def of(cls, values: Floats) -> "Sketch":
         """Take the first look at a block that is not empty."""
         ordered = np.sort(values)
-        ends = np.unique(
-            np.ceil(np.linspace(0, len(values), _SKETCH_POINTS + 1)).astype(int)
-        )
+        grid = np.linspace(0, len(values), _SKETCH_POINTS + 1)
+        ends = np.unique(np.ceil(grid).astype(int))
         runs = np.diff(ends)
         return cls(float(ordered[0]), ordered[ends[1:] - 1], runs, int(runs.max()))
 
     def merge(self, other: "Sketch") -> "Sketch":
         """Join two sketches."""
-        marks, runs = (
-            np.append(self.marks, other.marks),
-            np.append(self.runs, other.runs),
-        )
-        return Sketch(
-            min(self.least, other.least), marks, runs, self.slack + other.slack
-        )
+        marks = np.append(self.marks, other.marks)
+        runs = np.append(self.runs, other.runs)
+        least = min(self.least, other.least)
+        return Sketch(least, marks, runs, self.slack + other.slack)
 
     def positions(self, probabilities: Floats) -> Floats:
         """Return where quantiles fall among the sorted values, counting from zero."""
@@ -139,12 +135,10 @@ class _Spline:
     def state(self, windows: Windows | None) -> dict[str, Any]:
         options, spline = dict(self.options), BS()
         if windows is not None:
-            options["knots"] = windows.quantiles(
-                self.sketch.positions(self.probabilities)
-            )
-        spline.memorize_chunk(
-            np.array([self.sketch.least, self.sketch.marks.max()]), **options
-        )
+            positions = self.sketch.positions(self.probabilities)
+            options["knots"] = windows.quantiles(positions)
+        extremes = np.array([self.sketch.least, self.sketch.marks.max()])
+        spline.memorize_chunk(extremes, **options)
         spline.memorize_finish()
         return vars(spline)
 
@@ -174,9 +168,8 @@ def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
             elif isinstance(each, Poly):
                 waiting[at].states.append(vars(each))
             else:
-                waiting[at].states.append(
-                    moment_state(each.kind, each.count, each.mean, each.squares)
-                )
+                state = moment_state(each.kind, each.count, each.mean, each.squares)
+                waiting[at].states.append(state)
 
 
 def _transforms(expression: Expression) -> int:

@@ -14,6 +14,8 @@ from lavareg._data.tables.foreign import align, has_labels, to_pandas
 from lavareg._data.tables.table import Table
 from lavareg._types import Floats, Ints
 
+GROUP_NAMES = "groups", "groups[1]"
+
 
 @dataclass(frozen=True)
 class ColumnLabel:
@@ -34,15 +36,13 @@ class Offset:
         """Add up a column for each argument that was given. Gaps stay in."""
         if not columns:
             return None
-        names = {k: k if c.name is None else str(c.name) for k, c in columns.items()}
+        names = {k: name_of(column, k) for k, column in columns.items()}
         return cls(names, np.sum([_term(*pair) for pair in columns.items()], axis=0))
 
     @property
     def label(self) -> str:
         """Its name in a count of gaps."""
-        return " or ".join(
-            f"{argument} ({name})" for argument, name in self.names.items()
-        )
+        return " or ".join(f"{kind} ({name})" for kind, name in self.names.items())
 
     def require_finite(self, index: pd.Index) -> None:
         """Refuse rows, labelled by an index, that are in use but have no finite term."""
@@ -68,9 +68,6 @@ def _term(argument: str, column: pd.Series) -> Floats:
         with np.errstate(divide="ignore"):
             values = np.log(np.maximum(values, 0.0))
     return np.where(np.isinf(values), np.inf, values)
-
-
-GROUP_NAMES = "groups", "groups[1]"
 
 
 @dataclass(frozen=True)
@@ -187,20 +184,21 @@ def effects_from_arrays(absorb: Any, index: pd.Index, by_label: bool) -> list[La
     elif _is_list_of_columns(absorb, len(index)):
         columns = [one_column(value, index, "absorb", by_label) for value in absorb]
     elif np.ndim(to_pandas(absorb)) == 2:
-        frame = align(absorb, index, "absorb", by_label=by_label)
-        named = has_labels(frame)
-        columns = [
-            c if named else c.rename(None) for _, c in pd.DataFrame(frame).items()
-        ]
+        columns = _columns_of(align(absorb, index, "absorb", by_label=by_label))
     else:
         columns = [one_column(absorb, index, "absorb", by_label)]
     return [read_labels(column, f"absorb[{at}]") for at, column in enumerate(columns)]
 
 
+def _columns_of(table: Any) -> list[pd.Series]:
+    """Split a DataFrame into named Series, or a 2-D array into unnamed ones."""
+    named = has_labels(table)
+    return [c if named else c.rename(None) for _, c in pd.DataFrame(table).items()]
+
+
 def _is_list_of_columns(value: Any, nobs: int) -> bool:
-    if not isinstance(value, list | tuple):
-        return False
-    return all(np.shape(item)[:1] == (nobs,) for item in value)
+    is_list = isinstance(value, list | tuple)
+    return is_list and all(np.shape(item)[:1] == (nobs,) for item in value)
 
 
 def effect_name(parts: list[Expression]) -> str:
@@ -237,9 +235,7 @@ def split_groups(
     found = [] if groups is None else [groups]
     if isinstance(groups, list | tuple) and len(groups) != nobs:
         named = all(isinstance(each, str) for each in groups) or len(groups) <= 2
-        if all(
-            (named and is_name(each)) or np.shape(each) == (nobs,) for each in groups
-        ):
+        if all((named and is_name(g)) or np.shape(g) == (nobs,) for g in groups):
             found = list(groups)
     elif len(getattr(groups, "shape", ())) == 2 and groups.shape[1] > 1:
         frame = pd.DataFrame(to_pandas(groups))
@@ -262,11 +258,10 @@ def read_auxiliary(
     if weights is not None:
         column = one_column(weights, index, "weights", by_label)
         weights_name, weights = name_of(column, "weights"), read_weights(column)
-    groups = [
-        read_labels(one_column(each, index, "groups", by_label), name)
-        for each, name in zip(
-            split_groups(groups, len(index)), GROUP_NAMES, strict=False
-        )
+    groups = split_groups(groups, len(index))
+    clusterings = [
+        read_labels(one_column(values, index, "groups", by_label), name)
+        for values, name in zip(groups, GROUP_NAMES, strict=False)
     ]
     effects = [] if absorb is None else effects_from_arrays(absorb, index, by_label)
-    return AuxiliaryColumns(weights_name, weights, groups, effects)
+    return AuxiliaryColumns(weights_name, weights, clusterings, effects)

@@ -26,11 +26,9 @@ def read_folds(cv: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
             "cv must be a number of folds, a fold label for each row, or a "
             f"scikit-learn splitter or its splits, but got {cv!r}."
         )
-    if (
-        sample.clusters is not None
-        and isinstance(folds, np.ndarray)
-        and not is_nested(sample.clusters, folds)
-    ):
+    if sample.clusters is None or not isinstance(folds, np.ndarray):
+        return folds
+    if not is_nested(sample.clusters, folds):
         warn_of_split_groups()
     return folds
 

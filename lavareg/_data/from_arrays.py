@@ -86,9 +86,9 @@ def _default_names(low: Floats, high: Floats) -> list[Hashable]:
 def _is_borrowed(matrix: Floats, exog: Any) -> bool:
     """Spot a view, such as ``frame.to_numpy()``, of something that may be edited."""
     viewed = isinstance(exog, np.ndarray) and exog.base is not None
-    return (
-        viewed and not isinstance(exog, np.memmap) and np.may_share_memory(matrix, exog)
-    )
+    if not viewed or isinstance(exog, np.memmap):
+        return False
+    return np.may_share_memory(matrix, exog)
 
 
 def _rounding(exog: Any, outcome: pd.Series, width: int) -> Floats | None:
@@ -124,20 +124,16 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
     frames: dict[str, pd.DataFrame] = {}
     taken: set[Hashable] = set()
     for argument, given in parts.items():
-        value = align(
-            pd.DataFrame(given) if isinstance(given, Mapping) else given,
-            index,
-            argument,
-        )
+        given = pd.DataFrame(given) if isinstance(given, Mapping) else given
+        value = align(given, index, argument)
         frame = pd.DataFrame(value, index)
         names = frame.columns.tolist()
         if (value.ndim == 1 and value.name is None) or isinstance(value, np.ndarray):
             numbered = [f"z{at}" for at in range(1, len(names) + 1)]
             names = ["d"] * len(names) if argument == "treatment" else numbered
             if argument == "exog":
-                names = _default_names(
-                    *column_ranges(read_matrix(np.asarray(value))[0])
-                )
+                matrix = read_matrix(np.asarray(value))[0]
+                names = _default_names(*column_ranges(matrix))
         names = [f"{name} ({argument})" if name in taken else name for name in names]
         taken.update(names)
         frames[argument] = frame.set_axis(names, axis=1)
@@ -146,12 +142,10 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
             f"One endogenous regressor is supported, but treatment has {count} columns."
             " Pass one."
         )
-    joined = pd.concat(
-        [each.reset_index(drop=True) for each in frames.values()], axis=1
-    ).set_axis(index)
-    schema, sample = sample_from_arrays(
-        replace(inputs, data=joined, instrumented=False)
-    )
+    unlabelled = [frame.reset_index(drop=True) for frame in frames.values()]
+    joined = pd.concat(unlabelled, axis=1).set_axis(index)
+    inputs = replace(inputs, data=joined, instrumented=False)
+    schema, sample = sample_from_arrays(inputs)
     start = len(schema.names) - frames["instruments"].shape[1]
     if schema.intercept is not None and schema.intercept >= start - 1:
         raise ValueError(
@@ -159,9 +153,8 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
             "in exog, with statsmodels' add_constant."
         )
     columns = np.arange(start, len(schema.names))
-    return replace(
-        schema, treatment=start - 1, instruments=columns, labelled=bool(indexes)
-    ), sample
+    schema = replace(schema, treatment=start - 1, instruments=columns)
+    return replace(schema, labelled=bool(indexes)), sample
 
 
 def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
@@ -177,11 +170,8 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
     # Rows are named by the first argument that has labels, and others follow those.
     nested = absorb if isinstance(absorb, list | tuple) else [absorb]
     clusterings = split_groups(groups, len(matrix))
-    indexes = [
-        v.index
-        for v in (exog, endog, weights, *clusterings, *nested, *inputs.offsets.values())
-        if has_labels(v)
-    ]
+    arguments = exog, endog, weights, *clusterings, *nested, *inputs.offsets.values()
+    indexes = [v.index for v in arguments if has_labels(v)]
     by_label = bool(indexes) and len(indexes[0]) == len(matrix)
     index = indexes[0] if by_label else pd.RangeIndex(len(matrix))
 
@@ -192,10 +182,8 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
     auxiliary = replace(auxiliary, offset=Offset.of(columns))
     if auxiliary.fixed_effects and isinstance(given, pd.DataFrame):
         table = Table(given)
-        auxiliary = replace(
-            auxiliary,
-            fixed_effects=[e.checked_against(table) for e in auxiliary.fixed_effects],
-        )
+        checked = [e.checked_against(table) for e in auxiliary.fixed_effects]
+        auxiliary = replace(auxiliary, fixed_effects=checked)
 
     def complete() -> Mask:
         missing = [("exog", np.isnan(matrix.max(axis=1)))]

@@ -186,19 +186,18 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     values = evaluate_all(
         bound.expressions, table, kinds + [None] * len(bound.factors), Call.learn
     )
-    if isinstance(read := values[0], Levels):
-        complete = complete_rows(
-            bound.missing_masks(values), auxiliary, table.index, inputs.missing
-        )[0]
-        found = levels_in(read, complete)
-        levels = two_levels(found, read.declared, bound.outcome_name)
-        bound = replace(bound, events=levels)
+    gaps = bound.missing_masks(values)
+    if isinstance(outcome := values[0], Levels):
+        complete = complete_rows(gaps, auxiliary, table.index, inputs.missing)[0]
+        present = levels_in(outcome, complete)
+        events = two_levels(present, outcome.declared, bound.outcome_name)
+        bound = replace(bound, events=events)
     endog = single_outcome(bound, values[0])
     selection = Selection.make(
         source.index,
         table.rows,
         zero_weights,
-        bound.missing_masks(values),
+        gaps,
         auxiliary,
         inputs.missing,
         at_limits(endog, bound.family),
@@ -208,16 +207,13 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     require_memory(nobs, len(bound.terms))  # Planning so many terms takes seconds.
     factors = values[1:]
     variables = [
-        describe(*pair, nobs) for pair in zip(bound.factors, factors, strict=True)
+        describe(e, v, nobs) for e, v in zip(bound.factors, factors, strict=True)
     ]
     design = plan(bound, variables, lambda _: nobs)
-    kept = (
-        np.ones(len(table), bool)
-        if rows is None
-        else np.bincount(rows, minlength=len(table)) > 0
-    )
-    pooled, gaps = examine(bound, table, values, kept)
-    audit.warn_of_missing(gaps)
+    kept = np.zeros(len(table), bool)
+    kept[slice(None) if rows is None else rows] = True
+    pooled, missing_counts = examine(bound, table, values, kept)
+    audit.warn_of_missing(missing_counts)
     if pooled and len(table) < len(source):
         warn(
             f"{listing(pooled)} depends on other rows than its own, and does not see those "
@@ -228,9 +224,8 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     for variable, coded in zip(variables, codes, strict=True):
         if variable.levels is not None:
             at = coded if rows is None else coded[rows]
-            variable.count(
-                np.bincount(at, selection.auxiliary.weights, len(variable.levels))
-            )
+            weights = selection.auxiliary.weights
+            variable.count(np.bincount(at, weights, len(variable.levels)))
         variable.row_wise = variable.expression.code not in pooled
     names = review(bound, design)
     return selection.finish(

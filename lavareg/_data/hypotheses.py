@@ -124,10 +124,8 @@ class _Reader:
             matrix = self._by_label(matrix)
         matrix = np.atleast_2d(finite("The hypothesis", matrix))
         values = finite("The hypothesis", 0.0 if values is None else values).ravel()
-        if matrix.shape[1:] != self._targets.shape or len(values) not in (
-            1,
-            len(matrix),
-        ):
+        one_value_a_row = len(values) in (1, len(matrix))
+        if matrix.shape[1:] != self._targets.shape or not one_value_a_row:
             raise ValueError(
                 f"The hypothesis has a matrix of shape {matrix.shape} and {len(values)} "
                 f"values. It needs a column for each target ({listing(self._labels)}), and "
@@ -200,9 +198,8 @@ class _Reader:
                 f"({listing(self._labels)}), as in '2 * a - b = 1', with commas between "
                 "restrictions."
             ) from None
-        coefs, values = (
-            finite("The hypothesis", v) for v in (found.coefs, found.constants)
-        )
+        coefs = finite("The hypothesis", found.coefs)
+        values = finite("The hypothesis", found.constants)
         if rows is not None:
             return Hypothesis(np.kron(coefs, rows), np.repeat(values, len(rows)))
         return Hypothesis(coefs @ [*map(self._one_row_for, names)], values.ravel())

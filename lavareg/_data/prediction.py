@@ -33,6 +33,8 @@ _FAR = 3.0
 
 # How to name a categorical variable, its new values, and their training codes.
 _Categorical = tuple[str, Levels, Ints]
+# Turns a linear predictor into the mean of the outcome.
+Mean: TypeAlias = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -75,25 +77,18 @@ def read_new_rows(
         else:
             exog = _by_position(schema, data)
             labelled = has_labels(data) and len(data) == len(exog)
-            table = Table(
-                pd.DataFrame(index=data.index if labelled else range(len(exog)))
-            )
+            index = data.index if labelled else range(len(exog))
+            table = Table(pd.DataFrame(index=index))
         usable = ~np.isnan(exog.max(axis=1))
 
-    offsets = {
-        k: np.full(len(table), v) if isinstance(v, Real) else v
-        for k, v in offsets.items()
-    }
-    offset = Offset.of(
-        {
-            argument: table.raw(
-                value.label if isinstance(value, ColumnLabel) else value
-            )
-            if isinstance(value, str | ColumnLabel) and by_name
-            else one_column(value, table.index, argument, named)
-            for argument, value in offsets.items()
-        }
-    )
+    columns = {}
+    for argument, value in offsets.items():
+        if isinstance(value, str | ColumnLabel) and by_name:
+            columns[argument] = table.raw(getattr(value, "label", value))
+        else:
+            value = np.full(len(table), value) if isinstance(value, Real) else value
+            columns[argument] = one_column(value, table.index, argument, named)
+    offset = Offset.of(columns)
     if offset is not None:
         usable &= ~np.isnan(offset.values)
     effects = []
@@ -124,15 +119,9 @@ def read_new_rows(
         exog = np.zeros((0, len(schema.names)))
     ranges = require_finite(exog, schema.names, table.index[rows])
     _warn_of_extrapolation(schema, *ranges)
-    return NewRows(
-        table.index,
-        named,
-        usable,
-        exog,
-        [coded[rows] for coded in effects],
-        new[rows],
-        0.0 if offset is None else offset.values[rows],
-    )
+    effects = [coded[rows] for coded in effects]
+    offset_values = 0.0 if offset is None else offset.values[rows]
+    return NewRows(table.index, named, usable, exog, effects, new[rows], offset_values)
 
 
 def check_unseen_option(unseen: object) -> None:
@@ -183,10 +172,7 @@ def _evaluate(
 
 
 def _effect_levels(
-    effects: list[FixedEffect],
-    table: Table,
-    absorb: Any,
-    by_label: bool,
+    effects: list[FixedEffect], table: Table, absorb: Any, by_label: bool
 ) -> list[Levels]:
     expected = [effect for effect in effects if not effect.parts]
     if absorb is not None:
@@ -229,10 +215,8 @@ def _unseen_rows(subject: str, levels: Levels, new: Mask, unseen: str) -> Mask:
 def _require_shares(schema: Schema) -> None:
     variables = [] if schema.design is None else schema.design.variables
     shares = [each.shares for each in variables if each.levels is not None]
-    if any(
-        each is None
-        for each in [*shares, *(each.shares for each in schema.fixed_effects)]
-    ):
+    shares += [effect.shares for effect in schema.fixed_effects]
+    if any(each is None for each in shares):
         raise ValueError(
             "unseen='mean' needs each level's share of the rows, which files of format "
             "version 1 lack. Build the model again, or pass unseen='nan'."
@@ -275,10 +259,6 @@ def _warn_of_extrapolation(schema: Schema, low: Floats, high: Floats) -> None:
         )
 
 
-# Turns a linear predictor into the mean of the outcome.
-Mean: TypeAlias = Callable[[Floats], Floats]
-
-
 def identity(linear: Floats) -> Floats:
     """Return the linear predictor as it is."""
     return linear
@@ -298,9 +278,8 @@ class LinearPredictor:
 
     def at(self, exog: Floats, codes: list[Ints]) -> Floats:
         """Predict rows of the design, given their levels."""
-        levels = (
-            each[code] for each, code in zip(self.fixed_effects, codes, strict=True)
-        )
+        pairs = zip(self.fixed_effects, codes, strict=True)
+        levels = (values[code] for values, code in pairs)
         return np.asarray(sum(levels, exog @ self.params))
 
 
@@ -346,12 +325,8 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
     def along(line: LinearPredictor) -> Floats:
         # A new level's code is -2, so its mean effect is second from the end.
         effects = [
-            values
-            if each.shares is None
-            else np.append(values, [each.shares @ values, 0])
-            for each, values in zip(
-                schema.fixed_effects, line.fixed_effects, strict=True
-            )
+            values if fe.shares is None else np.append(values, [fe.shares @ values, 0])
+            for fe, values in zip(schema.fixed_effects, line.fixed_effects, strict=True)
         ]
         return LinearPredictor(line.params, effects).at(rows.exog, rows.fixed_effects)
 
@@ -360,9 +335,8 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
         part = along(bounds.part)
         beyond = part - np.clip(part, bounds.low, bounds.high)
         # The extreme training rows must not be moved by rounding error.
-        slack = 1e-7 * (bounds.high - bounds.low) + 1e-13 * np.abs(rows.exog) @ np.abs(
-            bounds.part.params
-        )
+        rounding = 1e-13 * np.abs(rows.exog) @ np.abs(bounds.part.params)
+        slack = 1e-7 * (bounds.high - bounds.low) + rounding
         excess[rows.usable] = np.where(np.abs(beyond) > slack, beyond, 0.0)
     values[rows.usable] = along(line) + rows.offset
     values = request.mean(values - excess)

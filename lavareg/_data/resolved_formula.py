@@ -29,10 +29,7 @@ from lavareg._data.formula.parser import (
     refuse_in_fixed_effect,
     warn_if_idle,
 )
-from lavareg._data.formula.variables import (
-    Values,
-    missing_rows,
-)
+from lavareg._data.formula.variables import Values, missing_rows
 from lavareg._data.row_selection import subset_rows, weighted_rows
 from lavareg._data.sample import Inputs
 from lavareg._data.tables.foreign import has_labels
@@ -104,12 +101,8 @@ def warn_of_possible_controls(
     """
     placed = {name for term in controls for code in term for name, _ in reads(code)}
     for term in instruments:
-        read = dict.fromkeys(
-            pair for code in term for pair in sorted(reads(code), key=str)
-        )
-        absent = [
-            name for name, lag in read if name not in placed and (lag or term[1:])
-        ]
+        read = dict.fromkeys(p for code in term for p in sorted(reads(code), key=str))
+        absent = [n for n, lag in read if n not in placed and (lag or term[1:])]
         if len(absent) > bool(term[1:]):
             warn(
                 f"'.' leaves {listing(absent)} out of the controls, for the instrument "
@@ -215,18 +208,13 @@ class ResolvedFormula:
         weighted = weighted_rows(auxiliary)
         if weighted is None:
             return chosen, auxiliary, 0
-        return (
-            chosen.take(weighted),
-            auxiliary.take(weighted),
-            len(chosen) - len(weighted),
-        )
+        zero_weights = len(chosen) - len(weighted)
+        return chosen.take(weighted), auxiliary.take(weighted), zero_weights
 
     def missing_masks(self, values: list[Values]) -> list[tuple[str, Mask]]:
         """Pair each expression's name with its missing rows."""
-        return [
-            (e.code, missing_rows(v))
-            for e, v in zip(self.expressions, values, strict=True)
-        ]
+        pairs = zip(self.expressions, values, strict=True)
+        return [(expression.code, missing_rows(value)) for expression, value in pairs]
 
 
 def is_name(value: object, table: Table | None = None) -> bool:
@@ -341,11 +329,15 @@ def bind(
         return Expression.bind(code, table, namespace).columns
 
     @cache
+    def reads(code: str) -> set[Any]:
+        """Return a factor's (column, lag) pairs, or its code if it reads no column."""
+        expression = Expression.bind(code, table, namespace, labels=True)
+        return expression.columns_with_lags() or {(code, "")}
+
+    @cache
     def dot() -> list[str]:
         # Binding catches a misspelt '. - name', and 'Q("a")' must cancel the dot's a.
-        written = [
-            Expression.bind(code, table, namespace) for code in parsed.mentioned()
-        ]
+        written = [Expression.bind(c, table, namespace) for c in parsed.mentioned()]
         spelling = {each.columns[0]: each.code for each in written if each.is_column}
         others = parsed.beside_dot()
         if parsed.dot_is_for_controls:
@@ -365,12 +357,6 @@ def bind(
 
     terms, instruments = parsed.regressors(dot, observe), parsed.instruments(dot)
     if parsed.treatment is not None:
-        reads = cache(
-            lambda code: (
-                Expression.bind(code, table, namespace, labels=True).columns_with_lags()
-                or {(code, "")}
-            )
-        )
         instruments = excluded(
             outcome.code, terms, parsed.treatment, instruments, reads
         )
@@ -391,11 +377,9 @@ def bind(
             "the file with index_col=0."
         )
     factors = [Expression.bind(code, table, namespace) for code in codes]
-    full = (
-        frozenset(codes) - _unpenalized_factors(inputs)
-        if inputs.all_levels
-        else frozenset()
-    )
+    full: frozenset[str] = frozenset()
+    if inputs.all_levels:
+        full = frozenset(codes) - _unpenalized_factors(inputs)
     return ResolvedFormula(
         formula,
         outcome,

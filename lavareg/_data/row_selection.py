@@ -1,7 +1,7 @@
 """Outcomes that are events or counts."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,11 @@ from lavareg._numerics.glm.irls import FAMILIES
 from lavareg._numerics.rows.fixed_effects import components
 from lavareg._types import Floats, Ints, Mask
 from lavareg._warnings import counted, listing, warn
+
+MISSING = "missing values"
+ZERO_WEIGHT = "zero weight"
+SINGLETON = "alone in a fixed effect"
+UNIFORM = "no variation of the outcome in a fixed effect"
 
 
 def is_binary(family: str | None) -> bool:
@@ -82,17 +87,9 @@ def require_in_range(
 
 def at_limits(endog: Floats, family: str | None) -> list[Mask]:
     """Flag the rows at each value that only an infinite coefficient can fit."""
-    return (
-        []
-        if family is None
-        else [endog == each for each in range(1 + is_binary(family))]
-    )
-
-
-MISSING = "missing values"
-ZERO_WEIGHT = "zero weight"
-SINGLETON = "alone in a fixed effect"
-UNIFORM = "no variation of the outcome in a fixed effect"
+    if family is None:
+        return []
+    return [endog == 0, endog == 1] if is_binary(family) else [endog == 0]
 
 
 def subset_rows(subset: Any, index: pd.Index) -> Ints:
@@ -138,9 +135,8 @@ def complete_rows(
     """Flag the rows without a gap, and count the gaps of each variable with any."""
     named = list(gaps)
     if auxiliary.weights is not None:
-        named.append(
-            (f"weights ({auxiliary.weights_name})", np.isnan(auxiliary.weights))
-        )
+        label = f"weights ({auxiliary.weights_name})"
+        named.append((label, np.isnan(auxiliary.weights)))
     if auxiliary.offset is not None:
         named.append((auxiliary.offset.label, np.isnan(auxiliary.offset.values)))
     labels = [*auxiliary.fixed_effects, *auxiliary.clusterings]
@@ -256,17 +252,10 @@ class Selection:
         """Find the one sample that all variables share."""
         index = source_index if origin is None else source_index[origin]
         complete, counts = complete_rows(gaps, auxiliary, index, missing)
-        keep, uniform = informative(
-            complete, [e.values.codes for e in auxiliary.fixed_effects], limits
-        )
-        dropped = count_dropped(
-            zero_weights,
-            len(index),
-            int(complete.sum()),
-            int(keep.sum()),
-            counts,
-            uniform,
-        )
+        codes = [effect.values.codes for effect in auxiliary.fixed_effects]
+        keep, uniform = informative(complete, codes, limits)
+        sizes = len(index), int(complete.sum()), int(keep.sum())
+        dropped = count_dropped(zero_weights, *sizes, counts, uniform)
         rows = None if keep.all() else np.flatnonzero(keep)
         return cls(
             source_index,
@@ -309,20 +298,11 @@ class Selection:
             alone = [found[at] for at in np.unique(lone)]
             links = [components(earlier, numbered)[1] for earlier in codes]
             shares = np.bincount(numbered, auxiliary.weights)
+            shares = shares / shares.sum()
             row_wise = not any(part.code in pooled for part in each.parts)
             warn_of_untidy_labels(levels + alone, f"The fixed effect {each.name}")
-            effects.append(
-                FixedEffect(
-                    each.name,
-                    levels,
-                    each.parts,
-                    links,
-                    alone,
-                    row_wise,
-                    each.by_name,
-                    shares / shares.sum(),
-                )
-            )
+            effect = FixedEffect(each.name, levels, each.parts, links, alone, row_wise)
+            effects.append(replace(effect, by_name=each.by_name, shares=shares))
             codes.append(numbered)
         sample = Sample(
             endog,

@@ -249,9 +249,8 @@ class Schema:
         """Find the term that a formula makes of a column whose label is not text."""
         codes = [(quote(label),), (f"C({quote(label)})",)]
         terms = [] if self.design is None else self.design.terms
-        return self._columns_of(
-            [at for at, (t, _) in enumerate(terms) if t in codes][:1]
-        )
+        matches = [at for at, (term, _) in enumerate(terms) if term in codes]
+        return self._columns_of(matches[:1])
 
     def _resolve(
         self, item: Any, by_name: dict[Hashable, int], argument: str
@@ -318,10 +317,8 @@ class Sample:
     @property
     def index(self) -> pd.Index:
         """The labels of the kept rows."""
-        if len(self.positions) == len(self.source_index):
-            everything = np.arange(len(self.positions))
-            if np.array_equal(self.positions, everything):
-                return self.source_index
+        if np.array_equal(self.positions, np.arange(len(self.source_index))):
+            return self.source_index
         return self.source_index[self.positions]
 
 

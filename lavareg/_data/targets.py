@@ -50,9 +50,8 @@ def why_not_identified(schema: Schema, column: int) -> str:
                 f"Write {' * '.join(codes)} in the formula instead, and keep the target "
                 f"{':'.join(codes)!r}. Margins that fixed effects absorb are left out."
             )
-        if baseless := [
-            v.expression.code for v in schema.design.variables if _has_no_base(v)
-        ]:
+        variables = schema.design.variables
+        if baseless := [v.expression.code for v in variables if _has_no_base(v)]:
             return (
                 f"{listing(baseless)} has no base level, as under all_levels=True or "
                 "AllLevels. If the target involves it, write C(name, Treatment)."
@@ -75,10 +74,8 @@ def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[st
         return []
     terms, numbers = [term for term, _ in schema.design.terms], term_numbers(schema)
     own = dict.fromkeys(numbers[targets].tolist())
-    columns = {
-        v.expression.code: v.expression.columns_with_lags()
-        for v in schema.design.variables
-    }
+    expressions = (variable.expression for variable in schema.design.variables)
+    columns = {e.code: e.columns_with_lags() for e in expressions}
     reads = [{name for code in term for name in columns[code]} for term in terms]
     varies = np.bincount(numbers, schema.low != schema.high, len(terms))
     off_centre = np.bincount(numbers, ~centred, len(terms))
@@ -140,22 +137,12 @@ def level_axis(schema: Schema, targets: Ints) -> Axis | None:
         columns = [j for _, _, j in uses]
         if variable.levels is None or full is None or len(set(columns)) < len(targets):
             continue
-        coded = variable.codings[full].values
-        by_value = not any(
-            isinstance(level, str | bool | tuple) for level in variable.levels
-        )
-        if (
-            coded.ndim == 1
-            and len(variable.levels) > 2
-            and (variable.ordered or by_value)
-        ):
+        levels, coded = variable.levels, variable.codings[full].values
+        by_value = not any(isinstance(level, str | bool | tuple) for level in levels)
+        if coded.ndim == 1 and len(levels) > 2 and (variable.ordered or by_value):
             bases = np.setdiff1d(np.flatnonzero(np.asarray(variable.seen)), coded)
-            return Axis(
-                _short_name(variable),
-                variable.levels,
-                coded[columns].tolist(),
-                bases.tolist(),
-            )
+            name = _short_name(variable)
+            return Axis(name, levels, coded[columns].tolist(), bases.tolist())
     return None
 
 

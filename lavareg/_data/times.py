@@ -50,11 +50,10 @@ class Periods(NamedTuple):
 def read_times(time: Any, schema: Schema, sample: Sample, data: Any) -> Periods:
     """Read a column's name, or a value for each row."""
     is_tuple_label = isinstance(time, tuple) and len(time) < schema.nobs
-    column = (
-        _named(time, schema, sample, data)
-        if is_name(time) or is_tuple_label
-        else for_kept_rows(time, sample.source_index, sample.positions, "time")
-    )
+    if is_name(time) or is_tuple_label:
+        column = _named(time, schema, sample, data)
+    else:
+        column = for_kept_rows(time, sample.source_index, sample.positions, "time")
     codes, distinct = pd.factorize(column)
     if (codes < 0).any():
         raise ValueError("time is missing in some rows of the sample. Drop them first.")
@@ -127,12 +126,8 @@ def _from_dates(clocks: list[pd.DatetimeIndex], counts: Ints) -> Periods:
         tick = pd.Timedelta(1, index.unit) / pd.Timedelta(1, "s")
         months = np.asarray(index.year * 12 + index.month)
         by_month = len(np.unique(months)) == index.nunique()  # Months differ in length.
-        in_steps = (
-            _in_common_step(months, _MONTH)
-            if by_month
-            else _in_common_step(index.asi8, tick)
-        )
-        readings.append((index.asi8 * tick, counts, *in_steps))
+        ticks, length = (months, _MONTH) if by_month else (index.asi8, tick)
+        readings.append((index.asi8 * tick, counts, *_in_common_step(ticks, length)))
     return _rounded_to_calendar(*max(readings, key=lambda each: each[-1]))
 
 
@@ -205,11 +200,9 @@ def _from_calendar_codes(values: Floats, counts: Ints) -> Periods | None:
     if base == 10_000:
         parts = pd.DataFrame({"year": year, "month": part // 100, "day": part % 100})
         dates = pd.to_datetime(parts, errors="coerce")
-        return (
-            None
-            if dates.isna().any()
-            else _from_dates([pd.DatetimeIndex(dates)], counts)
-        )
+        if dates.isna().any():
+            return None
+        return _from_dates([pd.DatetimeIndex(dates)], counts)
     if base > 100 or not np.ptp(year):
         return None
     if base == 100 and 52 <= part.max() <= 53 and len(np.unique(part)) > 12:

@@ -88,11 +88,9 @@ def _level_positions(ax: Any, levels: list[Any]) -> dict[Any, float]:
     by_value = steps.max() <= 10 * np.median(steps)
     if known:
         by_value = all(key == at for key, at in known.items())
-    return (
-        known | {v: float(v) for v in levels}
-        if by_value
-        else _positions(ax, sorted(levels))
-    )
+    if not by_value:
+        return _positions(ax, sorted(levels))
+    return known | {level: float(level) for level in levels}
 
 
 def event_study(
@@ -121,10 +119,8 @@ def event_study(
         legend_above(ax, 4 if earlier else 2)
     shown = sorted(ticks, key=ticks.__getitem__)[:: 1 + len(ticks) // 21]
     texts = [
-        f"{level:g}"
-        if isinstance(level, float)
-        else str(level).removesuffix(" 00:00:00")
-        for level in shown
+        f"{v:g}" if isinstance(v, float) else str(v).removesuffix(" 00:00:00")
+        for v in shown
     ]
     slanted = {"rotation": 40, "ha": "right"} if sum(map(len, texts)) > 70 else {}
     name_ticks(ax, "x", [ticks[level] for level in shown], texts, **slanted)
@@ -139,9 +135,8 @@ def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
     if len(names) <= ONE_ROW_EACH:
         ax = axes(ax, 1.4 + 0.3 * len(names))
         positions = _positions(ax, names)
-        rows = np.array([positions[name] for name in names]) + _SHIFT * len(
-            _earlier(ax)
-        )
+        shift = _SHIFT * len(_earlier(ax))
+        rows = np.array([positions[name] for name in names]) + shift
         ax.hlines(rows, table[:, 1], table[:, 2], color=MUTED)
         label = _mark(ax, table[:, 0], rows, _Drawn(estimates, positions))
         name_rows(ax, list(map(str, positions)))
@@ -149,9 +144,8 @@ def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
         return ax.figure
     ax, order, at = axes(ax), np.argsort(table[:, 0]), np.arange(len(names))
     values, low, high = table[order].T
-    ax.vlines(
-        at, low, high, color=DENSE, linewidth=float(np.clip(100 / len(at), 0.3, 1.5))
-    )
+    width = float(np.clip(100 / len(at), 0.3, 1.5))
+    ax.vlines(at, low, high, color=DENSE, linewidth=width)
     label = _mark(ax, at, values, _Drawn(estimates, {}), marker=".", ms=4)
     ax.axhline(0, color=MUTED, linewidth=0.8)
     ax.set_xlabel("targets, in the order of their estimates")

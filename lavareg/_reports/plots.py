@@ -15,6 +15,7 @@ _NAMED = 8
 # Matplotlib's options for text that is neither mathtext nor TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 ONE_ROW_EACH = 30
+_COEFFICIENT = "standardised coefficient"
 
 
 def axes(ax: Any, height: float = 4.5) -> Any:
@@ -78,6 +79,7 @@ def name_points(
     heights = np.minimum(heights, 0.98 - steps.max(initial=0.0)) + steps
     for at, height in zip(order, heights, strict=True):
         colour = colours[at] if colours else MUTED
+        leader = {"arrowstyle": "-", "alpha": 0.35, "lw": 0.6, "relpos": (0, 0.5)}
         ax.annotate(
             short(names[at]),
             (xs[at], ys[at]),
@@ -86,14 +88,8 @@ def name_points(
             va="center",
             fontsize="small",
             color=colour,
+            arrowprops=leader | {"color": colour},
             **AS_TEXT,
-            arrowprops={
-                "arrowstyle": "-",
-                "color": colour,
-                "alpha": 0.35,
-                "lw": 0.6,
-                "relpos": (0, 0.5),
-            },
         )
 
 
@@ -102,32 +98,20 @@ def largest(values: Floats) -> Ints:
     return np.argsort(-np.abs(values), kind="stable")[:_NAMED]
 
 
-_COEFFICIENT = "standardised coefficient"
-
-
 def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
     """Draw the sparse part on top of the dense part."""
     used = np.flatnonzero(fit.std)
     if not len(used):
         raise ValueError("The fit has no penalised columns to plot. See summary().")
     dense, sparse = (part[used] * fit.std[used] for part in (fit.dense, fit.sparse))
-    names, total, active = (
-        [sample.names[at] for at in used],
-        dense + sparse,
-        fit.active[used],
-    )
+    names = [sample.names[at] for at in used]
+    total, active = dense + sparse, fit.active[used]
     if len(used) <= ONE_ROW_EACH:
         ax = axes(ax, 1.6 + 0.25 * len(used))
         rows = np.arange(len(used))
         ax.barh(rows, dense, 0.7, color=DENSE, label="dense part")
-        ax.barh(
-            rows,
-            sparse,
-            0.35,
-            dense * (sparse != 0),
-            color=SPARSE,
-            label="sparse part",
-        )
+        starts = dense * (sparse != 0)
+        ax.barh(rows, sparse, 0.35, starts, color=SPARSE, label="sparse part")
         name_rows(ax, names)
         ax.use_sticky_edges = False
         ax.set_xlabel(_COEFFICIENT)
@@ -156,14 +140,9 @@ def _on_log_axis(ax: Any, values: Floats, label: str) -> Floats:
     for limit, position, text in (0, low / gap, "0"), (np.inf, high * gap, "∞"):
         if (values == limit).any():
             ax.axvline(position, color=DENSE, linewidth=0.6)
+            top = ax.get_xaxis_transform()
             ax.text(
-                position,
-                1,
-                text,
-                transform=ax.get_xaxis_transform(),
-                ha="center",
-                va="bottom",
-                **AS_TEXT,
+                position, 1, text, transform=top, ha="center", va="bottom", **AS_TEXT
             )
     return np.clip(values, low / gap, high * gap)
 
@@ -183,25 +162,17 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
     chosen = (table["lambda1"] == fit.lambda1) & (table["lambda2"] == fit.lambda2)
     label = f"chosen: lambda1 = {fit.lambda1:.3g}, lambda2 = {fit.lambda2:.3g}"
     ax.plot(
-        xs[chosen],
-        criterion[chosen],
-        "o",
-        color=SPARSE,
-        mec="white",
-        ms=9,
-        label=label,
+        xs[chosen], criterion[chosen], "o", color=SPARSE, mec="white", ms=9, label=label
     )
     # Empty fits can score far worse than the rest, and would flatten the picture.
-    best, reach = (
-        criterion.min(),
-        max(np.quantile(criterion, 0.6), criterion[chosen].max()),
-    )
+    best = criterion.min()
+    upper = max(np.quantile(criterion, 0.6), criterion[chosen].max())
     if (
         along == "lambda1"
-        and best < reach
-        and criterion.max() - best > 3 * (reach - best)
+        and best < upper
+        and criterion.max() - best > 3 * (upper - best)
     ):
-        ax.set_ylim(best - 0.1 * (reach - best), best + 2 * (reach - best))
+        ax.set_ylim(best - 0.1 * (upper - best), best + 2 * (upper - best))
     ax.set_ylabel(name)
     legend_above(ax, bbox_to_anchor=(0.5, 1.03))
     return ax.figure
@@ -210,52 +181,28 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
 def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
     """Draw each fit of an average, with an area that shows its weight."""
     refit = table["refit"] == 1
-    criterion, areas = (
-        table["criterion"],
-        4
-        + 90
-        * np.sqrt(table["weight"] / table["weight"][~refit].max(initial=1e-3)).clip(
-            max=1.5
-        ),
-    )
+    df, criterion, weight = table["df"], table["criterion"], table["weight"]
+    areas = 4 + 90 * np.sqrt(weight / weight[~refit].max(initial=1e-3)).clip(max=1.5)
     scales = sorted(set(zip(table["scale"], table["tails"], strict=True)), reverse=True)
-    for (scale, tails), colour in zip(
-        scales, (DENSE, "#2166ac", "#1b7837"), strict=False
-    ):
+    colours = DENSE, "#2166ac", "#1b7837"
+    for (scale, tails), colour in zip(scales, colours, strict=False):
         on = (table["scale"] == scale) & (table["tails"] == tails) & ~refit
         label = f"scale {scale:g}, tails {tails:g}"
         ax.scatter(
-            table["df"][on],
-            criterion[on],
-            areas[on],
-            colour,
-            alpha=0.6,
-            lw=0,
-            label=label,
+            df[on], criterion[on], areas[on], colour, alpha=0.6, lw=0, label=label
         )
-    if (on := refit).any():
+    if refit.any():
+        sizes = 30 + areas[refit]
         ax.scatter(
-            table["df"][on],
-            criterion[on],
-            30 + areas[on],
-            SPARSE,
-            marker="*",
-            label="refit",
+            df[refit], criterion[refit], sizes, SPARSE, marker="*", label="refit"
         )
     ax.axvline(fit.df, color="black", linestyle=":", label="the average's df")
-    best, reach = (
-        criterion.min(),
-        max(
-            np.quantile(criterion, 0.6),
-            criterion[table["weight"] > 0.01].max(initial=0),
-        ),
-    )
-    if best < reach:
-        ax.set_ylim(best - 0.1 * (reach - best), best + 1.5 * (reach - best))
-    ax.set(
-        xlabel="degrees of freedom; larger points have more weight",
-        ylabel=fit.tuner.criterion_label,
-    )
+    best = criterion.min()
+    upper = max(np.quantile(criterion, 0.6), criterion[weight > 0.01].max(initial=0))
+    if best < upper:
+        ax.set_ylim(best - 0.1 * (upper - best), best + 1.5 * (upper - best))
+    ax.set_xlabel("degrees of freedom; larger points have more weight")
+    ax.set_ylabel(fit.tuner.criterion_label)
     legend_above(ax, 5, fontsize="small")
     return ax.figure
 
@@ -275,9 +222,8 @@ def _draw_paths(
         if np.isinf(value):
             style = {"color": "black", "linestyle": "--", "label": "lasso"}
         on_path = lambda2 == value
-        ax.plot(
-            xs[on_path], ys[on_path], linewidth=2.2 if value == chosen else 0.9, **style
-        )
+        width = 2.2 if value == chosen else 0.9
+        ax.plot(xs[on_path], ys[on_path], linewidth=width, **style)
     if len(inside) > 1:
         ax.figure.colorbar(scale, ax=ax, label="lambda2")
 
@@ -294,14 +240,10 @@ def path(
     top = largest((fit.params * fit.std)[used])
     others = np.delete(lines, top, axis=0)
     segments = np.stack([np.broadcast_to(lambda1s, others.shape), others], axis=-1)
-    ax.set(
-        xscale="log",
-        xlabel=f"lambda1, at lambda2 = {fit.lambda2:.3g}",
-        ylabel=_COEFFICIENT,
-    )
-    ax.add_collection(
-        LineCollection(list(segments), color=DENSE, linewidth=0.5, alpha=0.5)
-    )
+    xlabel = f"lambda1, at lambda2 = {fit.lambda2:.3g}"
+    ax.set(xscale="log", xlabel=xlabel, ylabel=_COEFFICIENT)
+    unnamed = LineCollection(list(segments), color=DENSE, linewidth=0.5, alpha=0.5)
+    ax.add_collection(unnamed)
     colours = [ax.plot(lambda1s, lines[at], linewidth=1.6)[0].get_color() for at in top]
     if 0 < fit.lambda1 < np.inf:
         ax.axvline(
@@ -310,7 +252,6 @@ def path(
         legend_above(ax, 1)
     ax.set_xlim(lambda1s[0] * 1.05, lambda1s[-1])
     ends = np.full(len(top), lambda1s[-1])
-    name_points(
-        ax, ends, lines[top, -1], [sample.names[used[at]] for at in top], colours
-    )
+    names = [sample.names[used[at]] for at in top]
+    name_points(ax, ends, lines[top, -1], names, colours)
     return ax.figure

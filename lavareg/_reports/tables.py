@@ -40,6 +40,7 @@ _ACCENTS = frozenset(
     "\u0300\u0301\u0302\u0303\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 )
 _NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]?\d+)?|inf)")
+_WIDTH = 78
 
 
 class FormattedNumber(str):
@@ -80,13 +81,9 @@ def _latex_character(char: str) -> str:
 
 def for_csv(text: str) -> str:
     """Keep a spreadsheet from running text as a formula."""
-    risky = not isinstance(text, FormattedNumber) and text.lstrip().startswith(
-        ("=", "+", "-", "@")
-    )
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
+    risky = is_formula and not isinstance(text, FormattedNumber)
     return "'" + text if risky and not _NUMBER.fullmatch(text) else text
-
-
-_WIDTH = 78
 
 
 def _centred(text: str, width: int) -> str:
@@ -94,11 +91,9 @@ def _centred(text: str, width: int) -> str:
     if isinstance(text, FormattedNumber):
         spare = len(text) - len(text.rstrip("*")) - text.startswith("-")
         text = " " * spare + text + " " * -spare
-    return (
-        (" " * ((width - len(text)) // 2) + text).ljust(width)
-        if len(text) <= width
-        else text.strip().center(width)
-    )
+    if len(text) > width:
+        return text.strip().center(width)
+    return (" " * ((width - len(text)) // 2) + text).ljust(width)
 
 
 _PADS: dict[str, Any] = {"l": str.ljust, "c": _centred, "r": str.rjust}
@@ -169,9 +164,8 @@ class Table(SimpleTable):
         lines.append("=" * width)
         if self._header is not None:
             lines += [line(self._header), "-" * width]
-        return "\n".join(
-            [*lines, *self._ruled(map(line, self._body), "-" * width), "=" * width]
-        )
+        lines += self._ruled(map(line, self._body), "-" * width)
+        return "\n".join([*lines, "=" * width])
 
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
@@ -212,14 +206,11 @@ class Table(SimpleTable):
         lines.append(r"\toprule")
         if self._header is not None:
             lines += [line(self._header, bold=self._bold), r"\midrule"]
-        lines += [
-            *self._ruled(map(line, self._body), r"\midrule"),
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
-        return "\n".join(
-            [r"\begin{center}", *lines, r"\end{center}"] if center else lines
-        )
+        lines += self._ruled(map(line, self._body), r"\midrule")
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        if center:
+            lines = [r"\begin{center}", *lines, r"\end{center}"]
+        return "\n".join(lines)
 
     def as_csv(self, **_: Any) -> str:
         """Return the table as CSV."""

@@ -138,10 +138,8 @@ def damaged(name: str, error: Exception) -> ValueError:
 
 
 def _check_size(info: zipfile.ZipInfo, file_size: int) -> None:
-    stored = info.compress_type == zipfile.ZIP_STORED
-    if info.file_size > min(info.compress_size, file_size) * (
-        1 if stored else _MOST_DEFLATED
-    ):
+    ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _MOST_DEFLATED
+    if info.file_size > min(info.compress_size, file_size) * ratio:
         raise ValueError(f"{info.filename} claims more bytes than the file has")
 
 

@@ -46,12 +46,12 @@ def decode_outside(stored: dict[str, Any], code: str) -> dict[str, Any]:
         owner = outside.get(root)
         # Importing a package does not import its submodules.
         for name in path.split(".")[1:]:
-            if isinstance(owner, ModuleType) and not hasattr(owner, name):
+            if not isinstance(owner, ModuleType):
+                break
+            if not hasattr(owner, name):
                 with contextlib.suppress(ImportError):
                     importlib.import_module(f"{owner.__name__}.{name}")
-            owner = (
-                getattr(owner, name, None) if isinstance(owner, ModuleType) else None
-            )
+            owner = getattr(owner, name, None)
     return outside
 
 
@@ -81,10 +81,8 @@ def _restored(entry: dict[str, Any]) -> Any:
     if "missing" in stored:
         why = f"a {stored['missing']} that cannot be imported and so was not saved"
         return Unavailable(why, stored)
-    for module in (
-        stored["module"],
-        *_public_packages(stored["module"]) * bool(stored["name"]),
-    ):
+    packages = _public_packages(stored["module"]) if stored["name"] else []
+    for module in stored["module"], *packages:
         with contextlib.suppress(ImportError, AttributeError):
             return _find(module, stored["name"])
     path = f"{stored['module']}.{stored['name']}".rstrip(".")

@@ -87,9 +87,8 @@ class UnstorableError(TypeError):
 def encode(value: Any) -> Any:
     """Return the plain form of a value."""
     if isinstance(value, np.generic):
-        value = (
-            pd.Index([value]).tolist()[0] if value.dtype.kind in "mM" else value.item()
-        )
+        is_time = value.dtype.kind in "mM"
+        value = pd.Index([value]).tolist()[0] if is_time else value.item()
     if value is pd.NA or value is pd.NaT:
         return None
     if value is None or type(value) in (str, int, float, bool):
@@ -134,10 +133,8 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
         parts = [np.asarray(index.codes), index.categories, bool(index.ordered)]
         return stored | {"categorical": encode(parts)}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return stored | {
-            "values": index.tz_convert(None).to_numpy(),
-            "zone": _zone_name(index),
-        }
+        utc = index.tz_convert(None).to_numpy()
+        return stored | {"values": utc, "zone": _zone_name(index)}
     is_array = isinstance(index.dtype, np.dtype) and index.dtype != object
     if not is_array and index.dtype.kind in "iufb":  # Nullable, so keep its dtype.
         stored["dtype"] = str(index.dtype)
@@ -148,16 +145,12 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     """Find a name that pandas reads back as the same zone."""
     path = str(getattr(index.tz, "_filename", ""))
     offset = index[index.notna()][:1].strftime("%z").tolist()
-    names = [str(index.tz), "dateutil/" + path.rpartition("zoneinfo/")[2]][
-        : 1 + bool(path)
-    ]
-    for name in [
-        *names,
-        *("UTC" if o == "+0000" else f"{o[:3]}:{o[3:5]}" for o in offset),
-    ]:
-        with contextlib.suppress(
-            Exception
-        ):  # Each library of zones has its own errors.
+    names = [str(index.tz)]
+    if path:
+        names.append("dateutil/" + path.rpartition("zoneinfo/")[2])
+    names += ["UTC" if o == "+0000" else f"{o[:3]}:{o[3:5]}" for o in offset]
+    for name in names:
+        with contextlib.suppress(Exception):  # Each zone library has its own errors.
             if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
                 return name
     warn(
@@ -184,13 +177,11 @@ def _decode_index(stored: dict[str, Any]) -> pd.Index:
     if "levels" in stored:
         index = pd.MultiIndex.from_arrays(decode(stored["levels"]))
     elif "categorical" in stored:
-        index = pd.CategoricalIndex(
-            pd.Categorical.from_codes(*decode(stored["categorical"]))
-        )
+        values = pd.Categorical.from_codes(*decode(stored["categorical"]))
+        index = pd.CategoricalIndex(values)
     else:
-        index = pd.Index(
-            decode(stored["values"]), stored.get("dtype"), tupleize_cols=False
-        )
+        values = decode(stored["values"])
+        index = pd.Index(values, stored.get("dtype"), tupleize_cols=False)
     if "zone" in stored:
         index = _in_zone(index, stored["zone"])
     return index.set_names(decode(stored["names"]))

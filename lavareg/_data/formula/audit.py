@@ -93,9 +93,8 @@ def count_missing(
     meant = pooled or NAMES_MISSING.search(code) or _MASKS.search(code)
     if not meant or (guards.invalid and "np.where(" not in code):
         counts[code, None] = int(made.sum())
-    counts[code, "a part of it"] = int(
-        (guards.made_value_of_missing & complete & kept).sum()
-    )
+    given_value = guards.made_value_of_missing & complete & kept
+    counts[code, "a part of it"] = int(given_value.sum())
     for name, column in columns.items():
         rows = np.flatnonzero(missing[name] & kept)
         if len(rows) and column.ndim == 1 and name not in expression.filled_columns():
@@ -110,10 +109,8 @@ def _hidden(
     column = table.clean(name)
     known = np.flatnonzero(column.notna())
     ends = known[_extremes(whole, known)] if len(known) else known
-    fills: list[Any] = [
-        *column.take(ends),
-        *column.take(known).drop_duplicates().head(2),
-    ]
+    fills: list[Any] = list(column.take(ends))
+    fills += list(column.take(known).drop_duplicates().head(2))
     if column.dtype.kind == "f":
         fills = [0.0, 1.0, column.min(), column.max(), *fills[:2]]
     changes = np.zeros(len(rows), bool)
@@ -154,18 +151,16 @@ def rounding(expression: Expression, table: Table) -> float:
         return 0.0
     error = max(precision_of(table.dtype(name)) for name in narrow)
     # center(year) is small, but keeps the rounding error of a number near 2000.
-    nudged = table = table.take(
-        np.unique(np.linspace(0, len(table) - 1, 50).astype(int))
-    )
+    rows = np.unique(np.linspace(0, len(table) - 1, 50).astype(int))
+    nudged = table = table.take(rows)
     for name in narrow:
         if (column := table.clean(name)).ndim == 1:
             values = column.to_numpy(narrow_type(table.dtype(name)))
             inwards = np.nextafter(values, values.dtype.type(column.mean()))
             nudged = nudged.trying(name, inwards)
     try:
-        before, after = (
-            np.asarray(evaluate(expression, t, "numbers")) for t in (table, nudged)
-        )
+        before = np.asarray(evaluate(expression, table, "numbers"))
+        after = np.asarray(evaluate(expression, nudged, "numbers"))
         usable = np.isfinite(before) & np.isfinite(after)
     except ValueError:
         return error

@@ -124,13 +124,11 @@ class Design:
         sizes = [v.width if v.levels is None else len(v.levels) for v in self.variables]
         if max(sizes, default=1) == 1 and all(v.levels is None for v in self.variables):
             return check(len(self.terms), "")
-        counts = [
-            sum(
-                math.prod([sizes[at] - (full is False) for at, full in p])
-                for p in pieces
-            )
-            for _, pieces in self.terms
-        ]
+
+        def width(piece: Piece) -> int:
+            return math.prod([sizes[at] - (full is False) for at, full in piece])
+
+        counts = [sum(map(width, pieces)) for _, pieces in self.terms]
         widest = max(range(len(counts)), key=counts.__getitem__)
         name = term_name(self.terms[widest][0])
         culprit = f"The term {name} alone has {counts[widest]:,} columns. "
@@ -158,13 +156,10 @@ class Design:
     def uses(self) -> Iterator[tuple[tuple[Variable, bool | None, int], ...]]:
         """Yield each column's variables, each with its coding and which of its columns."""
         for piece in self.pieces():
-            choices = [
-                [
-                    (self.variables[at], full, j)
-                    for j in range(len(self.variables[at].column_names(full)))
-                ]
-                for at, full in piece[::-1]
-            ]
+            choices = []
+            for at, full in piece[::-1]:
+                count = len(self.variables[at].column_names(full))
+                choices.append([(self.variables[at], full, j) for j in range(count)])
             yield from (each[::-1] for each in product(*choices))
 
     def orders(self) -> Ints:
@@ -186,16 +181,9 @@ class Design:
             if 2 ** len(term) < len(columns):
                 subsets = (combinations(term, size) for size in range(1, len(term)))
                 inside = map(frozenset, chain.from_iterable(subsets))
-            margins = [
-                columns[each] for each in inside if each < term and each in columns
-            ]
-            found.append(
-                Interaction(
-                    len(term),
-                    columns[term],
-                    np.sort(np.concatenate([owners[:0], *margins])),
-                )
-            )
+            lower = [columns[t] for t in inside if t < term and t in columns]
+            margins = np.sort(np.concatenate([owners[:0], *lower]))
+            found.append(Interaction(len(term), columns[term], margins))
         return found
 
     def rounding(self, of_variables: Sequence[float]) -> Floats:
@@ -204,12 +192,8 @@ class Design:
         for piece in self.pieces():
             error, count = 0.0, 1
             for at, full in piece:
-                variable, error = self.variables[at], error + of_variables[at]
-                count *= (
-                    variable.width
-                    if full is None
-                    else len(variable.codings[full].suffixes)
-                )
+                error += of_variables[at]
+                count *= len(self.variables[at].column_names(full))
             errors += [error] * count
         return np.array(errors)
 

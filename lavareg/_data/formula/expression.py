@@ -224,9 +224,8 @@ class Expression:
     def __getstate__(self) -> dict[str, Any]:
         """Leave out patsy's contrasts, which refuse to be pickled, and what is cached."""
         outside = {k: None if is_contrast(v) else v for k, v in self.outside.items()}
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {
-            "outside": outside
-        }
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state | {"outside": outside}
 
     def _quoted(self, call: Any) -> Hashable:
         code = compile(ast.Expression(call.args[0]), "<formula>", "eval")
@@ -237,17 +236,14 @@ class Expression:
         """Whether this is a column as it stands."""
         if len(self.columns) != 1:
             return False
-        return self.code in (self.columns[0], quote(self.columns[0])) or bool(
-            _QUOTED.fullmatch(self.code)
-        )
+        spellings = self.columns[0], quote(self.columns[0])
+        return self.code in spellings or bool(_QUOTED.fullmatch(self.code))
 
     @property
     def _scope(self) -> dict[str, Any]:
         """Name all but the columns. Folded parts get names that Python can read."""
         folded = [text for text in self.outside if not text.isidentifier()]
-        named = {
-            f"_constant_{at}": self.outside[text] for at, text in enumerate(folded)
-        }
+        named = {f"_constant_{at}": self.outside[k] for at, k in enumerate(folded)}
         return BUILT_IN | self.outside | named
 
     def _alias(self, column: Hashable) -> str:
@@ -337,9 +333,8 @@ class Expression:
         for name in self.columns:
             column = table.clean(name)
             if isinstance(column, pd.Series) and column.dtype == object:
-                refuse_disguised_numbers(
-                    column.value_counts(sort=False), f"Column {name!r}"
-                )
+                counts = column.value_counts(sort=False)
+                refuse_disguised_numbers(counts, f"Column {name!r}")
         if isinstance(error, NotImplementedError) and "knots" in str(error):
             return ValueError(
                 f"The spline {self.code} is not defined outside the range that it was "

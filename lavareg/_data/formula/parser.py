@@ -38,6 +38,17 @@ _IN_TEXT = {
     r"\|\|": _EFFECTS,
     r"^\[.*~": "For instruments, write lava_iv('y ~ controls | d ~ instruments', data).",
 }
+MAX_TERMS = 200_000
+# The code of each factor in an interaction; the empty term is the intercept.
+Term: TypeAlias = tuple[str, ...]
+MAX_DEPTH = 100
+_TOKEN = re.compile(
+    r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"""
+    r"|\w+|\*\*|//|\S"
+)
+_NUMERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# Whether a token is an operand, and its text.
+_Token = tuple[bool, str]
 
 
 def instead_of_name(name: str, called: bool = False) -> str:
@@ -62,12 +73,6 @@ def refuse_in_fixed_effect(code: str, columns: Collection[Hashable]) -> None:
             f"The fixed effect {code} asks for varying slopes, which cannot be absorbed. "
             "Write 'y ~ x + t:C(unit) | unit', and list t:C(unit) in unpenalized=."
         )
-
-
-MAX_TERMS = 200_000
-
-# The code of each factor in an interaction; the empty term is the intercept.
-Term: TypeAlias = tuple[str, ...]
 
 
 def _too_many() -> ValueError:
@@ -170,9 +175,8 @@ class Terms:
         result, newest = Terms(dict(self.members)), self
         for _ in range(1, min(len(self.members), int(other.number or 0))):
             product = self.interact(newest).members
-            newest = Terms(
-                {k: t for k, t in product.items() if k not in result.members}
-            )
+            new = {k: t for k, t in product.items() if k not in result.members}
+            newest = Terms(new)
             result._extend(newest)
         return result
 
@@ -197,13 +201,6 @@ def warn_if_idle(operator: str, left: Terms, right: Terms) -> None:
     )
 
 
-MAX_DEPTH = 100
-
-_TOKEN = re.compile(
-    r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"""
-    r"|\w+|\*\*|//|\S"
-)
-_NUMERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BINARY: dict[str, tuple[int, Callable[[Terms, Terms], Terms]]] = {
     "+": (1, Terms.plus),
     "-": (1, Terms.minus),
@@ -214,8 +211,6 @@ _BINARY: dict[str, tuple[int, Callable[[Terms, Terms], Terms]]] = {
 }
 _SEPARATORS = frozenset((*_BINARY, "~", ")"))
 
-# Whether a token is an operand, and its text.
-_Token = tuple[bool, str]
 # Is shown each binary operator with its operands.
 Observer = Callable[[str, Terms, Terms], None]
 
@@ -247,9 +242,7 @@ class Formula:
 
     def regressors(self, dot: Callable[[], list[str]], seen: Observer) -> list[Term]:
         """Expand the right-hand side; the intercept, if any, is an empty first term."""
-        terms = _evaluate(
-            self._right, dot, None if (True, ".") in self._right else seen
-        )
+        terms = _evaluate(self._right, dot, None if self.dot_is_for_controls else seen)
         return [()] * (terms.intercept is not False) + list(terms.members.values())
 
     def instruments(self, dot: Callable[[], list[str]]) -> list[Term]:

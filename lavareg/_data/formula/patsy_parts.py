@@ -22,6 +22,8 @@ __all__ = ["BS", "SortAnythingKey", "code_contrast_matrix", "pick_contrasts_for_
 # What C() returns, with the attributes data, contrast and levels.
 MARKED_CATEGORICAL = type(C(()))
 MOMENT_TRANSFORMS = (Center, Standardize)
+# A number, or a bin of numbers such as "<=-5" or "(0, 1]".
+_LOOKS_NUMERIC = re.compile(r"\W*\d")
 
 
 def transform_class(function: object) -> Any:
@@ -36,10 +38,6 @@ def moment_state(
     if kind is Center:
         return {"_sum": mean, "_count": 1}
     return {"current_n": count, "current_mean": mean, "current_M2": squares}
-
-
-# A number, or a bin of numbers such as "<=-5" or "(0, 1]".
-_LOOKS_NUMERIC = re.compile(r"\W*\d")
 
 
 class AllLevels:

@@ -23,6 +23,17 @@ _FILLS_MISSING = re.compile(
     ".*fill.*|nan_to_num|na|na_value|dummy_na|combine_first|interpolate|fmax|fmin"
 )
 NAMES_MISSING = re.compile(r"\b(nan|NaN|NA|None)\b")
+AS_GIVEN = "_as_given"
+_OPERATORS = {
+    ast.Add: "add",
+    ast.Mult: "mul",
+    ast.Pow: "pow",
+    ast.BitAnd: "and_",
+    ast.BitOr: "or_",
+    ast.BitXor: "xor",
+}
+# These turn a gap into a value that is not a truth value, and are dropped like one.
+_RECODES = ("astype", "digitize")
 
 
 def free_names(tree: ast.AST) -> Iterator[tuple[ast.Name, bool]]:
@@ -36,9 +47,7 @@ def free_names(tree: ast.AST) -> Iterator[tuple[ast.Name, bool]]:
         if node is tree or isinstance(node, ast.Lambda) or hasattr(node, "generators"):
             own = own | _defined_by(node)
         function = node.func if isinstance(node, ast.Call) else None
-        waiting += [
-            (each, own, each is function) for each in ast.iter_child_nodes(node)
-        ]
+        waiting += [(n, own, n is function) for n in ast.iter_child_nodes(node)]
 
 
 def _defined_by(node: ast.AST) -> set[str]:
@@ -144,19 +153,6 @@ def handles_missing(call: ast.Call, scope: Mapping[str, Any]) -> bool:
     )
 
 
-AS_GIVEN = "_as_given"
-_OPERATORS = {
-    ast.Add: "add",
-    ast.Mult: "mul",
-    ast.Pow: "pow",
-    ast.BitAnd: "and_",
-    ast.BitOr: "or_",
-    ast.BitXor: "xor",
-}
-# These turn a gap into a value that is not a truth value, and are dropped like one.
-_RECODES = ("astype", "digitize")
-
-
 class RuntimeChecks:
     """What one evaluation passes through, and what it notices.
 
@@ -215,20 +211,15 @@ class RuntimeChecks:
             self.summarised = True
         if not self._is_column(value):
             return value
-        counted = [
-            o
-            for o, counts in zip(operands, watched, strict=False)
-            if counts and self._is_column(o)
-        ]
+        pairs = zip(operands, watched, strict=False)
+        counted = [o for o, counts in pairs if counts and self._is_column(o)]
         # What the user's own code makes of a gap may be meant, so it is only reported.
         own = any(map(callable, args)) or _is_users(function)
         if name in _RECODES or (_kind(value) == "b" and not own):
             for each in counted:
-                self.missing |= np.asarray(pd.isna(each)) & ~np.asarray(pd.isna(value))
+                self.missing |= _filled_rows(each, value)
         elif (own or function is np.where) and counted and counted[0] is columns[0]:
-            self.made_value_of_missing |= np.asarray(pd.isna(columns[0])) & ~np.asarray(
-                pd.isna(value)
-            )
+            self.made_value_of_missing |= _filled_rows(columns[0], value)
         return value
 
     def operate(
@@ -278,7 +269,13 @@ def _is_users(function: Any) -> bool:
     return isinstance(function, FunctionType) and library not in ("numpy", "pandas")
 
 
+def _filled_rows(argument: Any, result: Any) -> Mask:
+    """Flag the rows where the argument is missing but the result is not."""
+    return np.asarray(pd.isna(argument)) & ~np.asarray(pd.isna(result))
+
+
 def _kind(value: Any) -> str:
+    """Return the dtype's kind code, such as "b" or "f", or "?" if there is no dtype."""
     return getattr(getattr(value, "dtype", None), "kind", "?")
 
 
@@ -371,34 +368,27 @@ def guarded(
             flags = watches(node.left), watches(node.right)
             bare = node is tree.body or isinstance(node.left, ast.Constant)
             node.left, node.right = inside(node.left), inside(node.right)
-            name = _OPERATORS.get(type(node.op))
-            return (
-                _guard("operate", name, flags, bare, node.left, node.right)
-                if name
-                else node
-            )
+            if (name := _OPERATORS.get(type(node.op))) is None:
+                return node
+            return _guard("operate", name, flags, bare, node.left, node.right)
         operands = getattr(node.func, "value", None), *node.args
         watched = () if handles_missing(node, scope) else tuple(map(watches, operands))
         about = called_name(node), watched, id(node) in options
         direct = is_stateful(node, scope) or about[0] in ("C", "I")
         node.func, *node.args = map(inside, (node.func, *node.args))
         node.keywords = list(map(inside, node.keywords))
-        return (
-            node
-            if direct
-            else _guard("call", about, node.func, *node.args, keywords=node.keywords)
-        )
+        if direct:
+            return node
+        return _guard("call", about, node.func, *node.args, keywords=node.keywords)
 
     def swap(node: ast.expr) -> ast.expr | None:
         if not isinstance(node, ast.Compare | ast.BinOp | ast.Call):
             return None
         rounds = not isinstance(node, ast.BinOp) or isinstance(node.op, ast.FloorDiv)
         twin = _in_own_precision(node, scope, narrow) if rounds and narrow else None
-        return (
-            rewritten(node)
-            if twin is None
-            else _guard("as_given", rewritten(node), twin)
-        )
+        if twin is None:
+            return rewritten(node)
+        return _guard("as_given", rewritten(node), twin)
 
     tree.body = inside(tree.body)
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")

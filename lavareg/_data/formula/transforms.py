@@ -17,6 +17,7 @@ from lavareg._data.tables.limits import require_memory
 from lavareg._types import Floats, Mask
 
 MOST_DEGREE = 30
+MOST_SPLINE_COLUMNS = 2000
 
 
 def _poly_numbers(x: Any) -> Floats:
@@ -35,9 +36,8 @@ def _recurrence(nodes: Floats, weights: Floats, steps: int) -> tuple[Floats, Flo
         for earlier in basis + basis:
             vector -= (vector @ earlier) * earlier
         norm = np.linalg.norm(vector)
-        if len(basis) == steps or norm <= 1e-10 * np.abs(nodes).max() + 4e-16 * abs(
-            mean
-        ):
+        negligible = 1e-10 * np.abs(nodes).max() + 4e-16 * abs(mean)
+        if len(basis) == steps or norm <= negligible:
             return np.array(centres), np.array(norms)
         norms.append(norm)
         basis.append(vector / norm)
@@ -98,9 +98,6 @@ class Poly:
 poly = stateful_transform(Poly)
 
 
-MOST_SPLINE_COLUMNS = 2000
-
-
 @dataclass(frozen=True)
 class Call:
     """A call of a transform, with its row-wise arguments cut to the usable rows.
@@ -119,14 +116,11 @@ class Call:
     def of(cls, kind: Any, args: Any, kwargs: dict[str, Any], nobs: int) -> "Call":
         """Take a call apart."""
         usable, blank = np.ones(nobs, bool), np.full(nobs, np.inf)
-        row_wise = [
-            np.shape(arg)[:1] == (nobs,) and hasattr(arg, "ndim") for arg in args
-        ]
+        row_wise = [np.shape(a)[:1] == (nobs,) and hasattr(a, "ndim") for a in args]
         for arg in (arg for arg, cut in zip(args, row_wise, strict=True) if cut):
             values = np.asarray(arg)
-            if kind in MOMENT_TRANSFORMS and any(
-                isinstance(v, str) for v in values[:100].flat
-            ):
+            is_text = (isinstance(value, str) for value in values[:100].flat)
+            if kind in MOMENT_TRANSFORMS and any(is_text):
                 raise TypeError("it needs numbers, not text")
             values = values[:, None] if values.ndim == 1 else values
             gaps = pd.isna(values).any(axis=1)
@@ -135,9 +129,8 @@ class Call:
             if values.dtype.kind == "f":
                 usable &= ~np.isinf(values).any(axis=1)
         if not usable.all():
-            args = [
-                a[usable] if cut else a for a, cut in zip(args, row_wise, strict=True)
-            ]
+            pairs = zip(args, row_wise, strict=True)
+            args = [arg[usable] if cut else arg for arg, cut in pairs]
         return cls(kind, list(args), kwargs, usable, blank)
 
     def moments(self) -> tuple[int, Floats, Floats]:

@@ -137,9 +137,10 @@ def _run(
     except ValueError:
         columns = {name: table.raw(name) for name in expression.columns}
         empty = [n for n, c in columns.items() if c.ndim == 1 and c.isna().all()]
-        if not empty or any(
+        unavailable = any(
             isinstance(v, Unavailable) for v in expression.outside.values()
-        ):
+        )
+        if not empty or unavailable:
             raise
     for name in empty:
         table = table.trying(name, np.full(len(table), np.nan, object))
@@ -170,11 +171,6 @@ def levels_of(
     elif found and all(isinstance(level, bool | np.bool_) for level in found):
         declared = [False, True]
     codes = codes if hidden is None else np.where(hidden, -1, codes)
-    return Levels(
-        codes,
-        found,
-        declared,
-        getattr(marked, "contrast", None),
-        marked is not None,
-        bool(getattr(column.dtype, "ordered", False)),
-    )
+    contrast = getattr(marked, "contrast", None)
+    is_ordered = bool(getattr(column.dtype, "ordered", False))
+    return Levels(codes, found, declared, contrast, marked is not None, is_ordered)

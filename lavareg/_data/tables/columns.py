@@ -131,9 +131,8 @@ def as_floats(column: pd.Series, subject: str, remedy: str) -> Floats:
     if column.isna().all():
         return np.full(len(column), np.nan)
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        refuse_disguised_numbers(
-            column.value_counts(sort=False), subject, categories_allowed=False
-        )
+        counts = column.value_counts(sort=False)
+        refuse_disguised_numbers(counts, subject, categories_allowed=False)
     kind = "text" if column.dtype == object else f"of dtype {column.dtype}"
     example = column.dropna().iloc[0]
     raise ValueError(
@@ -151,9 +150,8 @@ def level_codes(column: pd.Series) -> tuple[Ints, list[Any]]:
             f"({error}). Convert them to text."
         ) from error
     # Arrow's text is many times faster to list by way of NumPy.
-    return codes, (
-        levels.to_numpy() if isinstance(levels.dtype, pd.StringDtype) else levels
-    ).tolist()
+    is_text = isinstance(levels.dtype, pd.StringDtype)
+    return codes, (levels.to_numpy() if is_text else levels).tolist()
 
 
 def recode(codes: Ints, found: list[Any], levels: list[Any]) -> Ints:

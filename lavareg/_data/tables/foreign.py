@@ -48,9 +48,8 @@ def _from_polars(column: Any) -> pd.Series:
     if kind in ("Categorical", "Enum"):
         # A Categorical's own order follows the rows, so only an Enum's is kept.
         order = list(column.dtype.categories) if kind == "Enum" else None
-        return _from_polars(column.cast(str)).astype(
-            pd.CategoricalDtype(order, bool(order))
-        )
+        dtype = pd.CategoricalDtype(order, bool(order))
+        return _from_polars(column.cast(str)).astype(dtype)
     try:
         return from_arrow(column.to_arrow()).rename(column.name)
     except ImportError:  # polars converts through pyarrow, which is optional.

@@ -16,6 +16,7 @@ _CONTAINER_LIMITS = (
     "/sys/fs/cgroup/memory/memory.limit_in_bytes",
 )
 _ASSUMED_BYTES = 128 * 2**30
+_CACHED_CELLS = 2**16
 
 
 class DesignTooLargeError(MemoryError, ValueError):
@@ -45,9 +46,6 @@ def require_memory(rows: int, columns: int, culprit: str = "") -> None:
             "absorb= (or after | in the formula), or pass a Dask DataFrame if the "
             "rows are what is too many."
         )
-
-
-_CACHED_CELLS = 2**16
 
 
 def column_ranges(matrix: Floats) -> tuple[Floats, Floats]:

@@ -180,9 +180,8 @@ class Table:
         if len(self._frame) > 5000:
             return {name: self.raw(name).to_numpy(dtype=float) for name in easy}
         block = self._frame.take(list(easy.values()), axis=1).to_numpy(dtype=float).T
-        return dict(
-            zip(easy, block if self.rows is None else block[:, self.rows], strict=True)
-        )
+        block = block if self.rows is None else block[:, self.rows]
+        return dict(zip(easy, block, strict=True))
 
 
 def _split_header(text: str) -> list[str]:

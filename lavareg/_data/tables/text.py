@@ -52,26 +52,18 @@ def refuse_disguised_numbers(
     Each would otherwise become a dummy.
     """
     counts = dict(islice(counts.items(), 20_000))
-    real = [
-        (value, count)
-        for value, count in counts.items()
-        if not _is_missing_marker(value)
-    ]
-    half = sum(count for _, count in real) / 2
+    real = {v: count for v, count in counts.items() if not _is_missing_marker(v)}
+    half = sum(real.values()) / 2
     or_categories = ", or wrap it in C() to get one dummy for each value"
     ending = (or_categories if categories_allowed else "") + "."
 
-    dates = [
-        (value, count)
-        for value, count in real
-        if isinstance(value, _DATE_TYPES) or _DATE.fullmatch(str(value))
-    ]
-    if sum(count for _, count in dates) > half:
+    dates = [v for v in real if isinstance(v, _DATE_TYPES) or _DATE.fullmatch(str(v))]
+    if sum(real[value] for value in dates) > half:
         raise ValueError(
-            f"{subject} holds dates or times, such as {str(dates[0][0])!r}. Convert it "
+            f"{subject} holds dates or times, such as {str(dates[0])!r}. Convert it "
             f"to a number, such as the year or days since a start{ending}"
         )
-    if sum(count for value, count in real if _NUMBER.fullmatch(str(value))) > half:
+    if sum(real[value] for value in real if _NUMBER.fullmatch(str(value))) > half:
         odd = [value for value in counts if not _parses(value)]
         shown = dict.fromkeys([next(iter(counts)), *odd[:1]])
         raise ValueError(
