@@ -11,9 +11,9 @@ import numpy as np
 from lavareg._types import Floats
 from lavareg._warnings import nearest
 
-MOST_DRAWS = 1_000_000
+MAX_DRAWS = 1_000_000
 # What statsmodels' users may pass from habit.
-_INSTEAD = {
+_HINTS = {
     "L1_wt": " The penalties are lambda1 and lambda2.",
     "cov_type": " It belongs to fit_effects(), or to the fit() of lava_iv.",
     "cov_kwds": " Clusters are the model's groups=, and HAC takes time= and maxlags=.",
@@ -32,7 +32,7 @@ def refuse_unknown(
         parameters = inspect.signature(function).parameters.values()
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
         keyword = next(iter(unknown))
-        hint = _INSTEAD.get(keyword) or nearest(keyword, known)
+        hint = _HINTS.get(keyword) or nearest(keyword, known)
         hint = hint or f" It takes {', '.join(known)}."
         raise TypeError(
             f"{name}() got an unexpected keyword argument {keyword!r}.{hint}"
@@ -98,7 +98,7 @@ def seed_of(seed: Any) -> int:
 def simulation_draws(draws: Any, alpha: float) -> int:
     """Return a number of draws that reaches into the tail."""
     least = int(np.ceil(1 / alpha - 1e-9))
-    return whole(f"draws (for alpha={alpha:g})", draws, least, MOST_DRAWS)
+    return whole(f"draws (for alpha={alpha:g})", draws, least, MAX_DRAWS)
 
 
 def finite(name: str, value: Any) -> Floats:

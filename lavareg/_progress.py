@@ -27,7 +27,7 @@ def untracked(items: Iterable[Item], total: int | None, label: str) -> Iterable[
     return items
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
     return in_terminal or "ipykernel" in sys.modules
 
@@ -35,7 +35,7 @@ def _is_watched() -> bool:
 def tracker(progress: Any) -> Tracker:
     """Return the tracker for one call: always on, off, or for None after a wait."""
     forced = progress is not None and flag("progress", progress)
-    if not forced and (progress is not None or not _is_watched()):
+    if not forced and (progress is not None or not _is_interactive()):
         return untracked
     # tqdm.auto warns in a notebook without widgets, which gets a text bar.
     lacks_widgets = "ipykernel" in sys.modules and not find_spec("ipywidgets")

@@ -10,13 +10,13 @@ from lavareg._dask.outputs import lazy_outputs, lazy_prediction
 from lavareg._dask.partitions import Partitions, StatsCache, partition_starts
 from lavareg._dask.reading import SUBSET, Builder, Reader
 from lavareg._dask.reducing import FoldRule, check_fold_limit
-from lavareg._dask.scan import Scan, sample_across, scan, with_events
+from lavareg._dask.scan import Scan, joined_probe_rows, scan, with_outcome_levels
 from lavareg._dask.transform_states import learn_states
-from lavareg._data.auxiliary import effect_name, name_of
+from lavareg._data.auxiliary import grouping_name, name_of
 from lavareg._data.formula import audit
-from lavareg._data.from_formula import plan, review, rounding_of
+from lavareg._data.from_formula import checked_column_names, plan_design, rounding_of
 from lavareg._data.prediction import LinearPredictor, Mean, identity
-from lavareg._data.resolved_formula import bind, is_name
+from lavareg._data.resolved_formula import is_name, resolve_formula
 from lavareg._data.row_selection import count_dropped
 from lavareg._data.sample import FixedEffect, Inputs, Schema
 from lavareg._data.tables.columns import level_codes
@@ -82,8 +82,8 @@ class OnDask:
         named = replace(
             inputs, weights=weights, groups=groups, absorb=absorb, **offsets
         )
-        bound = bind(named, columns, [*reserved, SUBSET])
-        if len(bound.fixed_effects) > 1:
+        formula = resolve_formula(named, columns, [*reserved, SUBSET])
+        if len(formula.fixed_effects) > 1:
             raise ValueError(
                 "Only one fixed effect can be absorbed exactly on Dask. Absorb the one with "
                 "most levels, and add the others as C(name) terms listed in unpenalized=."
@@ -92,18 +92,20 @@ class OnDask:
             if name is not None:
                 columns.raw(name)
 
-        reader = Reader(bound, inputs.missing, subset is not None)
+        reader = Reader(formula, inputs.missing, subset is not None)
         learn_states(reader, frame, track)
-        reader, self._survey = scan(with_events(reader, frame, track), frame, track)
-        schema, self._builder = _plan(reader, self._survey, frame._meta)
+        reader, self._scan = scan(
+            with_outcome_levels(reader, frame, track), frame, track
+        )
+        schema, self._builder = _plan(reader, self._scan, frame._meta)
         self.schema = _named_after_series(schema, inputs)
-        self._frame, self._find_thin, self._memory = frame, find_thin, StatsCache()
-        if () not in bound.terms:  # Only the design can tell if a column is constant.
+        self._frame, self._find_thin, self._cache = frame, find_thin, StatsCache()
+        if () not in formula.terms:  # Only the design can tell if a column is constant.
             self.source(track).whole()
 
     def source(self, track: Tracker) -> Partitions:
         """Return the rows as the numerics see them."""
-        known = self._builder, self._survey, self.schema, self._find_thin, self._memory
+        known = self._builder, self._scan, self.schema, self._find_thin, self._cache
         return Partitions(self._frame, *known, track)
 
     def folds(self, cv: Any) -> Any:
@@ -113,7 +115,7 @@ class OnDask:
             return self._frame[cv]
         if _is_series(cv):
             return cv
-        starts = partition_starts(self._survey, kept=False)
+        starts = partition_starts(self._scan, kept=False)
         if not isinstance(cv, np.ndarray | list) or np.shape(cv) != (starts[-1],):
             raise ValueError(
                 "With a Dask DataFrame, cv must be a number of folds, a column name, a Dask "
@@ -124,9 +126,11 @@ class OnDask:
         check_fold_limit(len(labels))
         return FoldRule(len(labels), by_row=codes.astype(np.int8), starts=starts)
 
-    def outputs(self, line: LinearPredictor, mean: Mean = identity) -> tuple[Any, Any]:
+    def outputs(
+        self, predictor: LinearPredictor, mean: Mean = identity
+    ) -> tuple[Any, Any]:
         """Return lazy fitted values and residuals."""
-        return lazy_outputs(self._frame, self._builder, line, mean)
+        return lazy_outputs(self._frame, self._builder, predictor, mean)
 
     def labelled(self, values: Any) -> Any:
         """Return a lazy Series as it is, since it has its labels."""
@@ -154,37 +158,37 @@ def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
     return schema
 
 
-def _plan(reader: Reader, found: Scan, meta: pd.DataFrame) -> tuple[Schema, Builder]:
+def _plan(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> tuple[Schema, Builder]:
     """Turn a survey into the schema, and the means to build any partition's design."""
-    bound, counts = reader.formula, found.counts
-    nobs = int(partition_starts(found, kept=True)[-1])
+    formula, counts = reader.formula, scanned.counts
+    nobs = int(partition_starts(scanned, kept=True)[-1])
     sizes = counts["candidates"], counts["complete"], nobs
-    dropped = count_dropped(counts["zeros"], *sizes, found.missing, reader.uniform)
-    groups = effect_name(bound.group_parts) if bound.groups else None
-    sample = sample_across(reader, found, meta)
-    audit.warn_of_missing(found.term_missing)
+    dropped = count_dropped(counts["zeros"], *sizes, scanned.missing, reader.uniform)
+    groups = grouping_name(formula.group_parts) if formula.groups else None
+    sample = joined_probe_rows(reader, scanned, meta)
+    audit.warn_of_missing(scanned.term_missing)
     variables = [
-        found.kinds[at].variable(each, sample, nobs)
-        for at, each in enumerate(bound.factors)
+        scanned.kinds[at].variable(each, sample, nobs)
+        for at, each in enumerate(formula.factors)
     ]
-    design = plan(bound, variables, lambda width: min(nobs, 4 * width))
-    names, alone = review(bound, design), list(reader.singletons)
-    warn_of_untidy_labels(list(found.clusters), f"groups ({groups})")
-    shares = np.array([level.weight for level in found.levels.values()])
+    design = plan_design(formula, variables, lambda width: min(nobs, 4 * width))
+    names, alone = checked_column_names(formula, design), list(reader.singletons)
+    warn_of_untidy_labels(list(scanned.clusters), f"groups ({groups})")
+    shares = np.array([level.weight for level in scanned.levels.values()])
     shares /= shares.sum() or 1
-    levels, fixed_effects = list(found.levels), []
-    for parts in bound.fixed_effects:
-        name = effect_name(parts)
+    levels, fixed_effects = list(scanned.levels), []
+    for parts in formula.fixed_effects:
+        name = grouping_name(parts)
         warn_of_untidy_labels(levels + alone, f"The fixed effect {name}")
         fixed_effects.append(
             FixedEffect(name, levels, parts, alone=alone, shares=shares)
         )
     low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-    if () in bound.terms:
+    if () in formula.terms:
         low[0] = high[0] = 1.0
-    order = [*(each.code for each in bound.expressions), *found.missing]
+    order = [*(each.code for each in formula.expressions), *scanned.missing]
     missing_in = sorted(
-        found.missing, key=lambda n: (-found.missing[n], order.index(n))
+        scanned.missing, key=lambda n: (-scanned.missing[n], order.index(n))
     )
     schema = Schema(
         names=names,
@@ -195,15 +199,15 @@ def _plan(reader: Reader, found: Scan, meta: pd.DataFrame) -> tuple[Schema, Buil
         high=high,
         dropped=dropped,
         missing_in=missing_in,
-        offsets={argument: str(name) for argument, name in bound.offsets.items()},
+        offsets={argument: str(name) for argument, name in formula.offsets.items()},
         design=design,
-        rounding=rounding_of(bound, design, sample),
-        weights=None if bound.weights is None else str(bound.weights),
+        rounding=rounding_of(formula, design, sample),
+        weights=None if formula.weights is None else str(formula.weights),
         groups=groups,
-        group_count=len(found.clusters),
+        group_count=len(scanned.clusters),
         fixed_effects=fixed_effects,
-        **bound.described(),
+        **formula.described(),
     )
-    cluster_codes = {label: code for code, label in enumerate(found.clusters)}
+    cluster_codes = {label: code for code, label in enumerate(scanned.clusters)}
     level_code = {label: code for code, label in enumerate(levels)}
     return schema, Builder(reader, design, names, cluster_codes, level_code)

@@ -17,15 +17,15 @@ import pandas as pd
 from lavareg._dask import passes
 from lavareg._dask.reading import CLUSTER, Builder, Partition
 from lavareg._dask.scan import Scan
-from lavareg._data.auxiliary import effect_from_table
+from lavareg._data.auxiliary import labels_from_table
 from lavareg._data.tables.table import Table
 from lavareg._numerics.rows.source import ChunkFunction, RowChunk, cluster_spans
 from lavareg._numerics.rows.sufficient_stats import compress
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints, Mask
 
-_MOST_LARGE_CLUSTERS = 500
-_LEAST_LARGE_ROWS = 10_000
+_MAX_LARGE_CLUSTERS = 500
+_MIN_LARGE_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class ChunkBuilder:
     mean_weight: float
     hat: str | None
 
-    def _block(
-        self, partition: Partition, rows: Ints, bounds: Ints | None = None
+    def _chunk(
+        self, partition: Partition, rows: Ints, indptr: Ints | None = None
     ) -> RowChunk:
         read = partition.read(rows)[0]
         levels = (
@@ -52,13 +52,13 @@ class ChunkBuilder:
         weights = np.ones(len(rows)) if read.weights is None else read.weights
         joined = np.column_stack([read.exog, read.endog])
         joined -= self.means[0] if len(self.means) == 1 else self.means[levels]
-        roots = np.sqrt(weights / self.mean_weight)
-        joined *= roots[:, None]
+        sqrt_w = np.sqrt(weights / self.mean_weight)
+        joined *= sqrt_w[:, None]
         share, basis = weights / self.level_weights[levels], np.zeros((len(rows), 0))
         if self.hat == "dummies":
             dummies = levels[:, None] == np.arange(len(self.means))
             basis = dummies * np.sqrt(share)[:, None]
-        return RowChunk(joined, bounds, basis, share * (self.hat == "leverage"), roots)
+        return RowChunk(joined, indptr, basis, share * (self.hat == "leverage"), sqrt_w)
 
     def by_row(self, function: ChunkFunction, frame: pd.DataFrame) -> pd.Series:
         """Apply a function to the blocks of a partition whose clusters are whole."""
@@ -71,8 +71,8 @@ class ChunkBuilder:
             spans = ((rows, None) for rows in partition.chunks())
         else:
             spans = cluster_spans(partition.clusters, partition.step)
-        for rows, bounds in spans:
-            values[rows] = function(self._block(partition, rows, bounds))
+        for rows, indptr in spans:
+            values[rows] = function(self._chunk(partition, rows, indptr))
         return pd.Series(values, partition.table.index)
 
     def sum_rows(self, function: ChunkFunction, frame: pd.DataFrame, _: int) -> Any:
@@ -80,8 +80,8 @@ class ChunkBuilder:
         partition = self.builder.open(frame)
         if partition is None:
             return None
-        blocks = (self._block(partition, rows) for rows in partition.chunks())
-        return reduce(add, map(function, blocks))
+        chunks = (self._chunk(partition, rows) for rows in partition.chunks())
+        return reduce(add, map(function, chunks))
 
     def sum_clusters(
         self,
@@ -90,36 +90,38 @@ class ChunkBuilder:
         large: Mask,
         frame: pd.DataFrame,
         _: int,
-    ) -> tuple[Any, dict[int, "_Triangle"]] | None:
+    ) -> tuple[Any, dict[int, "_CompressedRows"]] | None:
         """Sum over the small clusters flagged ``here``, and compress the large ones."""
         partition = self.builder.open(frame)
         if partition is None or partition.clusters is None:
             return None
         clusters, total = partition.clusters, None
         small = np.flatnonzero(here[clusters])
-        for at, bounds in cluster_spans(clusters[small], partition.step):
-            chunk = self._block(partition, small[at], bounds)
+        for at, indptr in cluster_spans(clusters[small], partition.step):
+            chunk = self._chunk(partition, small[at], indptr)
             total = passes.merge_results(total, function(chunk))
-        triangles: dict[int, _Triangle] = {}
+        compressed: dict[int, _CompressedRows] = {}
         for cluster in np.unique(clusters[large[clusters]]).tolist():
             for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
-                chunk = self._block(partition, rows)
+                chunk = self._chunk(partition, rows)
                 joined = np.hstack([chunk.rows, chunk.fixed_effects_factor])
-                share = _Triangle(compress(joined))
-                triangles[cluster] = passes.merge_results(triangles.get(cluster), share)
-        return total, triangles
+                share = _CompressedRows(compress(joined))
+                compressed[cluster] = passes.merge_results(
+                    compressed.get(cluster), share
+                )
+        return total, compressed
 
 
 @dataclass(frozen=True)
-class _Triangle:
+class _CompressedRows:
     rows: Floats
 
-    def merge(self, other: "_Triangle") -> "_Triangle":
-        return _Triangle(compress(np.vstack([self.rows, other.rows])))
+    def merge(self, other: "_CompressedRows") -> "_CompressedRows":
+        return _CompressedRows(compress(np.vstack([self.rows, other.rows])))
 
 
 def sum_over_clusters(
-    blocker: ChunkBuilder,
+    chunker: ChunkBuilder,
     function: ChunkFunction,
     frame: Any,
     scan: Scan,
@@ -128,20 +130,20 @@ def sum_over_clusters(
 ) -> Any:
     """Apply a summand to every cluster, whole."""
     sizes = np.array([cluster.rows for cluster in scan.clusters.values()])
-    large = sizes > max(_LEAST_LARGE_ROWS, sizes.sum() / _MOST_LARGE_CLUSTERS)
+    large = sizes > max(_MIN_LARGE_ROWS, sizes.sum() / _MAX_LARGE_CLUSTERS)
     large &= not intact
     scattered = ~large & np.array([c.owner is None for c in scan.clusters.values()])
     results = []
     if not scattered.all():
-        job = partial(blocker.sum_clusters, function, ~large & ~scattered, large)
-        total, triangles = passes.run(frame, job, "Summing clusters", track)
+        job = partial(chunker.sum_clusters, function, ~large & ~scattered, large)
+        total, compressed = passes.run(frame, job, "Summing clusters", track)
         results += [] if total is None else [total]
-        for rows in (triangle.rows for triangle in triangles.values()):
-            joined, basis = np.hsplit(rows, [blocker.means.shape[1]])
+        for rows in (cluster_rows.rows for cluster_rows in compressed.values()):
+            joined, basis = np.hsplit(rows, [chunker.means.shape[1]])
             results.append(function(RowChunk(joined, np.array([0, len(rows)]), basis)))
     if scattered.any():
-        gathered = gather_clusters(frame, blocker.builder, scattered)
-        job = partial(blocker.sum_clusters, function, scattered, np.zeros_like(large))
+        gathered = gather_clusters(frame, chunker.builder, scattered)
+        job = partial(chunker.sum_clusters, function, scattered, np.zeros_like(large))
         results.append(passes.run(gathered, job, "Gathering clusters", track)[0])
     return reduce(add, results)
 
@@ -157,7 +159,7 @@ def gather_clusters(frame: Any, builder: Builder, wanted: Mask) -> Any:
 
 def _tagged(builder: Builder, wanted: Mask, frame: pd.DataFrame) -> pd.DataFrame:
     """Keep the rows of some clusters, with each one's code beside it."""
-    found = effect_from_table(builder.reader.formula.group_parts, Table(frame)).values
-    known = [builder.clusters.get(label, -1) for label in found.found]
-    codes = np.array([*known, -1])[found.codes]
+    labels = labels_from_table(builder.reader.formula.group_parts, Table(frame)).values
+    known = [builder.clusters.get(label, -1) for label in labels.distinct]
+    codes = np.array([*known, -1])[labels.codes]
     return frame.assign(**{CLUSTER: codes})[(codes >= 0) & wanted[codes]]

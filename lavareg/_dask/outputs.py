@@ -24,17 +24,17 @@ def lazy(frame: Any, job: Any) -> Any:
 
 
 def lazy_outputs(
-    frame: Any, builder: Builder, line: LinearPredictor, mean: Mean
+    frame: Any, builder: Builder, predictor: LinearPredictor, mean: Mean
 ) -> tuple[Any, Any]:
     """Return the fitted values and the residuals of the rows that were kept."""
     frame = builder.reader.project(frame)
-    job = partial(_output, builder.without_clusters(), line, mean)
+    job = partial(_output, builder.without_clusters(), predictor, mean)
     return lazy(frame, partial(job, False)), lazy(frame, partial(job, True))
 
 
 def _output(
     builder: Builder,
-    line: LinearPredictor,
+    predictor: LinearPredictor,
     mean: Mean,
     residual: bool,
     frame: pd.DataFrame,
@@ -44,7 +44,7 @@ def _output(
         return pd.Series(index=frame.index[:0], dtype=float)
     codes = [] if partition.levels is None else [partition.levels]
     chunks = partition.chunks()
-    parts = (line.at(partition.exog(r), [c[r] for c in codes]) for r in chunks)
+    parts = (predictor.at(partition.exog(r), [c[r] for c in codes]) for r in chunks)
     fitted = np.concatenate(list(parts))
     fitted = mean(fitted if partition.offset is None else fitted + partition.offset)
     values = partition.endog - fitted if residual else fitted
@@ -62,9 +62,9 @@ def lazy_prediction(
             "are columns. Otherwise, use map_partitions(results.predict)."
         )
     variables = schema.design.variables
-    if pooled := schema.terms_not_row_wise():
+    if not_row_wise := schema.terms_not_row_wise():
         raise ValueError(
-            f"{listing(pooled)} depends on other rows than its own, so it would differ "
+            f"{listing(not_row_wise)} depends on other rows than its own, so it would differ "
             "between partitions. Compute it as a column before fitting."
         )
     needed = [name for variable in variables for name in variable.expression.columns]
@@ -84,8 +84,10 @@ def lazy_prediction(
         raise columns.unknown(absent[0])
     frame = frame[list(dict.fromkeys(needed))] if needed else frame
     meta = pd.DataFrame({"mean": 0.0, "bounded": False}, frame._meta.index)
-    found = frame.map_partitions(Task(partial(_prediction, request, meta)), meta=meta)
-    return found if flagged else found["mean"].rename(None)
+    predictions = frame.map_partitions(
+        Task(partial(_prediction, request, meta)), meta=meta
+    )
+    return predictions if flagged else predictions["mean"].rename(None)
 
 
 def _prediction(

@@ -13,7 +13,7 @@ from lavareg._dask.outputs import lazy
 from lavareg._dask.reading import FOLD, Builder
 from lavareg._dask.reducing import (
     FoldRule,
-    Piece,
+    PartitionStats,
     check_fold_limit,
     reduce_partition,
     reweight_partition,
@@ -71,7 +71,9 @@ class Partitions:
         if self.cache.whole is None:
             builder = self.builder.without_clusters()
             pieces = self._reduce(self.frame, builder, None)
-            whole = self._parts(self.frame, builder, None, pieces, [pieces[0]])[0]
+            whole = self._with_thin_columns(
+                self.frame, builder, None, pieces, [pieces[0]]
+            )[0]
             self.cache.grouped, self.cache.whole = pieces[0].grouped, whole
         return self.cache.whole
 
@@ -110,7 +112,7 @@ class Partitions:
 
     def _reduce(
         self, frame: Any, builder: Builder, rule: FoldRule | None
-    ) -> dict[Any, Piece]:
+    ) -> dict[Any, PartitionStats]:
         job = partial(reduce_partition, builder, rule, self.find_thin)
         pieces = self._run(frame, job, "Reducing rows")
         nobs = sum(piece.grouped.nobs for piece in pieces.values())
@@ -124,13 +126,13 @@ class Partitions:
         self.schema.high[:] = np.max([piece.high for piece in pieces.values()], axis=0)
         return pieces
 
-    def _parts(
+    def _with_thin_columns(
         self,
         frame: Any,
         builder: Builder,
         rule: FoldRule | None,
-        pieces: dict[Any, Piece],
-        merged: list[Piece],
+        pieces: dict[Any, PartitionStats],
+        merged: list[PartitionStats],
     ) -> list[SampleStats]:
         """Finish the merger of all pieces, then of all but each one in turn."""
         tallies = [piece.tally for piece in merged if piece.tally is not None]
@@ -138,8 +140,8 @@ class Partitions:
         sums = [np.zeros((3, 0))] * len(pieces)
         if suspects:
             job = partial(sum_about_suspects, builder, rule, suspects)
-            found = self._run(frame, job, "Checking thin columns")
-            sums = [found[fold] for fold in pieces]
+            by_fold = self._run(frame, job, "Checking thin columns")
+            sums = [by_fold[fold] for fold in pieces]
         totals = [merge_all(sums, np.add)]
         totals += leave_each_out(sums, np.add) if rule else []
         parts = []
@@ -165,9 +167,9 @@ class Partitions:
         if flags and np.sum(flags, axis=0).max() > 1:
             warn_of_split_groups()
 
-        merged = [merge_all(held_out, Piece.merge)]
-        merged += leave_each_out(held_out, Piece.merge)
-        whole, *training = self._parts(frame, builder, rule, pieces, merged)
+        merged = [merge_all(held_out, PartitionStats.merge)]
+        merged += leave_each_out(held_out, PartitionStats.merge)
+        whole, *training = self._with_thin_columns(frame, builder, rule, pieces, merged)
         self._grouped = merged[0].grouped
         tests = (
             test.grouped.held_out_from(train.grouped, part.stats.mean)
@@ -253,12 +255,12 @@ class Partitions:
     ) -> Any:
         """Add up a function of blocks of whole clusters, in one or two passes."""
         frame = self.builder.reader.project(self.frame)
-        blocker = self._chunk_builder(clustered, hat)
+        chunker = self._chunk_builder(clustered, hat)
         if clustered and self.cluster_count:
             return sum_over_clusters(
-                blocker, function, frame, self.scan, self.track, intact
+                chunker, function, frame, self.scan, self.track, intact
             )
-        job = partial(blocker.sum_rows, function)
+        job = partial(chunker.sum_rows, function)
         return passes.run(frame, job, "Summing rows", self.track)
 
     def products(
@@ -278,12 +280,12 @@ class Partitions:
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
         """Return a function's values as a lazy Series, shuffled if clusters must be."""
         frame = self.builder.reader.project(self.frame)
-        blocker = self._chunk_builder(clustered, True)
-        homes = (cluster.owner for cluster in self.scan.clusters.values())
-        if clustered and None in homes:
+        chunker = self._chunk_builder(clustered, True)
+        owners = (cluster.owner for cluster in self.scan.clusters.values())
+        if clustered and None in owners:
             every = np.ones(self.cluster_count, bool)
             frame = gather_clusters(frame, self.builder, every)
-        return lazy(frame, partial(blocker.by_row, function))
+        return lazy(frame, partial(chunker.by_row, function))
 
 
 def _products(functions: list[ChunkFunction], chunk: RowChunk) -> Floats:

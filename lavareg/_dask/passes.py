@@ -52,7 +52,7 @@ def _merge(*results: Any) -> Any:
     return functools.reduce(merge_results, results)
 
 
-def _level(nodes: list[Any]) -> list[Any]:
+def _merge_round(nodes: list[Any]) -> list[Any]:
     merge = dask.delayed(_merge, pure=False)
     return [merge(*nodes[at : at + _FAN_IN]) for at in range(0, len(nodes), _FAN_IN)]
 
@@ -62,10 +62,10 @@ def run(frame: Any, job: Callable[[Any, int], Any], label: str, track: Tracker) 
     task = dask.delayed(Task(job), name="lavareg", pure=False)
     nodes = [task(part, number) for number, part in enumerate(frame.to_delayed())]
     while len(nodes) > _PROGRESS_STEPS:
-        nodes = _level(nodes)
+        nodes = _merge_round(nodes)
     steps = nodes
     while len(nodes) > 1:
-        nodes = _level(nodes)
+        nodes = _merge_round(nodes)
 
     client = getattr(get_scheduler(), "__self__", None)
     if not hasattr(client, "gather"):

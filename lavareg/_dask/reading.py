@@ -11,7 +11,7 @@ from lavareg._data.auxiliary import AuxiliaryColumns, Labels
 from lavareg._data.formula.design import Design
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.variables import Values, evaluate_all
-from lavareg._data.from_formula import encoded, single_outcome
+from lavareg._data.from_formula import encode_levels, single_outcome
 from lavareg._data.resolved_formula import ResolvedFormula
 from lavareg._data.row_selection import complete_rows
 from lavareg._data.tables.table import Table
@@ -79,16 +79,18 @@ class Reader:
         if not len(partition):
             return None
         table, auxiliary, zeros = self.candidates(partition)
-        values, gaps = [], []
+        values, missing_masks = [], []
         if len(table):
             kinds = [self.formula.outcome_kind, *kinds]
             values = evaluate_all(self.formula.expressions, table, kinds)
-            gaps = self.formula.missing_masks(values)
-        complete, counts = complete_rows(gaps, auxiliary, table.index, self.missing)
+            missing_masks = self.formula.missing_masks(values)
+        complete, counts = complete_rows(
+            missing_masks, auxiliary, table.index, self.missing
+        )
         keep = complete
         if self.singletons:
             levels = auxiliary.fixed_effects[0].values
-            alone = [level in self.singletons for level in levels.found]
+            alone = [level in self.singletons for level in levels.distinct]
             keep = complete & ~np.array([*alone, False])[levels.codes]
         return Evaluated(table, auxiliary, values, zeros, complete, keep, counts)
 
@@ -110,20 +112,20 @@ class Builder:
     def open(self, partition: pd.DataFrame) -> "Partition | None":
         """Prepare the kept rows of a partition, if it has any."""
         variables = self.design.variables
-        found = self.reader.evaluate(partition, [v.kind for v in variables])
-        if found is None or not found.keep.any():
+        evaluated = self.reader.evaluate(partition, [v.kind for v in variables])
+        if evaluated is None or not evaluated.keep.any():
             return None
-        rows = np.flatnonzero(found.keep)
-        auxiliary = found.auxiliary.take(rows)
-        codes = encoded(variables, found.values[1:])
+        rows = np.flatnonzero(evaluated.keep)
+        auxiliary = evaluated.auxiliary.take(rows)
+        codes = encode_levels(variables, evaluated.values[1:])
         for variable, coded in zip(variables, codes, strict=True):
             if variable.levels is not None:
                 _require_known(variable.expression.code, coded[rows])
-        endog = single_outcome(self.reader.formula, found.values[0])[rows]
+        endog = single_outcome(self.reader.formula, evaluated.values[0])[rows]
         clusters = _numbered(auxiliary.clusterings, self.clusters)
         levels = _numbered(auxiliary.fixed_effects, self.levels)
         offset = None if auxiliary.offset is None else auxiliary.offset.values
-        table, weights = found.table.take(rows), auxiliary.weights
+        table, weights = evaluated.table.take(rows), auxiliary.weights
         return Partition(
             self, table, rows, codes, endog, weights, clusters, levels, offset
         )
@@ -137,7 +139,7 @@ def _numbered(groupings: Sequence[Labels], known: dict[Any, int]) -> Ints | None
     if not groupings or not known:
         return None
     values = groupings[0].values
-    codes = np.array([known.get(level, -1) for level in values.found])[values.codes]
+    codes = np.array([known.get(level, -1) for level in values.distinct])[values.codes]
     _require_known(groupings[0].name, codes)
     return codes
 

@@ -17,14 +17,14 @@ from lavareg._numerics.rows.sufficient_stats import WithinStats
 from lavareg._numerics.rows.thin import Tally, sums_about
 from lavareg._types import Floats, Ints, Mask
 
-MOST_FOLDS = 100
+MAX_FOLDS = 100
 
 
 def check_fold_limit(count: int) -> None:
     """Refuse so many folds that their factors would outgrow the data."""
-    if count > MOST_FOLDS:
+    if count > MAX_FOLDS:
         raise ValueError(
-            f"On Dask, cv can have at most {MOST_FOLDS} folds, as each keeps a factor "
+            f"On Dask, cv can have at most {MAX_FOLDS} folds, as each keeps a factor "
             "in memory. Use fewer."
         )
 
@@ -53,21 +53,21 @@ class FoldRule:
         elif self.by_row is not None:
             codes = self.by_row[self.starts[number] + np.asarray(partition.table.rows)]
         else:
-            return self._dealt(self.starts[number], len(partition.endog)), folds
+            return self._random_folds(self.starts[number], len(partition.endog)), folds
         check_fold_labels(2, bool((codes < 0).any()))
         check_fold_limit(len(folds))
         return codes, folds
 
-    def _dealt(self, start: int, size: int) -> Ints:
+    def _random_folds(self, start: int, size: int) -> Ints:
         """Deal each run of rows to all folds, from a random fold on, wherever it lies."""
         runs, places = np.divmod(np.arange(start, start + size), self.count)
         stream = np.random.PCG64([self.seed, 1]).advance(int(runs[0]))
-        turns = stream.random_raw(int(runs[-1] - runs[0]) + 1) % self.count
-        return (places + turns.astype(int)[runs - runs[0]]) % self.count
+        shifts = stream.random_raw(int(runs[-1] - runs[0]) + 1) % self.count
+        return (places + shifts.astype(int)[runs - runs[0]]) % self.count
 
 
 @dataclass(frozen=True)
-class Piece:
+class PartitionStats:
     """Some rows, reduced. ``clusters`` flags the clusters among them, if that matters."""
 
     grouped: WithinStats
@@ -76,9 +76,9 @@ class Piece:
     high: Floats
     clusters: Mask | None
 
-    def merge(self, other: "Piece") -> "Piece":
+    def merge(self, other: "PartitionStats") -> "PartitionStats":
         """Join two sets of rows."""
-        return Piece(
+        return PartitionStats(
             self.grouped.merge(other.grouped),
             merge_results(self.tally, other.tally),
             np.minimum(self.low, other.low),
@@ -107,9 +107,9 @@ def reduce_partition(
     find_thin: bool,
     frame: pd.DataFrame,
     number: int,
-) -> dict[Any, Piece]:
+) -> dict[Any, PartitionStats]:
     """Return a piece for each fold; without a rule, all rows are fold 0."""
-    pieces: dict[Any, Piece] = {}
+    pieces: dict[Any, PartitionStats] = {}
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
         exog = partition.exog(rows)
         low, high = require_finite(exog, builder.names, partition.table.index[rows])
@@ -121,7 +121,7 @@ def reduce_partition(
             clusters = np.bincount(clusters, minlength=len(builder.clusters)) > 0
         grouped = WithinStats.of(exog, partition.endog[rows], weights, levels)
         tally = Tally.of(exog) if find_thin else None
-        piece = Piece(grouped, tally, low, high, clusters)
+        piece = PartitionStats(grouped, tally, low, high, clusters)
         pieces[fold] = merge_results(pieces.get(fold), piece)
     return pieces
 
@@ -144,19 +144,21 @@ def sum_about_suspects(
 
 def reweight_partition(
     builder: Builder,
-    mark: tuple[FoldRule, Any] | None,
+    held_out: tuple[FoldRule, Any] | None,
     reduced: bool,
     frame: pd.DataFrame,
     number: int,
 ) -> tuple[WithinStats | None, Any] | None:
     """Sum restated rows, and reduce them if asked. ``mark`` names a held-out fold."""
-    found = None
-    for fold, partition, rows in _fold_chunks(builder, mark and mark[0], frame, number):
-        role = HELD_OUT if mark and fold == mark[1] else TRAINING
-        read, total = partition.read(rows, np.full(len(rows), role))
+    result = None
+    for fold, partition, rows in _fold_chunks(
+        builder, held_out and held_out[0], frame, number
+    ):
+        fold_part = HELD_OUT if held_out and fold == held_out[1] else TRAINING
+        read, total = partition.read(rows, np.full(len(rows), fold_part))
         levels = read.fixed_effects[0] if read.fixed_effects else None
         grouped = None
         if reduced:
             grouped = WithinStats.of(read.exog, read.endog, read.weights, levels)
-        found = merge_results(found, (grouped, total))
-    return found
+        result = merge_results(result, (grouped, total))
+    return result

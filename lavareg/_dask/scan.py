@@ -21,25 +21,25 @@ from lavareg._data.formula.variables import (
     sort_levels,
     subject_of,
 )
-from lavareg._data.from_formula import describe, examine, single_outcome
+from lavareg._data.from_formula import audit_factors, describe_factor, single_outcome
 from lavareg._data.row_selection import (
-    at_limits,
+    boundary_masks,
     is_binary,
     require_in_range,
     two_levels,
 )
 from lavareg._data.tables.limits import require_finite
 from lavareg._data.tables.table import Table
-from lavareg._data.tables.text import refuse_disguised_numbers
+from lavareg._data.tables.text import check_disguised_numbers
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Mask
 
 # With more levels in one partition, numbers written as text are refused there.
-_MOST_DISGUISED = 1000
+_MAX_UNCHECKED_LEVELS = 1000
 
 
 @dataclass(frozen=True)
-class Kind:
+class FactorSummary:
     """What a factor is in the partitions so far: numbers of a width, or levels.
 
     ``found`` counts the rows of each level, and ``kept`` the weight of those kept.
@@ -48,7 +48,7 @@ class Kind:
 
     code: str
     width: int | None
-    found: Counter[Any] = field(default_factory=Counter)
+    counts: Counter[Any] = field(default_factory=Counter)
     kept: Counter[Any] = field(default_factory=Counter)
     declared: list[Any] | None = None
     marked: bool = False
@@ -59,27 +59,27 @@ class Kind:
     @classmethod
     def of(
         cls, factor: Expression, values: Values, keep: Mask, weights: Floats | None
-    ) -> "Kind":
+    ) -> "FactorSummary":
         """Describe one partition."""
         if not isinstance(values, Levels):
             return cls(factor.code, len(values))
         counts = Counter(values.counts())
         declared, marked = values.declared, values.marked
-        if len(counts) > _MOST_DISGUISED and declared is None and not marked:
-            refuse_disguised_numbers(counts, subject_of(factor))
+        if len(counts) > _MAX_UNCHECKED_LEVELS and declared is None and not marked:
+            check_disguised_numbers(counts, subject_of(factor))
         weights = None if weights is None else weights[keep]
         sums = np.bincount(values.codes[keep], weights)
-        kept = Counter(dict(zip(values.found, sums.tolist(), strict=False)))
-        has_floats = any(isinstance(level, float) for level in values.found)
+        kept = Counter(dict(zip(values.distinct, sums.tolist(), strict=False)))
+        has_floats = any(isinstance(level, float) for level in values.distinct)
         ordered = values.is_ordered
         return cls(
             factor.code, None, counts, kept, declared, marked, has_floats, ordered
         )
 
-    def merge(self, other: "Kind") -> "Kind":
+    def merge(self, other: "FactorSummary") -> "FactorSummary":
         """Pool levels as concatenating the partitions would."""
-        text = (any(isinstance(v, str) for v in each.found) for each in (self, other))
-        clash = bool(self.found and other.found) and len(set(text)) == 2
+        text = (any(isinstance(v, str) for v in each.counts) for each in (self, other))
+        clash = bool(self.counts and other.counts) and len(set(text)) == 2
         if self.width != other.width or clash:
             raise ValueError(
                 f"{self.code} holds numbers in some partitions and text or categories "
@@ -89,11 +89,11 @@ class Kind:
         if self.declared is not None or other.declared is not None:
             both = [*(self.declared or ()), *(other.declared or ())]
             declared = list(dict.fromkeys(both))
-        found = self.found.copy()
-        found.update(other.found)
+        counts = self.counts.copy()
+        counts.update(other.counts)
         return replace(
             self,
-            found=found,
+            counts=counts,
             kept=self.kept + other.kept,
             declared=declared,
             mixed=self.mixed or other.mixed or self.declared != other.declared,
@@ -104,8 +104,8 @@ class Kind:
         """Describe the factor for the design, given some real rows."""
         if self.width is not None:
             return Variable(expression, width=self.width)
-        found = [
-            float(v) if self.has_floats and type(v) is int else v for v in self.found
+        distinct = [
+            float(v) if self.has_floats and type(v) is int else v for v in self.counts
         ]
         contrast = None
         if self.marked:  # Contrasts do not travel to workers, so make it here.
@@ -116,9 +116,9 @@ class Kind:
         if self.mixed and declared is not None:
             declared = sort_levels(declared)  # As pandas would, with all rows at once.
         levels = Levels(
-            np.zeros(0, int), found, declared, contrast, self.marked, self.is_ordered
+            np.zeros(0, int), distinct, declared, contrast, self.marked, self.is_ordered
         )
-        variable = describe(expression, levels, nobs, self.found)
+        variable = describe_factor(expression, levels, nobs, self.counts)
         variable.count(np.array([self.kept[level] for level in variable.levels or ()]))
         return variable
 
@@ -133,7 +133,7 @@ def not_row_wise_error(code: str) -> ValueError:
 
 
 @dataclass(frozen=True)
-class Group:
+class GroupSummary:
     """A cluster or a level: its rows, their weight, and their one home or None.
 
     ``limit`` says at which limit of the outcome all the rows lie, or is None.
@@ -144,9 +144,9 @@ class Group:
     owner: Any
     limit: int | None = None
 
-    def merge(self, other: "Group") -> "Group":
+    def merge(self, other: "GroupSummary") -> "GroupSummary":
         """Pool the rows."""
-        return Group(
+        return GroupSummary(
             self.rows + other.rows,
             self.weight + other.weight,
             self.owner if self.owner == other.owner else None,
@@ -166,9 +166,9 @@ class Scan:
     sizes: dict[int, tuple[int, int]]
     counts: Counter[str] = field(default_factory=Counter)
     missing: Counter[str] = field(default_factory=Counter)
-    kinds: dict[int, Kind] = field(default_factory=dict)
-    clusters: dict[Any, Group] = field(default_factory=dict)
-    levels: dict[Any, Group] = field(default_factory=dict)
+    kinds: dict[int, FactorSummary] = field(default_factory=dict)
+    clusters: dict[Any, GroupSummary] = field(default_factory=dict)
+    levels: dict[Any, GroupSummary] = field(default_factory=dict)
     term_missing: audit.MissingCounts = field(default_factory=Counter)
     samples: list[pd.DataFrame] = field(default_factory=list)
 
@@ -184,86 +184,94 @@ class Scan:
 def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
     """Survey the table, and once more if levels that say nothing have to go."""
     job = partial(_scan_partition, reader)
-    found = passes.run(reader.project(frame), job, "Reading levels", track)
-    uniform = {k: g.rows for k, g in found.levels.items() if g.limit is not None}
+    scanned = passes.run(reader.project(frame), job, "Reading levels", track)
+    uniform = {k: g.rows for k, g in scanned.levels.items() if g.limit is not None}
     singletons = frozenset(
-        k for k, g in found.levels.items() if g.rows == 1 or k in uniform
+        k for k, g in scanned.levels.items() if g.rows == 1 or k in uniform
     )
     if not singletons:
-        return reader, found
+        return reader, scanned
     reader = replace(reader, singletons=singletons, uniform=sum(uniform.values()))
     return scan(reader, frame, track)
 
 
-def with_events(reader: Reader, frame: Any, track: Tracker) -> Reader:
+def with_outcome_levels(reader: Reader, frame: Any, track: Tracker) -> Reader:
     """Find the two levels of a binary outcome, unless it is numeric."""
-    bound, outcome = reader.formula, reader.formula.outcome
+    formula, outcome = reader.formula, reader.formula.outcome
     plain = outcome.is_column and frame.dtypes[outcome.columns[0]].kind in "iuf"
-    if plain or not is_binary(bound.family):
+    if plain or not is_binary(formula.family):
         return reader
     job = partial(_outcome_levels, reader)
     projected = reader.project(frame, outcome.columns)
-    kind = passes.run(projected, job, "Reading the outcome", track)
-    if kind is None or kind.width is not None:
+    summary = passes.run(projected, job, "Reading the outcome", track)
+    if summary is None or summary.width is not None:
         return reader
-    found = list(kind.found)
-    if len(found) > 2:  # Some may be only in rows that are dropped.
-        as_levels = replace(reader, formula=replace(bound, events=found))
+    levels = list(summary.counts)
+    if len(levels) > 2:  # Some may be only in rows that are dropped.
+        as_levels = replace(reader, formula=replace(formula, events=levels))
         again = partial(_levels_of_complete_rows, as_levels)
-        found = passes.run(reader.project(frame), again, "Reading the outcome", track)
-    declared = None if kind.mixed else kind.declared
-    events = two_levels(found, declared, bound.outcome_name)
-    return replace(reader, formula=replace(bound, events=events))
+        levels = passes.run(reader.project(frame), again, "Reading the outcome", track)
+    declared = None if summary.mixed else summary.declared
+    events = two_levels(levels, declared, formula.outcome_name)
+    return replace(reader, formula=replace(formula, events=events))
 
 
-def _outcome_levels(reader: Reader, partition: pd.DataFrame, _: int) -> Kind | None:
+def _outcome_levels(
+    reader: Reader, partition: pd.DataFrame, _: int
+) -> FactorSummary | None:
     if not len(partition) or not len(table := reader.candidates(partition)[0]):
         return None
     values = evaluate(reader.formula.outcome, table, None)
     present = ~missing_rows(values)
     if not present.any():
         return None
-    return Kind.of(reader.formula.outcome, values, present, None)
+    return FactorSummary.of(reader.formula.outcome, values, present, None)
 
 
 def _levels_of_complete_rows(
     reader: Reader, partition: pd.DataFrame, _: int
 ) -> list[Any]:
-    found = reader.evaluate(partition, [None] * len(reader.formula.factors))
-    if found is None or not found.values:
+    evaluated = reader.evaluate(partition, [None] * len(reader.formula.factors))
+    if evaluated is None or not evaluated.values:
         return []
-    if not isinstance(outcome := found.values[0], Levels):
+    if not isinstance(outcome := evaluated.values[0], Levels):
         return []
-    return [outcome.found[code] for code in np.unique(outcome.codes[found.complete])]
+    return [
+        outcome.distinct[code] for code in np.unique(outcome.codes[evaluated.complete])
+    ]
 
 
 def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Scan:
     factors = reader.formula.factors
-    found = reader.evaluate(partition, [None] * len(factors))
-    kept = 0 if found is None else int(found.keep.sum())
+    evaluated = reader.evaluate(partition, [None] * len(factors))
+    kept = 0 if evaluated is None else int(evaluated.keep.sum())
     result = Scan({number: (len(partition), kept)})
-    if found is None:
+    if evaluated is None:
         return result
-    result.missing.update(found.missing_counts)
-    complete = int(found.complete.sum())
+    result.missing.update(evaluated.missing_counts)
+    complete = int(evaluated.complete.sum())
     result.counts.update(
-        candidates=len(found.table), zeros=found.zero_weights, complete=complete
+        candidates=len(evaluated.table), zeros=evaluated.zero_weights, complete=complete
     )
-    if not len(found.table):
+    if not len(evaluated.table):
         return result
-    result.term_missing.update(_check(reader, found))
+    result.term_missing.update(_check(reader, evaluated))
     computed = (each for each in reader.expressions if not each.is_column)
     if columns := {name for each in computed for name in each.columns}:
-        rows = found.table.take(audit.probe_rows(found.table, columns, spaced=3)).rows
+        rows = evaluated.table.take(
+            audit.probe_rows(evaluated.table, columns, spaced=3)
+        ).rows
         result.samples.append(partition.take(rows))
-    for at, (factor, values) in enumerate(zip(factors, found.values[1:], strict=True)):
+    for at, (factor, values) in enumerate(
+        zip(factors, evaluated.values[1:], strict=True)
+    ):
         if isinstance(values, Levels) or not missing_rows(values).all():
-            result.kinds[at] = Kind.of(
-                factor, values, found.keep, found.auxiliary.weights
+            result.kinds[at] = FactorSummary.of(
+                factor, values, evaluated.keep, evaluated.auxiliary.weights
             )
 
     auxiliary, zeros = (
-        found.auxiliary.take(np.flatnonzero(found.keep)),
+        evaluated.auxiliary.take(np.flatnonzero(evaluated.keep)),
         np.zeros(kept, int),
     )
     clusters = Levels(zeros, [None])
@@ -272,38 +280,44 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
         result.clusters.update(_groups(clusters, auxiliary.weights, here))
     if auxiliary.fixed_effects:
         labels = auxiliary.fixed_effects[0].values
-        endog = single_outcome(reader.formula, found.values[0])[found.keep]
+        endog = single_outcome(reader.formula, evaluated.values[0])[evaluated.keep]
         result.levels.update(_groups(labels, auxiliary.weights, clusters))
         sizes = np.bincount(labels.codes)
-        for limit, at_limit in enumerate(at_limits(endog, reader.formula.family)):
+        for limit, at_limit in enumerate(boundary_masks(endog, reader.formula.family)):
             uniform = (np.bincount(labels.codes, at_limit) == sizes) & (sizes > 0)
-            for level in (labels.found[code] for code in np.flatnonzero(uniform)):
+            for level in (labels.distinct[code] for code in np.flatnonzero(uniform)):
                 result.levels[level] = replace(result.levels[level], limit=limit)
     return result
 
 
-def _check(reader: Reader, found: Evaluated) -> audit.MissingCounts:
+def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
     """Refuse infinite values, and terms whose value depends on the partitioning."""
-    bound, index = reader.formula, found.table.index[found.keep]
-    endog = single_outcome(bound, found.values[0])[found.keep]
-    require_in_range(endog, bound.family, bound.outcome_name, index)
-    if found.auxiliary.offset is not None:
-        found.auxiliary.offset.take(np.flatnonzero(found.keep)).require_finite(index)
-    pooled, gaps = examine(reader.formula, found.table, found.values, found.keep)
-    if pooled:
-        raise not_row_wise_error(pooled[0])
-    for expression, value in zip(reader.formula.expressions, found.values, strict=True):
+    formula, index = reader.formula, evaluated.table.index[evaluated.keep]
+    endog = single_outcome(formula, evaluated.values[0])[evaluated.keep]
+    require_in_range(endog, formula.family, formula.outcome_name, index)
+    if evaluated.auxiliary.offset is not None:
+        evaluated.auxiliary.offset.take(np.flatnonzero(evaluated.keep)).require_finite(
+            index
+        )
+    not_row_wise, missing_counts = audit_factors(
+        reader.formula, evaluated.table, evaluated.values, evaluated.keep
+    )
+    if not_row_wise:
+        raise not_row_wise_error(not_row_wise[0])
+    for expression, value in zip(
+        reader.formula.expressions, evaluated.values, strict=True
+    ):
         if not isinstance(value, Levels) and np.isinf(value).any():
             names = [expression.code] * len(value)
-            require_finite(value[:, found.keep].T, names, index)
-    return gaps
+            require_finite(value[:, evaluated.keep].T, names, index)
+    return missing_counts
 
 
-def sample_across(reader: Reader, found: Scan, meta: pd.DataFrame) -> Table:
+def joined_probe_rows(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> Table:
     """Join the partitions' samples, and refuse a term that changes when they meet."""
     # A column without values would have a say in the dtype, and pandas 2 warns of that.
-    samples = [each.dropna(axis=1, how="all") for each in found.samples] or [meta]
-    columns = (found.samples or [meta])[0].columns
+    samples = [each.dropna(axis=1, how="all") for each in scanned.samples] or [meta]
+    columns = (scanned.samples or [meta])[0].columns
     table = Table(pd.concat(samples).reindex(columns=columns))
     for expression in reader.expressions:
         if not expression.is_elementwise:
@@ -316,10 +330,12 @@ def sample_across(reader: Reader, found: Scan, meta: pd.DataFrame) -> Table:
     return table
 
 
-def _groups(labels: Levels, weights: Floats | None, owners: Levels) -> dict[Any, Group]:
+def _groups(
+    labels: Levels, weights: Floats | None, owners: Levels
+) -> dict[Any, GroupSummary]:
     by_label = pd.Series(owners.codes).groupby(labels.codes, sort=False)
     sums, groups = np.bincount(labels.codes, weights), {}
     for code, size, low, high in by_label.agg(["size", "min", "max"]).itertuples():
-        owner = owners.found[low] if low == high else None
-        groups[labels.found[code]] = Group(size, float(sums[code]), owner)
+        owner = owners.distinct[low] if low == high else None
+        groups[labels.distinct[code]] = GroupSummary(size, float(sums[code]), owner)
     return groups

@@ -68,37 +68,37 @@ class Sketch:
 
 
 @dataclass(frozen=True)
-class Windows:
+class BracketCounts:
     """For each bracket, the count below it, and the distinct values within, counted."""
 
     below: Ints
     within: list[tuple[Floats, Floats]]
 
     @classmethod
-    def of(cls, values: Floats, brackets: Floats) -> "Windows":
+    def of(cls, values: Floats, brackets: Floats) -> "BracketCounts":
         """Take the second look at a block."""
         below = np.array([np.count_nonzero(values < low) for low, _ in brackets])
         inside = (values[(values >= low) & (values <= high)] for low, high in brackets)
         return cls(below, [np.unique(each, return_counts=True) for each in inside])
 
-    def merge(self, other: "Windows") -> "Windows":
+    def merge(self, other: "BracketCounts") -> "BracketCounts":
         """Add up two sets of windows."""
         within = []
         for mine, theirs in zip(self.within, other.within, strict=True):
             values, at = np.unique(np.append(mine[0], theirs[0]), return_inverse=True)
             within.append((values, np.bincount(at, np.append(mine[1], theirs[1]))))
-        return Windows(self.below + other.below, within)
+        return BracketCounts(self.below + other.below, within)
 
     def quantiles(self, positions: Floats) -> Floats:
         """Interpolate between order statistics, as NumPy does by default."""
-        found = []
+        quantiles = []
         for position, below, (values, counts) in zip(
             positions, self.below, self.within, strict=True
         ):
             ranks = np.array([np.floor(position), np.ceil(position)]) - below
             low, high = values[np.searchsorted(np.cumsum(counts), ranks, side="right")]
-            found.append(low + (high - low) * (position % 1))
-        return np.array(found)
+            quantiles.append(low + (high - low) * (position % 1))
+        return np.array(quantiles)
 
 
 @dataclass(frozen=True)
@@ -109,10 +109,10 @@ class _Moments:
     squares: Floats
 
     def merge(self, other: "_Moments") -> "_Moments":
-        count, gap = self.count + other.count, other.mean - self.mean
+        count, difference = self.count + other.count, other.mean - self.mean
         share = other.count / count
-        squares = self.squares + other.squares + gap**2 * self.count * share
-        return _Moments(self.kind, count, self.mean + gap * share, squares)
+        squares = self.squares + other.squares + difference**2 * self.count * share
+        return _Moments(self.kind, count, self.mean + difference * share, squares)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class _Spline:
         inner = options["df"] - options["degree"] - bool(options["include_intercept"])
         return np.linspace(0, 1, max(inner, 0) + 2)[1:-1]
 
-    def state(self, windows: Windows | None) -> dict[str, Any]:
+    def state(self, windows: BracketCounts | None) -> dict[str, Any]:
         options, spline = dict(self.options), BS()
         if windows is not None:
             positions = self.sketch.positions(self.probabilities)
@@ -146,29 +146,31 @@ class _Spline:
 def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
     """Fill in every transform, with a pass for each depth and one more for knots."""
     while waiting := [e for e in reader.expressions if len(e.states) < _transforms(e)]:
-        columns: list[Hashable] = [name for each in waiting for name in each.columns]
+        columns: list[Hashable] = [name for e in waiting for name in e.columns]
         narrow = reader.project(frame, columns)
         job = partial(_first_pass, reader, waiting)
-        found = passes.run(narrow, job, "Learning transforms", track)
-        if len(found) < len(waiting):
-            code = next(e.code for at, e in enumerate(waiting) if at not in found)
+        summaries = passes.run(narrow, job, "Learning transforms", track)
+        if len(summaries) < len(waiting):
+            code = next(e.code for at, e in enumerate(waiting) if at not in summaries)
             raise ValueError(f"No complete row is left: {code} is missing everywhere.")
         brackets = {
-            at: each.sketch.brackets(each.probabilities)
-            for at, each in found.items()
-            if isinstance(each, _Spline) and len(each.probabilities)
+            at: summary.sketch.brackets(summary.probabilities)
+            for at, summary in summaries.items()
+            if isinstance(summary, _Spline) and len(summary.probabilities)
         }
         windows = {}
         if brackets:
             second = partial(_second_pass, reader, waiting, brackets)
             windows = passes.run(narrow, second, "Placing knots", track)
-        for at, each in found.items():
-            if isinstance(each, _Spline):
-                waiting[at].states.append(each.state(windows.get(at)))
-            elif isinstance(each, Poly):
-                waiting[at].states.append(vars(each))
+        for at, summary in summaries.items():
+            if isinstance(summary, _Spline):
+                waiting[at].states.append(summary.state(windows.get(at)))
+            elif isinstance(summary, Poly):
+                waiting[at].states.append(vars(summary))
             else:
-                state = moment_state(each.kind, each.count, each.mean, each.squares)
+                state = moment_state(
+                    summary.kind, summary.count, summary.mean, summary.squares
+                )
                 waiting[at].states.append(state)
 
 
@@ -213,18 +215,18 @@ def _spline_arguments(call: Call) -> tuple[Floats, dict[str, Any]]:
 def _first_pass(
     reader: Reader, waiting: Sequence[Expression], partition: Any, _: int
 ) -> dict[int, _Moments | _Spline | Poly]:
-    found: dict[int, _Moments | _Spline | Poly] = {}
+    summaries: dict[int, _Moments | _Spline | Poly] = {}
     for at, call in _next_calls(reader, waiting, partition).items():
         call.check_size()
         if call.kind is Poly:
-            found[at] = learnt = Poly()
+            summaries[at] = learnt = Poly()
             learnt.memorize_chunk(*call.args, **call.kwargs)
         elif call.kind is BS:
             values, options = _spline_arguments(call)
-            found[at] = _Spline(options, Sketch.of(values))
+            summaries[at] = _Spline(options, Sketch.of(values))
         else:
-            found[at] = _Moments(call.kind, *call.moments())
-    return found
+            summaries[at] = _Moments(call.kind, *call.moments())
+    return summaries
 
 
 def _second_pass(
@@ -233,9 +235,9 @@ def _second_pass(
     brackets: dict[int, Floats],
     partition: Any,
     _: int,
-) -> dict[int, Windows]:
+) -> dict[int, BracketCounts]:
     return {
-        at: Windows.of(_spline_arguments(call)[0], brackets[at])
+        at: BracketCounts.of(_spline_arguments(call)[0], brackets[at])
         for at, call in _next_calls(reader, waiting, partition).items()
         if at in brackets
     }

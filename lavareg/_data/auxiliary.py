@@ -52,7 +52,7 @@ class Offset:
                 "exposure": "exposure must be finite and positive",
             }
             raise ValueError(
-                f"{' and '.join(needs[each] for each in self.names)}, but row "
+                f"{' and '.join(needs[argument] for argument in self.names)}, but row "
                 f"{row_label(index, int(wrong.argmax()))} breaks that. Mend or drop it."
             )
 
@@ -84,7 +84,7 @@ class Labels:
 
     def take(self, rows: Ints) -> "Labels":
         """Select rows by position."""
-        values = Levels(self.values.codes[rows], self.values.found)
+        values = Levels(self.values.codes[rows], self.values.distinct)
         return replace(self, values=values)
 
     def checked_against(self, table: Table) -> "Labels":
@@ -92,7 +92,7 @@ class Labels:
         if self.name not in table and not table.in_index(self.name):
             return self
         column = Levels(*level_codes(table.raw(self.name)))
-        same = np.array_equal(column.against(self.values.found), self.values.codes)
+        same = np.array_equal(column.codes_in(self.values.distinct), self.values.codes)
         return replace(self, by_name=same)
 
 
@@ -116,7 +116,7 @@ class AuxiliaryColumns:
         return AuxiliaryColumns(
             self.weights_name,
             None if self.weights is None else self.weights[rows],
-            [each.take(rows) for each in self.clusterings],
+            [labels.take(rows) for labels in self.clusterings],
             [effect.take(rows) for effect in self.fixed_effects],
             self.offset and self.offset.take(rows),
         )
@@ -174,7 +174,7 @@ def read_labels(column: pd.Series, default_name: str) -> Labels:
     return Labels(name_of(column, default_name), Levels(*level_codes(column)))
 
 
-def effects_from_arrays(absorb: Any, index: pd.Index, by_label: bool) -> list[Labels]:
+def labels_from_arrays(absorb: Any, index: pd.Index, by_label: bool) -> list[Labels]:
     """Read one array of labels, a list of them, or a table with one in each column."""
     if isinstance(absorb, dict):
         columns = [
@@ -201,29 +201,29 @@ def _is_list_of_columns(value: Any, nobs: int) -> bool:
     return is_list and all(np.shape(item)[:1] == (nobs,) for item in value)
 
 
-def effect_name(parts: list[Expression]) -> str:
+def grouping_name(parts: list[Expression]) -> str:
     """Name a fixed effect after its columns."""
     return ":".join(str(p.columns[0]) if p.is_column else p.code for p in parts)
 
 
-def effect_from_table(parts: list[Expression], table: Table) -> Labels:
+def labels_from_table(parts: list[Expression], table: Table) -> Labels:
     """Read a fixed effect; the levels of ``a:b`` are pairs."""
-    name = effect_name(parts)
+    name = grouping_name(parts)
     values = [evaluate(part, table, "levels") for part in parts]
-    read = [value for value in values if isinstance(value, Levels)]
-    if len(read) == 1:
-        return Labels(name, read[0], parts)
-    stacked = np.array([value.codes for value in read])
+    factors = [value for value in values if isinstance(value, Levels)]
+    if len(factors) == 1:
+        return Labels(name, factors[0], parts)
+    stacked = np.array([value.codes for value in factors])
     complete = (stacked >= 0).all(axis=0)
     codes = np.full(len(table), -1)
     if not complete.any():
         return Labels(name, Levels(codes, []), parts)
     codes[complete], cells = pd.MultiIndex.from_arrays(stacked[:, complete]).factorize()
-    found = [
-        tuple(value.found[code] for value, code in zip(read, cell, strict=True))
+    distinct = [
+        tuple(value.distinct[code] for value, code in zip(factors, cell, strict=True))
         for cell in cells
     ]
-    return Labels(name, Levels(codes, found), parts)
+    return Labels(name, Levels(codes, distinct), parts)
 
 
 def split_groups(
@@ -232,22 +232,26 @@ def split_groups(
     is_name: Callable[[Any], bool] = lambda value: isinstance(value, str),
 ) -> list[Any]:
     """List one or two clusterings, each a name or a label for each row."""
-    found = [] if groups is None else [groups]
+    clusterings = [] if groups is None else [groups]
     if isinstance(groups, list | tuple) and len(groups) != nobs:
         named = all(isinstance(each, str) for each in groups) or len(groups) <= 2
         if all((named and is_name(g)) or np.shape(g) == (nobs,) for g in groups):
-            found = list(groups)
+            clusterings = list(groups)
     elif len(getattr(groups, "shape", ())) == 2 and groups.shape[1] > 1:
         frame = pd.DataFrame(to_pandas(groups))
         named = not isinstance(groups, np.ndarray)
-        found = [c if named else c.rename(None) for _, c in frame.items()]
-        found = found if has_labels(groups) else [column.array for column in found]
-    if len(found) > 2:
+        clusterings = [c if named else c.rename(None) for _, c in frame.items()]
+        clusterings = (
+            clusterings
+            if has_labels(groups)
+            else [column.array for column in clusterings]
+        )
+    if len(clusterings) > 2:
         raise ValueError(
-            f"groups takes one clustering or two, but got {len(found)}. Each is a column "
+            f"groups takes one clustering or two, but got {len(clusterings)}. Each is a column "
             "name or one label for each row; write clusters of pairs as 'a:b'."
         )
-    return found
+    return clusterings
 
 
 def read_auxiliary(
@@ -263,5 +267,7 @@ def read_auxiliary(
         read_labels(one_column(values, index, "groups", by_label), name)
         for values, name in zip(groups, GROUP_NAMES, strict=False)
     ]
-    effects = [] if absorb is None else effects_from_arrays(absorb, index, by_label)
-    return AuxiliaryColumns(weights_name, weights, clusterings, effects)
+    fixed_effects = (
+        [] if absorb is None else labels_from_arrays(absorb, index, by_label)
+    )
+    return AuxiliaryColumns(weights_name, weights, clusterings, fixed_effects)

@@ -79,16 +79,16 @@ def _run_splitter(splitter: Any, sample: Sample) -> list[Any]:
 def _from_splits(splits: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
     """Read splits whose positions count all the rows that were passed in."""
     nobs = len(sample.endog)
-    every, kept = np.arange(nobs), np.full(len(sample.source_index), -1)
-    kept[sample.positions] = every
+    every, kept_at = np.arange(nobs), np.full(len(sample.source_index), -1)
+    kept_at[sample.positions] = every
     try:
-        found = [[kept[np.asarray(rows)] for rows in pair] for pair in splits]
+        renumbered = [[kept_at[np.asarray(rows)] for rows in pair] for pair in splits]
     except IndexError as error:
         raise ValueError(
-            f"The splits given as cv must hold positions among the {len(kept):,} rows of "
+            f"The splits given as cv must hold positions among the {len(kept_at):,} rows of "
             "the data. Make them from the same rows."
         ) from error
-    pairs = [(np.sort(a[a >= 0]), np.sort(b[b >= 0])) for a, b in found]
+    pairs = [(np.sort(a[a >= 0]), np.sort(b[b >= 0])) for a, b in renumbered]
     if not pairs or not all(len(train) and len(test) for train, test in pairs):
         raise ValueError(
             "The splitter given as cv made no folds, or an empty one. Use fewer splits."

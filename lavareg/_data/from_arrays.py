@@ -18,7 +18,7 @@ from lavareg._data.formula.variables import levels_of
 from lavareg._data.row_selection import (
     Selection,
     as_events,
-    at_limits,
+    boundary_masks,
     complete_rows,
     is_binary,
     levels_in,
@@ -83,7 +83,7 @@ def _default_names(low: Floats, high: Floats) -> list[Hashable]:
     return names
 
 
-def _is_borrowed(matrix: Floats, exog: Any) -> bool:
+def _is_view_of_input(matrix: Floats, exog: Any) -> bool:
     """Spot a view, such as ``frame.to_numpy()``, of something that may be edited."""
     viewed = isinstance(exog, np.ndarray) and exog.base is not None
     if not viewed or isinstance(exog, np.memmap):
@@ -191,27 +191,27 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
         return keep if auxiliary.weights is None else keep & (auxiliary.weights != 0)
 
     response, event = _response(outcome, outcome_name, inputs.family, complete)
-    origin = weighted_rows(auxiliary)
-    at = slice(None) if origin is None else origin
+    source_rows = weighted_rows(auxiliary)
+    at = slice(None) if source_rows is None else source_rows
 
-    gaps = [(outcome_name, np.isnan(response[at]))]
+    missing_masks = [(outcome_name, np.isnan(response[at]))]
     ranges = column_ranges(matrix)
     for column in np.flatnonzero(np.isnan(ranges[0])):
         name = f"exog column {column}" if names is None else str(names[column])
-        gaps.append((name, np.isnan(matrix[at, column])))
+        missing_masks.append((name, np.isnan(matrix[at, column])))
     selection = Selection.make(
         index,
-        origin,
-        0 if origin is None else len(index) - len(origin),
-        gaps,
-        auxiliary if origin is None else auxiliary.take(origin),
+        source_rows,
+        0 if source_rows is None else len(index) - len(source_rows),
+        missing_masks,
+        auxiliary if source_rows is None else auxiliary.take(source_rows),
         inputs.missing,
-        at_limits(response[at], inputs.family),
+        boundary_masks(response[at], inputs.family),
     )
     if len(selection.positions) < len(index):
         matrix = matrix[selection.positions]
         ranges = column_ranges(matrix)
-    elif _is_borrowed(matrix, exog):
+    elif _is_view_of_input(matrix, exog):
         matrix = matrix.copy(order="K")
     return selection.finish(
         response[selection.positions],

@@ -20,11 +20,11 @@ from lavareg._data.formula.variables import (
     sort_levels,
     subject_of,
 )
-from lavareg._data.resolved_formula import ResolvedFormula, bind
+from lavareg._data.resolved_formula import ResolvedFormula, resolve_formula
 from lavareg._data.row_selection import (
     Selection,
     as_events,
-    at_limits,
+    boundary_masks,
     complete_rows,
     is_binary,
     levels_in,
@@ -34,7 +34,7 @@ from lavareg._data.sample import Inputs, Sample, Schema
 from lavareg._data.tables.limits import require_memory
 from lavareg._data.tables.table import Table
 from lavareg._data.tables.text import (
-    refuse_disguised_numbers,
+    check_disguised_numbers,
     warn_of_quantities,
     warn_of_untidy_labels,
 )
@@ -42,7 +42,7 @@ from lavareg._types import Floats, Ints, Mask
 from lavareg._warnings import listing, warn
 
 
-def describe(
+def describe_factor(
     expression: Expression,
     values: Values,
     nobs: int,
@@ -52,41 +52,43 @@ def describe(
     if not isinstance(values, Levels):
         return Variable(expression, width=len(values))
     if values.declared is None and not values.marked:
-        refuse_disguised_numbers(counts or values.counts(), subject_of(expression))
+        check_disguised_numbers(counts or values.counts(), subject_of(expression))
     levels = values.ordered()
-    if stray := set(values.found).difference(levels):
+    if stray := set(values.distinct).difference(levels):
         raise ValueError(
             f"{expression.code} has values outside the levels that it lists: "
             f"{listing(sorted(map(repr, stray)))}. Add them to levels=, or drop the rows."
         )
-    found = levels if values.declared is None else sort_levels(values.found)
-    warn_of_untidy_labels(found, expression.code, values.declared is not None)
-    warn_of_quantities(found, nobs, expression.code, values.marked)
+    present = levels if values.declared is None else sort_levels(values.distinct)
+    warn_of_untidy_labels(present, expression.code, values.declared is not None)
+    warn_of_quantities(present, nobs, expression.code, values.marked)
     return Variable(
         expression, levels=levels, contrast=values.contrast, ordered=values.is_ordered
     )
 
 
-def plan(
-    bound: ResolvedFormula, variables: list[Variable], rows: Callable[[int], int]
+def plan_design(
+    formula: ResolvedFormula, variables: list[Variable], rows: Callable[[int], int]
 ) -> Design:
     """Code the terms, if memory holds so many ``rows`` of a design of their width."""
-    for each in variables:
-        wanted = each.expression.code in bound.all_levels and each.contrast is None
-        if wanted and len(each.levels or ()) > 2:
-            each.contrast = AllLevels
+    for variable in variables:
+        wanted = (
+            variable.expression.code in formula.all_levels and variable.contrast is None
+        )
+        if wanted and len(variable.levels or ()) > 2:
+            variable.contrast = AllLevels
     return Design.plan(
-        bound.terms,
+        formula.terms,
         variables,
         lambda width, why: require_memory(rows(width), width, why),
-        bound.instruments.union([bound.treatment] if bound.treatment else []),
+        formula.instruments.union([formula.treatment] if formula.treatment else []),
     )
 
 
-def review(bound: ResolvedFormula, design: Design) -> list[Hashable]:
+def checked_column_names(formula: ResolvedFormula, design: Design) -> list[Hashable]:
     """Warn of columns that do not mean what their names say, and return the names."""
     numeric = {v.expression.code for v in design.variables if v.levels is None}
-    for above, below in bound.nested:
+    for above, below in formula.nested:
         if {above, below} <= numeric and above != below:
             warn(
                 f"In a formula, {above}/{below} means {above} + {above}:{below}. For the "
@@ -113,7 +115,9 @@ def review(bound: ResolvedFormula, design: Design) -> list[Hashable]:
     return names
 
 
-def rounding_of(bound: ResolvedFormula, design: Design, table: Table) -> Floats | None:
+def rounding_of(
+    formula: ResolvedFormula, design: Design, table: Table
+) -> Floats | None:
     """Return the relative rounding error of each column and of the outcome, if any."""
     if not table.has_narrow_floats():
         return None
@@ -121,122 +125,131 @@ def rounding_of(bound: ResolvedFormula, design: Design, table: Table) -> Floats 
         audit.rounding(variable.expression, table) if variable.levels is None else 0.0
         for variable in design.variables
     ]
-    return np.append(design.rounding(errors), audit.rounding(bound.outcome, table))
+    return np.append(design.rounding(errors), audit.rounding(formula.outcome, table))
 
 
-def examine(
-    bound: ResolvedFormula, table: Table, values: list[Values], kept: Mask
+def audit_factors(
+    formula: ResolvedFormula, table: Table, values: list[Values], kept: Mask
 ) -> tuple[list[str], audit.MissingCounts]:
     """List the factors and fixed effects that pool rows, and count hidden and made gaps."""
-    pairs = list(zip(bound.expressions, values, strict=True))
-    pairs += [(p, evaluate(p, table, "levels")) for p in bound.parts if not p.is_column]
-    pooled, gaps = [], audit.MissingCounts()
+    pairs = list(zip(formula.expressions, values, strict=True))
+    pairs += [
+        (p, evaluate(p, table, "levels")) for p in formula.parts if not p.is_column
+    ]
+    not_row_wise, missing_counts = [], audit.MissingCounts()
     for expression, value in pairs:
         if expression.code.isidentifier():
             continue
-        pools = audit.depends_on_other_rows(expression, table, value)
-        pooled += [expression.code] * pools
-        gaps += audit.count_missing(expression, table, value, pools, kept)
-    return pooled, gaps
+        uses_other_rows = audit.depends_on_other_rows(expression, table, value)
+        not_row_wise += [expression.code] * uses_other_rows
+        missing_counts += audit.count_missing(
+            expression, table, value, uses_other_rows, kept
+        )
+    return not_row_wise, missing_counts
 
 
-def encoded(variables: list[Variable], values: list[Values]) -> list[Floats | Ints]:
+def encode_levels(
+    variables: list[Variable], values: list[Values]
+) -> list[Floats | Ints]:
     """Replace categorical values by codes into their variable's levels."""
     return [
-        value.against(variable.levels or []) if isinstance(value, Levels) else value
+        value.codes_in(variable.levels or []) if isinstance(value, Levels) else value
         for variable, value in zip(variables, values, strict=True)
     ]
 
 
-def single_outcome(bound: ResolvedFormula, values: Values) -> Floats:
+def single_outcome(formula: ResolvedFormula, values: Values) -> Floats:
     """Return the outcome as one column."""
-    if isinstance(values, Levels) and bound.events is not None:
-        return as_events(values, bound.events)
+    if isinstance(values, Levels) and formula.events is not None:
+        return as_events(values, formula.events)
     if isinstance(values, Levels) or len(values) != 1:
         raise ValueError(
-            f"The outcome {bound.outcome_name} has several columns, but lava fits one "
+            f"The outcome {formula.outcome_name} has several columns, but lava fits one "
             "outcome. Fit one model for each."
         )
     return values[0]
 
 
-def _roles(bound: ResolvedFormula, design: Design) -> dict[str, Any]:
+def _iv_columns(formula: ResolvedFormula, design: Design) -> dict[str, Any]:
     """Find the columns of the endogenous regressor and of the instruments."""
-    if bound.treatment is None:
+    if formula.treatment is None:
         return {}
     terms = [design.terms[owner][0] for owner in design.columns()[1]]
-    own = [at for at, term in enumerate(terms) if term == bound.treatment]
+    own = [at for at, term in enumerate(terms) if term == formula.treatment]
     if len(own) != 1:
         raise ValueError(
-            f"One endogenous regressor is supported, but {':'.join(bound.treatment)} has "
+            f"One endogenous regressor is supported, but {':'.join(formula.treatment)} has "
             f"{len(own)} columns. Code it as one numeric column."
         )
     return {
         "treatment": own[0],
-        "instruments": np.flatnonzero([t in bound.instruments for t in terms]),
+        "instruments": np.flatnonzero([t in formula.instruments for t in terms]),
     }
 
 
 def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     """Evaluate a formula on all candidate rows, then keep the complete ones."""
     source = Table.of(inputs.data)
-    bound = bind(inputs, source)
-    table, auxiliary, zero_weights = bound.candidates(source, inputs.subset)
-    kinds = [None if is_binary(bound.family) else "numbers"]
+    formula = resolve_formula(inputs, source)
+    table, auxiliary, zero_weights = formula.candidates(source, inputs.subset)
+    kinds = [None if is_binary(formula.family) else "numbers"]
     values = evaluate_all(
-        bound.expressions, table, kinds + [None] * len(bound.factors), Call.learn
+        formula.expressions, table, kinds + [None] * len(formula.factors), Call.learn
     )
-    gaps = bound.missing_masks(values)
+    missing_masks = formula.missing_masks(values)
     if isinstance(outcome := values[0], Levels):
-        complete = complete_rows(gaps, auxiliary, table.index, inputs.missing)[0]
+        complete = complete_rows(missing_masks, auxiliary, table.index, inputs.missing)[
+            0
+        ]
         present = levels_in(outcome, complete)
-        events = two_levels(present, outcome.declared, bound.outcome_name)
-        bound = replace(bound, events=events)
-    endog = single_outcome(bound, values[0])
+        events = two_levels(present, outcome.declared, formula.outcome_name)
+        formula = replace(formula, events=events)
+    endog = single_outcome(formula, values[0])
     selection = Selection.make(
         source.index,
         table.rows,
         zero_weights,
-        gaps,
+        missing_masks,
         auxiliary,
         inputs.missing,
-        at_limits(endog, bound.family),
+        boundary_masks(endog, formula.family),
     )
     rows, nobs = selection.rows, len(selection.positions)
 
-    require_memory(nobs, len(bound.terms))  # Planning so many terms takes seconds.
+    require_memory(nobs, len(formula.terms))  # Planning so many terms takes seconds.
     factors = values[1:]
     variables = [
-        describe(e, v, nobs) for e, v in zip(bound.factors, factors, strict=True)
+        describe_factor(e, v, nobs)
+        for e, v in zip(formula.factors, factors, strict=True)
     ]
-    design = plan(bound, variables, lambda _: nobs)
+    design = plan_design(formula, variables, lambda _: nobs)
     kept = np.zeros(len(table), bool)
     kept[slice(None) if rows is None else rows] = True
-    pooled, missing_counts = examine(bound, table, values, kept)
+    not_row_wise, missing_counts = audit_factors(formula, table, values, kept)
     audit.warn_of_missing(missing_counts)
-    if pooled and len(table) < len(source):
+    if not_row_wise and len(table) < len(source):
         warn(
-            f"{listing(pooled)} depends on other rows than its own, and does not see those "
-            "outside subset or of weight zero: a lag jumps over them. If it should see "
-            "them, compute it as a column first."
+            f"{listing(not_row_wise)} depends on other rows than its own, and does not see "
+            "those outside subset or of weight zero: a lag jumps over them. If it should "
+            "see them, compute it as a column first."
         )
-    codes = encoded(variables, factors)
+    codes = encode_levels(variables, factors)
     for variable, coded in zip(variables, codes, strict=True):
         if variable.levels is not None:
             at = coded if rows is None else coded[rows]
             weights = selection.auxiliary.weights
             variable.count(np.bincount(at, weights, len(variable.levels)))
-        variable.row_wise = variable.expression.code not in pooled
-    names = review(bound, design)
+        variable.row_wise = variable.expression.code not in not_row_wise
+    names = checked_column_names(formula, design)
     return selection.finish(
         endog.copy() if rows is None else endog[rows],
         design.build(codes, rows, (nobs, len(names))),
-        pooled=pooled,
+        not_row_wise=not_row_wise,
         names=names,
         labelled=True,
         named_columns=True,
         design=design,
-        rounding=rounding_of(bound, design, table),
-        **bound.described(),
-        **_roles(bound, design),
+        rounding=rounding_of(formula, design, table),
+        **formula.described(),
+        **_iv_columns(formula, design),
     )

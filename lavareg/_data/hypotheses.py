@@ -191,15 +191,15 @@ class _Reader:
         )
         rows = self._rows_for(names[0]) if len(names) == 1 else None
         try:
-            found = DesignInfo(placeholders).linear_constraint(arithmetic)
+            constraint = DesignInfo(placeholders).linear_constraint(arithmetic)
         except (PatsyError, ValueError, IndexError, RecursionError):
             raise ValueError(
                 f"Cannot read the hypothesis {text[:80]!r}. It must be linear in the targets "
                 f"({listing(self._labels)}), as in '2 * a - b = 1', with commas between "
                 "restrictions."
             ) from None
-        coefs = finite("The hypothesis", found.coefs)
-        values = finite("The hypothesis", found.constants)
+        coefs = finite("The hypothesis", constraint.coefs)
+        values = finite("The hypothesis", constraint.constants)
         if rows is not None:
             return Hypothesis(np.kron(coefs, rows), np.repeat(values, len(rows)))
         return Hypothesis(coefs @ [*map(self._one_row_for, names)], values.ravel())
@@ -227,14 +227,14 @@ class _Reader:
 
     def _column_at(self, text: str) -> str:
         """Return the longest name of a column that is a whole operand at the start."""
-        found = (
+        candidates = (
             name
             for name in self._by_text
             if text.startswith(name)
             and _END.match(text, len(name))
             and not text[len(name) :].lstrip().startswith("**")
         )
-        return max(found, key=len, default="")
+        return max(candidates, key=len, default="")
 
 
 def _next_token(text: str) -> str:

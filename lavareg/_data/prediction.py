@@ -11,15 +11,15 @@ import pandas as pd
 from lavareg._data.auxiliary import (
     ColumnLabel,
     Offset,
-    effect_from_table,
-    effects_from_arrays,
+    labels_from_arrays,
+    labels_from_table,
     one_column,
     read_labels,
 )
 from lavareg._data.formula.design import Design
 from lavareg._data.formula.variables import Levels, evaluate_all, missing_rows
 from lavareg._data.from_arrays import named_columns, read_matrix
-from lavareg._data.from_formula import encoded
+from lavareg._data.from_formula import encode_levels
 from lavareg._data.sample import FixedEffect, Schema
 from lavareg._data.tables.columns import row_label
 from lavareg._data.tables.foreign import has_labels, to_pandas
@@ -57,9 +57,9 @@ def read_new_rows(
     schema: Schema, data: Any, absorb: Any, unseen: str, offsets: Mapping[str, Any]
 ) -> NewRows:
     """Match columns by name where both sides have names, else by position."""
-    if pooled := schema.terms_not_row_wise():
+    if not_row_wise := schema.terms_not_row_wise():
         warn(
-            f"{listing(pooled)} depends on other rows than its own, and is computed "
+            f"{listing(not_row_wise)} depends on other rows than its own, and is computed "
             "afresh on the new data. Use center() or standardize(), which remember the "
             "training data, or compute it as a column first."
         )
@@ -91,14 +91,16 @@ def read_new_rows(
     offset = Offset.of(columns)
     if offset is not None:
         usable &= ~np.isnan(offset.values)
-    effects = []
-    found = _effect_levels(schema.fixed_effects, table, absorb, named)
-    for effect, levels in zip(schema.fixed_effects, found, strict=True):
-        effects.append(levels.against(effect.levels))
+    fixed_effects = []
+    new_levels = _effect_levels(schema.fixed_effects, table, absorb, named)
+    for effect, levels in zip(schema.fixed_effects, new_levels, strict=True):
+        fixed_effects.append(levels.codes_in(effect.levels))
         usable &= ~missing_rows(levels)
         if unseen != "mean":
-            usable &= levels.against(effect.alone) < 0
-        categorical.append((f"The fixed effect {effect.name}", levels, effects[-1]))
+            usable &= levels.codes_in(effect.alone) < 0
+        categorical.append(
+            (f"The fixed effect {effect.name}", levels, fixed_effects[-1])
+        )
     new = np.zeros(len(usable), bool)
     for subject, levels, coded in categorical:
         new |= _unseen_rows(subject, levels, usable & (coded == -2), unseen)
@@ -106,7 +108,7 @@ def read_new_rows(
         usable &= ~new
     elif new.any():
         _require_shares(schema)
-    usable &= ~_unconnected(schema.fixed_effects, effects, usable & ~new, unseen)
+    usable &= ~_unconnected(schema.fixed_effects, fixed_effects, usable & ~new, unseen)
 
     rows = np.flatnonzero(usable)
     if offset is not None:
@@ -119,9 +121,11 @@ def read_new_rows(
         exog = np.zeros((0, len(schema.names)))
     ranges = require_finite(exog, schema.names, table.index[rows])
     _warn_of_extrapolation(schema, *ranges)
-    effects = [coded[rows] for coded in effects]
+    fixed_effects = [coded[rows] for coded in fixed_effects]
     offset_values = 0.0 if offset is None else offset.values[rows]
-    return NewRows(table.index, named, usable, exog, effects, new[rows], offset_values)
+    return NewRows(
+        table.index, named, usable, exog, fixed_effects, new[rows], offset_values
+    )
 
 
 def check_unseen_option(unseen: object) -> None:
@@ -156,7 +160,7 @@ def _evaluate(
     variables = design.variables
     expressions = [variable.expression for variable in variables]
     values = evaluate_all(expressions, table, [variable.kind for variable in variables])
-    codes = encoded(variables, values)
+    codes = encode_levels(variables, values)
     usable, categorical = np.ones(len(table), bool), []
     for variable, value, coded in zip(variables, values, codes, strict=True):
         usable &= ~missing_rows(value)
@@ -172,11 +176,11 @@ def _evaluate(
 
 
 def _effect_levels(
-    effects: list[FixedEffect], table: Table, absorb: Any, by_label: bool
+    fixed_effects: list[FixedEffect], table: Table, absorb: Any, by_label: bool
 ) -> list[Levels]:
-    expected = [effect for effect in effects if not effect.parts]
+    expected = [effect for effect in fixed_effects if not effect.parts]
     if absorb is not None:
-        passed = effects_from_arrays(absorb, table.index, by_label)
+        passed = labels_from_arrays(absorb, table.index, by_label)
         names = [each.name for each in passed]
         if sorted(names) == sorted(effect.name for effect in expected):
             passed = [passed[names.index(effect.name)] for effect in expected]
@@ -194,16 +198,16 @@ def _effect_levels(
         )
     remaining = iter(passed)
     return [
-        effect_from_table(effect.parts, table).values
+        labels_from_table(effect.parts, table).values
         if effect.parts
         else next(remaining).values
-        for effect in effects
+        for effect in fixed_effects
     ]
 
 
 def _unseen_rows(subject: str, levels: Levels, new: Mask, unseen: str) -> Mask:
     if unseen == "raise" and new.any():
-        values = [repr(levels.found[code]) for code in np.unique(levels.codes[new])]
+        values = [repr(levels.distinct[code]) for code in np.unique(levels.codes[new])]
         raise ValueError(
             f"{subject} has {counted(len(values), 'level')} not seen in training: "
             f"{listing(values)}. Pass unseen='nan' to get NaN for those rows, or "
@@ -224,12 +228,14 @@ def _require_shares(schema: Schema) -> None:
 
 
 def _unconnected(
-    effects: list[FixedEffect], codes: list[Ints], usable: Mask, unseen: str
+    fixed_effects: list[FixedEffect], codes: list[Ints], usable: Mask, unseen: str
 ) -> Mask:
     """Flag pairs of levels whose sum the training rows do not determine."""
-    found = np.zeros(len(usable), bool)
-    for effect, own in zip(effects, codes, strict=True):
-        for earlier, other, link in zip(effects, codes, effect.links, strict=False):
+    unconnected = np.zeros(len(usable), bool)
+    for effect, own in zip(fixed_effects, codes, strict=True):
+        for earlier, other, link in zip(
+            fixed_effects, codes, effect.links, strict=False
+        ):
             rows = np.flatnonzero(usable)
             apart = rows[link[other[rows]] != link[len(earlier.levels) + own[rows]]]
             if len(apart) and unseen != "nan":
@@ -239,8 +245,8 @@ def _unconnected(
                     f"such as {pair}, that are not connected by any training rows, so "
                     "their sum is unknown. Pass unseen='nan' to get NaN for those rows."
                 )
-            found[apart] = True
-    return found
+            unconnected[apart] = True
+    return unconnected
 
 
 def _warn_of_extrapolation(schema: Schema, low: Floats, high: Floats) -> None:
@@ -312,7 +318,11 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
 
     If ``flagged``, return a frame that also marks the rows that were bounded.
     """
-    schema, line, bounds = request.schema, request.predictor, request.clip_range
+    schema, predictor, clip_range = (
+        request.schema,
+        request.predictor,
+        request.clip_range,
+    )
     rows = read_new_rows(schema, data, absorb, request.unseen, request.offsets)
 
     if request.for_intervals and rows.averaged.any():
@@ -322,28 +332,34 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
             "mean. Pass unseen='nan' to leave them out."
         )
 
-    def along(line: LinearPredictor) -> Floats:
+    def evaluate(predictor: LinearPredictor) -> Floats:
         # A new level's code is -2, so its mean effect is second from the end.
-        effects = [
+        fixed_effects = [
             values if fe.shares is None else np.append(values, [fe.shares @ values, 0])
-            for fe, values in zip(schema.fixed_effects, line.fixed_effects, strict=True)
+            for fe, values in zip(
+                schema.fixed_effects, predictor.fixed_effects, strict=True
+            )
         ]
-        return LinearPredictor(line.params, effects).at(rows.exog, rows.fixed_effects)
+        return LinearPredictor(predictor.params, fixed_effects).at(
+            rows.exog, rows.fixed_effects
+        )
 
     values, excess = np.full(len(rows.index), np.nan), np.zeros(len(rows.index))
-    if bounds is not None and bounds.part is not None:
-        part = along(bounds.part)
-        beyond = part - np.clip(part, bounds.low, bounds.high)
+    if clip_range is not None and clip_range.part is not None:
+        part = evaluate(clip_range.part)
+        beyond = part - np.clip(part, clip_range.low, clip_range.high)
         # The extreme training rows must not be moved by rounding error.
-        rounding = 1e-13 * np.abs(rows.exog) @ np.abs(bounds.part.params)
-        slack = 1e-7 * (bounds.high - bounds.low) + rounding
+        rounding = 1e-13 * np.abs(rows.exog) @ np.abs(clip_range.part.params)
+        slack = 1e-7 * (clip_range.high - clip_range.low) + rounding
         excess[rows.usable] = np.where(np.abs(beyond) > slack, beyond, 0.0)
-    values[rows.usable] = along(line) + rows.offset
+    values[rows.usable] = evaluate(predictor) + rows.offset
     values = request.mean(values - excess)
-    if line.null is not None:
-        size = 1 + np.abs(rows.exog) @ np.abs(line.null.params)
-        open_ = (np.abs(along(line.null)) > 1e-6 * size) & ~rows.averaged
-        undetermined = np.flatnonzero(rows.usable)[open_]
+    if predictor.null is not None:
+        size = 1 + np.abs(rows.exog) @ np.abs(predictor.null.params)
+        in_null_space = (
+            np.abs(evaluate(predictor.null)) > 1e-6 * size
+        ) & ~rows.averaged
+        undetermined = np.flatnonzero(rows.usable)[in_null_space]
         if len(undetermined) and request.unseen != "nan":
             raise ValueError(
                 f"The training rows do not determine a prediction for "

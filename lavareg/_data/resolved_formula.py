@@ -12,8 +12,8 @@ from lavareg._data.auxiliary import (
     GROUP_NAMES,
     AuxiliaryColumns,
     Offset,
-    effect_from_table,
-    effects_from_arrays,
+    labels_from_arrays,
+    labels_from_table,
     one_column,
     read_auxiliary,
     read_labels,
@@ -23,11 +23,11 @@ from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.parser import (
     Term,
     Terms,
+    check_fixed_effect_syntax,
     parse,
     parse_terms,
     quote,
-    refuse_in_fixed_effect,
-    warn_if_idle,
+    warn_if_no_effect,
 )
 from lavareg._data.formula.variables import Values, missing_rows
 from lavareg._data.row_selection import subset_rows, weighted_rows
@@ -38,7 +38,7 @@ from lavareg._types import Ints, Mask
 from lavareg._warnings import listing, warn
 
 
-def excluded(
+def excluded_instruments(
     outcome: str,
     controls: list[Term],
     treatment: Term,
@@ -67,15 +67,15 @@ def excluded(
             "One endogenous regressor is supported: write it only after the last |."
         )
     known = set(map(frozenset, controls))
-    left = [term for term in instruments if frozenset(term) not in known]
-    if not left:
+    excluded = [term for term in instruments if frozenset(term) not in known]
+    if not excluded:
         raise ValueError(
             "No instrument is left that is not also a control. Name at least one that is "
             "excluded from the controls."
         )
     if twice := [":".join(term) for term in instruments if frozenset(term) in known]:
         warn(f"Left out of the instruments, as they are controls: {listing(twice)}.")
-    return left
+    return excluded
 
 
 def variables_left_out_of_dot(
@@ -184,26 +184,31 @@ class ResolvedFormula:
         weights = _auxiliary_column(self.weights, "weights", table, rows)
         auxiliary = read_auxiliary(weights, None, None, chosen.index, by_label=False)
         clusterings = [
-            effect_from_table(parts, chosen)
+            labels_from_table(parts, chosen)
             if parts
             else read_labels(_auxiliary_column(values, "groups", table, rows), name)
             for (parts, values), name in zip(self.groups, GROUP_NAMES, strict=False)
         ]
         # Clusters are often a fixed effect too, and text is slow to code.
-        known = {tuple(p.code for p in each.parts): each for each in clusterings}
-        effects = [
-            known.get(tuple(p.code for p in parts)) or effect_from_table(parts, chosen)
+        known = {tuple(p.code for p in labels.parts): labels for labels in clusterings}
+        fixed_effects = [
+            known.get(tuple(p.code for p in parts)) or labels_from_table(parts, chosen)
             for parts in self.fixed_effects
         ]
         if self.absorb is not None:
-            passed = effects_from_arrays(self.absorb, table.index, by_label=True)
-            passed = [each.checked_against(table) for each in passed]
-            effects += [each if rows is None else each.take(rows) for each in passed]
+            passed = labels_from_arrays(self.absorb, table.index, by_label=True)
+            passed = [labels.checked_against(table) for labels in passed]
+            fixed_effects += [
+                labels if rows is None else labels.take(rows) for labels in passed
+            ]
         offset = Offset.of(
             {k: _auxiliary_column(v, k, table, rows) for k, v in self.offsets.items()}
         )
         auxiliary = replace(
-            auxiliary, clusterings=clusterings, fixed_effects=effects, offset=offset
+            auxiliary,
+            clusterings=clusterings,
+            fixed_effects=fixed_effects,
+            offset=offset,
         )
         weighted = weighted_rows(auxiliary)
         if weighted is None:
@@ -283,7 +288,7 @@ def _auxiliary_column(
     return column if rows is None else column.take(rows)
 
 
-def bind(
+def resolve_formula(
     inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()
 ) -> ResolvedFormula:
     """Parse a formula, and find its names in the table or the caller's namespace.
@@ -306,16 +311,20 @@ def bind(
                 raise table.unknown(name)
             absorbed.append((quote(name),))
         absorb = [item for item in items if not names(item)] or None
-    effects = [
+    fixed_effects = [
         [Expression.bind(code, table, namespace, labels=True) for code in term]
         for term in dict.fromkeys(absorbed)
     ]
 
-    for part in (part for parts in effects for part in parts if not part.is_column):
-        refuse_in_fixed_effect(part.code, part.columns)
+    for part in (
+        part for parts in fixed_effects for part in parts if not part.is_column
+    ):
+        check_fixed_effect_syntax(part.code, part.columns)
 
     taken: set[Hashable] = {*outcome.columns, *reserved}
-    taken.update(name for parts in effects for part in parts for name in part.columns)
+    taken.update(
+        name for parts in fixed_effects for part in parts for name in part.columns
+    )
     passed = absorb if isinstance(absorb, list | tuple) else [absorb]
     offsets = {name: _unlisted(value, table) for name, value in inputs.offsets.items()}
     for value in weights, *offsets.values(), *(values for _, values in groups), *passed:
@@ -350,14 +359,14 @@ def bind(
     nested: list[tuple[str, str]] = []
 
     def observe(operator: str, left: Terms, right: Terms) -> None:
-        warn_if_idle(operator, left, right)
+        warn_if_no_effect(operator, left, right)
         if operator == "/" and len(left.members) == len(right.members) == 1:
             above, below = (next(iter(each.members.values())) for each in (left, right))
             nested.append((above[-1], below[0]))
 
     terms, instruments = parsed.regressors(dot, observe), parsed.instruments(dot)
     if parsed.treatment is not None:
-        instruments = excluded(
+        instruments = excluded_instruments(
             outcome.code, terms, parsed.treatment, instruments, reads
         )
         if parsed.dot_is_for_controls:
@@ -385,7 +394,7 @@ def bind(
         outcome,
         terms,
         factors,
-        effects,
+        fixed_effects,
         weights,
         groups,
         absorb,

@@ -31,17 +31,17 @@ def is_binary(family: str | None) -> bool:
 
 
 def two_levels(
-    found: Iterable[Any], declared: list[Any] | None, name: str
+    observed: Iterable[Any], declared: list[Any] | None, name: str
 ) -> list[Any]:
     """Order an outcome's levels, so that the second is the event, as in "no" and "Yes"."""
-    present = set(found)
-    if declared is None and all(isinstance(each, str) for each in present):
+    present = set(observed)
+    if declared is None and all(isinstance(level, str) for level in present):
         declared = sorted(present, key=lambda text: (text.casefold(), text))
-    levels = [each for each in declared or sort_levels(present) if each in present]
+    levels = [level for level in declared or sort_levels(present) if level in present]
     if len(levels) != 2:
         raise ValueError(
             f"A binary outcome needs two values, but {name} has {len(levels):,}: "
-            f"{listing([repr(each) for each in levels])}. Use rows with both outcomes, and "
+            f"{listing([repr(level) for level in levels])}. Use rows with both outcomes, and "
             f"name the event if there are more, as in I({name} == 'yes')."
         )
     return levels
@@ -49,14 +49,16 @@ def two_levels(
 
 def as_events(values: Levels, levels: list[Any]) -> Floats:
     """Code the second level as one and others as zero. A third is in dropped rows only."""
-    return np.where(values.codes < 0, np.nan, values.against(levels) == 1)
+    return np.where(values.codes < 0, np.nan, values.codes_in(levels) == 1)
 
 
 def levels_in(values: Levels, rows: Mask) -> list[Any]:
     """List the levels of the complete ``rows``, if all rows together have over two."""
-    if len(values.found) <= 2:
-        return values.found
-    return [values.found[code] for code in np.unique(values.codes[rows]) if code >= 0]
+    if len(values.distinct) <= 2:
+        return values.distinct
+    return [
+        values.distinct[code] for code in np.unique(values.codes[rows]) if code >= 0
+    ]
 
 
 def require_in_range(
@@ -85,7 +87,7 @@ def require_in_range(
     )
 
 
-def at_limits(endog: Floats, family: str | None) -> list[Mask]:
+def boundary_masks(endog: Floats, family: str | None) -> list[Mask]:
     """Flag the rows at each value that only an infinite coefficient can fit."""
     if family is None:
         return []
@@ -127,20 +129,20 @@ def weighted_rows(auxiliary: AuxiliaryColumns) -> Ints | None:
 
 
 def complete_rows(
-    gaps: Iterable[tuple[str, Mask]],
+    missing_masks: Iterable[tuple[str, Mask]],
     auxiliary: AuxiliaryColumns,
     index: pd.Index,
     missing: str,
 ) -> tuple[Mask, dict[str, int]]:
     """Flag the rows without a gap, and count the gaps of each variable with any."""
-    named = list(gaps)
+    named = list(missing_masks)
     if auxiliary.weights is not None:
         label = f"weights ({auxiliary.weights_name})"
         named.append((label, np.isnan(auxiliary.weights)))
     if auxiliary.offset is not None:
         named.append((auxiliary.offset.label, np.isnan(auxiliary.offset.values)))
     labels = [*auxiliary.fixed_effects, *auxiliary.clusterings]
-    named += [(each.name, missing_rows(each.values)) for each in labels]
+    named += [(grouping.name, missing_rows(grouping.values)) for grouping in labels]
 
     keep, counts = np.ones(len(index), bool), {}
     for name, mask in named:
@@ -161,7 +163,7 @@ def count_dropped(
     candidates: int,
     complete: int,
     kept: int,
-    gaps: dict[str, int],
+    missing_counts: dict[str, int],
     uniform: int,
 ) -> dict[str, int]:
     """Count the rows dropped for each reason, and refuse a sample with none left."""
@@ -169,19 +171,20 @@ def count_dropped(
     reasons = zip((MISSING, ZERO_WEIGHT, UNIFORM, SINGLETON), counts, strict=True)
     dropped = {why: count for why, count in reasons if count}
     if not kept:
-        raise _no_rows_error(candidates, gaps, dropped)
+        raise _no_rows_error(candidates, missing_counts, dropped)
     if kept < candidates / 2:
         lost = [f"{dropped[why]:,} ({why})" for why in dropped if why != ZERO_WEIGHT]
         warn(
             f"Only {kept:,} of {candidates:,} rows are left. Dropped: {', '.join(lost)}."
-            + f" The most gaps are in {_worst(gaps)}." * bool(gaps)
+            + f" The most gaps are in {_most_missing(missing_counts)}."
+            * bool(missing_counts)
         )
     return dropped
 
 
-def _worst(gaps: dict[str, int]) -> str:
-    worst = sorted(gaps, key=lambda name: -gaps[name])
-    return listing([f"{name} ({gaps[name]:,})" for name in worst])
+def _most_missing(missing_counts: dict[str, int]) -> str:
+    worst = sorted(missing_counts, key=lambda name: -missing_counts[name])
+    return listing([f"{name} ({missing_counts[name]:,})" for name in worst])
 
 
 def _no_rows_error(
@@ -191,7 +194,7 @@ def _no_rows_error(
     if total and dropped.get(MISSING) == total:
         return ValueError(
             f"No complete row is left of {total:,}. The most missing values are in "
-            f"{_worst(counts)}. Leave those variables out, or fill them in."
+            f"{_most_missing(counts)}. Leave those variables out, or fill them in."
         )
     reasons = ", ".join(f"{why}: {count:,}" for why, count in dropped.items())
     return ValueError(
@@ -200,20 +203,20 @@ def _no_rows_error(
     )
 
 
-def informative(
-    keep: Mask, effects: Sequence[Ints], limits: Sequence[Mask]
+def drop_uninformative(
+    keep: Mask, fixed_effects: Sequence[Ints], limits: Sequence[Mask]
 ) -> tuple[Mask, int]:
     """Drop, again and again, the levels whose rows their effect fits exactly.
 
     Those have one row, or all their outcomes at one of the ``limits``. The rows of that
     second kind are counted.
     """
-    if not effects:
+    if not fixed_effects:
         return keep, 0
     rows, count = np.flatnonzero(keep), 0
     while len(rows):
         alone, uniform = np.zeros((2, len(rows)), bool)
-        for codes in (e if len(rows) == len(keep) else e[rows] for e in effects):
+        for codes in (e if len(rows) == len(keep) else e[rows] for e in fixed_effects):
             sizes = np.bincount(codes)
             alone |= (sizes == 1)[codes]
             for limit in limits:
@@ -221,17 +224,17 @@ def informative(
         if not (gone := alone | uniform).any():
             break
         rows, count = rows[~gone], count + int(uniform.sum())
-    left = np.zeros_like(keep)
-    left[rows] = True
-    return left, count
+    kept = np.zeros_like(keep)
+    kept[rows] = True
+    return kept, count
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows kept among the candidates, which stood at ``origin`` in the source."""
+    """The rows kept among the candidates, which stood at ``source_rows`` in the source."""
 
     source_index: pd.Index
-    origin: Ints
+    source_rows: Ints
     rows: Ints | None
     auxiliary: AuxiliaryColumns
     dropped: dict[str, int]
@@ -242,24 +245,24 @@ class Selection:
     def make(
         cls,
         source_index: pd.Index,
-        origin: Ints | None,
+        source_rows: Ints | None,
         zero_weights: int,
-        gaps: Iterable[tuple[str, Mask]],
+        missing_masks: Iterable[tuple[str, Mask]],
         auxiliary: AuxiliaryColumns,
         missing: str,
         limits: Sequence[Mask] = (),
     ) -> "Selection":
         """Find the one sample that all variables share."""
-        index = source_index if origin is None else source_index[origin]
-        complete, counts = complete_rows(gaps, auxiliary, index, missing)
+        index = source_index if source_rows is None else source_index[source_rows]
+        complete, counts = complete_rows(missing_masks, auxiliary, index, missing)
         codes = [effect.values.codes for effect in auxiliary.fixed_effects]
-        keep, uniform = informative(complete, codes, limits)
+        keep, uniform = drop_uninformative(complete, codes, limits)
         sizes = len(index), int(complete.sum()), int(keep.sum())
         dropped = count_dropped(zero_weights, *sizes, counts, uniform)
         rows = None if keep.all() else np.flatnonzero(keep)
         return cls(
             source_index,
-            np.arange(len(index)) if origin is None else origin,
+            np.arange(len(index)) if source_rows is None else source_rows,
             rows,
             auxiliary if rows is None else auxiliary.take(rows),
             dropped,
@@ -270,39 +273,39 @@ class Selection:
     @property
     def positions(self) -> Ints:
         """Where the kept rows stood in the source."""
-        return self.origin if self.rows is None else self.origin[self.rows]
+        return self.source_rows if self.rows is None else self.source_rows[self.rows]
 
     def finish(
         self,
         endog: Floats,
         exog: Floats,
         ranges: tuple[Floats, Floats] | None = None,
-        pooled: Sequence[str] = (),
+        not_row_wise: Sequence[str] = (),
         **described: Any,
     ) -> tuple[Schema, Sample]:
         """Check the kept rows, and package them with the rest of their schema."""
-        auxiliary, clusterings, effects = self.auxiliary, [], []
+        auxiliary, clusterings, fixed_effects = self.auxiliary, [], []
         codes: list[Ints] = []
         for each in auxiliary.clusterings:
             numbered, present = pd.factorize(each.values.codes)
-            labels = list(map(each.values.found.__getitem__, present.tolist()))
+            labels = list(map(each.values.distinct.__getitem__, present.tolist()))
             warn_of_untidy_labels(labels, f"groups ({each.name})")
             clusterings.append(numbered)
-        for each, gone in zip(
+        for each, dropped in zip(
             auxiliary.fixed_effects, self.singletons.fixed_effects, strict=True
         ):
             numbered, present = pd.factorize(each.values.codes)
-            found = each.values.found
-            levels = list(map(found.__getitem__, present.tolist()))
-            lone = gone.values.codes[~np.isin(gone.values.codes, present)]
-            alone = [found[at] for at in np.unique(lone)]
+            distinct = each.values.distinct
+            levels = list(map(distinct.__getitem__, present.tolist()))
+            lone = dropped.values.codes[~np.isin(dropped.values.codes, present)]
+            alone = [distinct[at] for at in np.unique(lone)]
             links = [components(earlier, numbered)[1] for earlier in codes]
             shares = np.bincount(numbered, auxiliary.weights)
             shares = shares / shares.sum()
-            row_wise = not any(part.code in pooled for part in each.parts)
+            row_wise = not any(part.code in not_row_wise for part in each.parts)
             warn_of_untidy_labels(levels + alone, f"The fixed effect {each.name}")
             effect = FixedEffect(each.name, levels, each.parts, links, alone, row_wise)
-            effects.append(replace(effect, by_name=each.by_name, shares=shares))
+            fixed_effects.append(replace(effect, by_name=each.by_name, shares=shares))
             codes.append(numbered)
         sample = Sample(
             endog,
@@ -333,7 +336,7 @@ class Selection:
             group_count=counts[0] if counts else 0,
             second_groups=auxiliary.clusterings[1].name if len(counts) > 1 else None,
             second_count=counts[1] if len(counts) > 1 else 0,
-            fixed_effects=effects,
+            fixed_effects=fixed_effects,
             offsets={} if auxiliary.offset is None else auxiliary.offset.names,
             **described,
         )

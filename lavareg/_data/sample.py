@@ -170,37 +170,40 @@ class Schema:
         """Read a mapping from columns or terms, or a value for each column."""
         if given is None:
             return None
-        factors, free = np.ones(len(self.names)), np.zeros(len(self.names), bool)
-        free[unpenalized] = True
-        free[[] if self.intercept is None else [self.intercept]] = True
+        multipliers, no_penalty = (
+            np.ones(len(self.names)),
+            np.zeros(len(self.names), bool),
+        )
+        no_penalty[unpenalized] = True
+        no_penalty[[] if self.intercept is None else [self.intercept]] = True
         if isinstance(given, Mapping | pd.Series):
             for name, value in given.items():
                 at = self.positions([name], "penalty_factor")
-                if free[at].all() and isinstance(given, Mapping):
+                if no_penalty[at].all() and isinstance(given, Mapping):
                     raise ValueError(
                         f"penalty_factor names {name!r}, which has no penalty. Leave it "
                         "out of penalty_factor or of unpenalized."
                     )
-                factors[at] = finite("penalty_factor", value)
+                multipliers[at] = finite("penalty_factor", value)
         else:
             values = finite("penalty_factor", given)
-            if self.intercept is not None and values.shape == (len(factors) - 1,):
+            if self.intercept is not None and values.shape == (len(multipliers) - 1,):
                 values = np.insert(values, self.intercept, 1.0)
-            if values.shape != factors.shape:
+            if values.shape != multipliers.shape:
                 raise ValueError(
                     f"penalty_factor has shape {values.shape}, but the design has "
-                    f"{len(factors)} columns. Give one number for each, or a dict."
+                    f"{len(multipliers)} columns. Give one number for each, or a dict."
                 )
-            factors[:] = values
-        factors[free] = 1.0
-        if not (usable := (factors >= 1e-6) & (factors <= 1e6)).all():
+            multipliers[:] = values
+        multipliers[no_penalty] = 1.0
+        if not (usable := (multipliers >= 1e-6) & (multipliers <= 1e6)).all():
             first = int(usable.argmin())
             raise ValueError(
                 f"penalty_factor must be positive, from 1e-6 to 1e6, but "
-                f"{self.names[first]} has {factors[first]:g}. To leave a column without a "
+                f"{self.names[first]} has {multipliers[first]:g}. To leave a column without a "
                 "penalty, use unpenalized=."
             )
-        return factors
+        return multipliers
 
     def positions(self, wanted: Any, argument: str) -> Ints:
         """Resolve column names, formula terms and positions, without repeats."""
@@ -209,10 +212,10 @@ class Schema:
             isinstance(wanted, tuple)
             and (wanted in by_name or quote(wanted) in by_name)
         )
-        found: list[int] = []
+        positions: list[int] = []
         for item in [wanted] if single else wanted:
-            found += self._resolve(item, by_name, argument)
-        return np.array(list(dict.fromkeys(found)), dtype=int)
+            positions += self._resolve(item, by_name, argument)
+        return np.array(list(dict.fromkeys(positions)), dtype=int)
 
     @staticmethod
     def _terms_named(text: str, design: Design) -> list[int]:
@@ -225,7 +228,7 @@ class Schema:
         for each in (variable.expression for variable in design.variables):
             if len(each.columns) == 1:
                 made_of[quote(each.columns[0])].append(each.code)
-        found = []
+        terms = []
         for term in parse_terms(text) or [frozenset([quote(text)])]:
             spellings = map(frozenset, product(*(made_of.get(c, [c]) for c in term)))
             matches = (
@@ -238,8 +241,8 @@ class Schema:
                 )
             if not matches:
                 return []
-            found.append(numbers[matches[0]])
-        return found
+            terms.append(numbers[matches[0]])
+        return terms
 
     def _columns_of(self, terms: list[int]) -> list[int]:
         owners = np.array(self.design.columns()[1] if self.design and terms else [])
@@ -283,8 +286,8 @@ class Schema:
             return [int(item) % count]
         known = list(self.names)
         if self.design is not None and isinstance(item, str):
-            if found := self._columns_of(self._terms_named(item, self.design)):
-                return found
+            if columns := self._columns_of(self._terms_named(item, self.design)):
+                return columns
             known += [term_name(term) for term, _ in self.design.terms]
         raise ValueError(
             f"{argument} names {item!r}, which is not a column or term of the design."

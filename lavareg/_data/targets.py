@@ -89,7 +89,7 @@ def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[st
         harmless = all(is_centred.get(code, _CENTRED.match(code)) for code in others)
         return bool(others) and not (harmless and set(target) < set(term))
 
-    found = []
+    messages = []
     for number in own:
         name = term_name(terms[number])
         others = [
@@ -102,17 +102,17 @@ def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[st
             and moves_with(terms[number], term)
         ]
         if others:
-            found.append(
+            messages.append(
                 f"{name} also enters through the controls {listing(others, 3)}. Its estimate "
                 "holds where they do not move with it, as at zero or a base level, and is not "
                 f"the average effect. For that, keep it out of them, as in 'y ~ {name} + "
                 f"(. - {name})**2', or centre those variables at their weighted means in the "
                 "rows used."
             )
-    return found
+    return messages
 
 
-class Axis(NamedTuple):
+class LevelAxis(NamedTuple):
     """A factor's name and ordered levels, with each target's level and the base levels."""
 
     name: str
@@ -122,12 +122,14 @@ class Axis(NamedTuple):
 
 
 def _short_name(variable: Variable) -> str:
-    each = variable.expression
-    plain = len(each.columns) == 1 and re.match(r"C\(\w+[,)]", each.code)
-    return str(each.columns[0]) if plain or each.is_column else each.code
+    expression = variable.expression
+    plain = len(expression.columns) == 1 and re.match(r"C\(\w+[,)]", expression.code)
+    return (
+        str(expression.columns[0]) if plain or expression.is_column else expression.code
+    )
 
 
-def level_axis(schema: Schema, targets: Ints) -> Axis | None:
+def level_axis(schema: Schema, targets: Ints) -> LevelAxis | None:
     """Place targets along one factor, if they differ in nothing but its ordered levels."""
     if schema.design is None or len(set(term_numbers(schema)[targets])) > 1:
         return None
@@ -142,7 +144,7 @@ def level_axis(schema: Schema, targets: Ints) -> Axis | None:
         if coded.ndim == 1 and len(levels) > 2 and (variable.ordered or by_value):
             bases = np.setdiff1d(np.flatnonzero(np.asarray(variable.seen)), coded)
             name = _short_name(variable)
-            return Axis(name, levels, coded[columns].tolist(), bases.tolist())
+            return LevelAxis(name, levels, coded[columns].tolist(), bases.tolist())
     return None
 
 

@@ -39,12 +39,12 @@ def short(name: str) -> str:
 
 
 def name_ticks(
-    ax: Any, side: str, at: Sequence[float], names: Sequence[str], **options: Any
+    ax: Any, axis: str, at: Sequence[float], names: Sequence[str], **options: Any
 ) -> None:
     """Label the ticks of the ``"x"`` or ``"y"`` axis, on all panels that share it."""
-    getattr(ax, f"set_{side}ticks")(at, list(map(short, names)), **options)
-    for panel in getattr(ax, f"get_shared_{side}_axes")().get_siblings(ax):
-        for tick in getattr(panel, f"{side}axis").get_major_ticks():
+    getattr(ax, f"set_{axis}ticks")(at, list(map(short, names)), **options)
+    for panel in getattr(ax, f"get_shared_{axis}_axes")().get_siblings(ax):
+        for tick in getattr(panel, f"{axis}axis").get_major_ticks():
             tick.label1.set(**AS_TEXT)
             tick.label2.set(**AS_TEXT)
 
@@ -135,16 +135,16 @@ def _on_log_axis(ax: Any, values: Floats, label: str) -> Floats:
     """Set up a log axis, and return positions with zero and infinity at its ends."""
     inside = values[np.isfinite(values) & (values > 0)]
     low, high = (inside.min(), inside.max()) if len(inside) else (1.0, 1.0)
-    gap = max(2.0, (high / low) ** 0.08)
+    margin = max(2.0, (high / low) ** 0.08)
     ax.set(xscale="log", xlabel=label)
-    for limit, position, text in (0, low / gap, "0"), (np.inf, high * gap, "∞"):
+    for limit, position, text in (0, low / margin, "0"), (np.inf, high * margin, "∞"):
         if (values == limit).any():
             ax.axvline(position, color=DENSE, linewidth=0.6)
             top = ax.get_xaxis_transform()
             ax.text(
                 position, 1, text, transform=top, ha="center", va="bottom", **AS_TEXT
             )
-    return np.clip(values, low / gap, high * gap)
+    return np.clip(values, low / margin, high * margin)
 
 
 def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:

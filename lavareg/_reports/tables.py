@@ -151,13 +151,13 @@ class Table(SimpleTable):
         """Return the table as text, spread over a width."""
         width = max(width, self.natural_width())
         widths = self._widths()
-        stretchy = [at for at, side in enumerate(self._aligns) if side != "l"]
+        stretchy = [at for at, align in enumerate(self._aligns) if align != "l"]
         for extra in range(width - self.natural_width()):
             widths[stretchy[extra % len(stretchy)]] += 1
 
         def line(row: Any) -> str:
             cells = zip(row, self._aligns, widths, strict=True)
-            padded = (_PADS[side](c, w) for c, side, w in cells)
+            padded = (_PADS[align](c, w) for c, align, w in cells)
             return "   ".join(padded).rstrip()
 
         lines = [self.title.center(width).rstrip()] if self.title else []
@@ -172,9 +172,9 @@ class Table(SimpleTable):
 
         def line(row: Any, heading: bool) -> str:
             cells = []
-            for cell, side in zip(row, self._aligns, strict=True):
-                tag = "th" if heading or side == "l" else "td"
-                align = {"l": "left", "c": "center", "r": "right"}[side]
+            for cell, code in zip(row, self._aligns, strict=True):
+                tag = "th" if heading or code == "l" else "td"
+                align = {"l": "left", "c": "center", "r": "right"}[code]
                 style = f"text-align: {align}; padding: 0.1em 0.6em"
                 cells.append(f'<{tag} style="{style}">{for_html(cell)}</{tag}>')
             return f"<tr>{''.join(cells)}</tr>"
@@ -196,8 +196,8 @@ class Table(SimpleTable):
             if bold:
                 cells = [rf"\textbf{{{cell}}}" for cell in cells]
             # A leading bracket would be read as an argument of the rule above.
-            guard = "{}" if cells[0].startswith("(") else ""
-            return guard + " & ".join(cells) + r" \\"
+            prefix = "{}" if cells[0].startswith("(") else ""
+            return prefix + " & ".join(cells) + r" \\"
 
         lines = [rf"\begin{{tabular}}{{{self._aligns}}}"]
         if self.title:
@@ -231,7 +231,9 @@ def head_table(
 ) -> Table:
     """Lay out labelled values in two columns, as statsmodels does above a summary."""
     length = max(len(left), len(right))
-    padded = [[*side, *[("", "")] * (length - len(side))] for side in (left, right)]
+    padded = [
+        [*column, *[("", "")] * (length - len(column))] for column in (left, right)
+    ]
     rows = [[*one, *other] for one, other in zip(*padded, strict=True)]
     return Table(rows, "lrlr", title=title)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 _DOCUMENT = "state.json"
 _ARRAY = "$array"
-_MOST_DEFLATED = 1032
+_MAX_DEFLATE_RATIO = 1032
 
 
 class _ForwardOnly:
@@ -60,13 +60,13 @@ def write(state: dict[str, Any], target: str | os.PathLike[str] | BinaryIO) -> N
             file.flush()
             os.fsync(file.fileno())
         if earlier is not None:
-            _give_access_of(earlier, draft)
+            _copy_permissions(earlier, draft)
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _give_access_of(earlier: os.stat_result, draft: Path) -> None:
+def _copy_permissions(earlier: os.stat_result, draft: Path) -> None:
     """Open a finished draft to those who could read the file that it replaces."""
     mode = stat.S_IMODE(earlier.st_mode)
     if draft.stat().st_gid != earlier.st_gid:
@@ -138,7 +138,7 @@ def damaged(name: str, error: Exception) -> ValueError:
 
 
 def _check_size(info: zipfile.ZipInfo, file_size: int) -> None:
-    ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _MOST_DEFLATED
+    ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _MAX_DEFLATE_RATIO
     if info.file_size > min(info.compress_size, file_size) * ratio:
         raise ValueError(f"{info.filename} claims more bytes than the file has")
 

@@ -163,7 +163,7 @@ def test_effects(data, groups, absorb, method):
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_large_and_scattered_clusters(data, exact, monkeypatch):
-    monkeypatch.setattr(blocks, "_LEAST_LARGE_ROWS", 11)
+    monkeypatch.setattr(blocks, "_MIN_LARGE_ROWS", 11)
     monkeypatch.setattr(leverage, "affords_exact_leverage", lambda *_: exact)
     data = data.sample(frac=1, random_state=0).assign(
         state=lambda d: d.state.clip(upper=18)
@@ -212,7 +212,7 @@ def test_quantiles_from_blocks_are_exact(sizes, decimals):
     parts = [rng.normal(rng.normal(), size=size).round(decimals) for size in sizes]
     sketch = passes._merge(*map(quantiles.Sketch.of, parts))
     windows = passes._merge(
-        *(quantiles.Windows.of(p, sketch.brackets(levels)) for p in parts)
+        *(quantiles.BracketCounts.of(p, sketch.brackets(levels)) for p in parts)
     )
     expected = np.quantile(np.concatenate(parts), levels)
     assert_allclose(windows.quantiles(sketch.positions(levels)), expected, atol=1e-12)

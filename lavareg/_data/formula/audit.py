@@ -30,9 +30,9 @@ def probe_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> I
     rows = np.linspace(0, len(table) - 1, spaced).astype(int).tolist()
     for column in map(table.raw, columns):
         if column.ndim == 1:
-            gaps = column.isna().to_numpy()
-            rows += [gaps.argmax(), gaps.argmin()]
-            if column.dtype.kind in "iufbmM" and not gaps.all():
+            missing = column.isna().to_numpy()
+            rows += [missing.argmax(), missing.argmin()]
+            if column.dtype.kind in "iufbmM" and not missing.all():
                 rows += [column.argmin(), column.argmax()]
     return np.unique(rows)
 
@@ -46,12 +46,12 @@ def _extremes(values: Values, rows: Ints | slice) -> Ints:
 def _differences(whole: Values, part: Values, rows: Ints) -> Mask:
     """Flag which of some rows have another value in ``part``, which holds just them."""
     if isinstance(part, Levels) and isinstance(whole, Levels):
-        return part.against(whole.found) != whole.codes[rows]
-    left, right = np.asarray(part), np.asarray(whole)[:, rows]
-    if left.shape != right.shape:
-        return ~(np.isnan(left).any(axis=0) & missing_rows(right))
-    size = np.abs(right[np.isfinite(right)]).max(initial=0.0)
-    return ~np.isclose(left, right, 1e-9, 1e-12 * size, equal_nan=True).all(axis=0)
+        return part.codes_in(whole.distinct) != whole.codes[rows]
+    apart, together = np.asarray(part), np.asarray(whole)[:, rows]
+    if apart.shape != together.shape:
+        return ~(np.isnan(apart).any(axis=0) & missing_rows(together))
+    size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
+    return ~np.isclose(apart, together, 1e-9, 1e-12 * size, equal_nan=True).all(axis=0)
 
 
 def depends_on_other_rows(expression: Expression, table: Table, whole: Values) -> bool:
@@ -60,25 +60,25 @@ def depends_on_other_rows(expression: Expression, table: Table, whole: Values) -
         return False
     ends = _extremes(whole, slice(None))[:, None]
     for rows in probe_rows(table, expression.columns)[::-1], *ends:
-        guards = RuntimeChecks(len(rows))
+        checks = RuntimeChecks(len(rows))
         try:
-            part = evaluate(expression, table.take(rows), _kind(whole), guards=guards)
+            part = evaluate(expression, table.take(rows), _kind(whole), checks=checks)
         except ValueError:
             return True
-        if guards.summarised or _differences(whole, part, rows).any():
+        if checks.summarised or _differences(whole, part, rows).any():
             return True
     return False
 
 
 def count_missing(
-    expression: Expression, table: Table, whole: Values, pooled: bool, kept: Mask
+    expression: Expression, table: Table, whole: Values, not_row_wise: bool, kept: Mask
 ) -> MissingCounts:
     """Count the gaps that a factor made, and those it hid in rows that were kept."""
     counts: MissingCounts = Counter()
     if expression.is_column:
         return counts
-    gaps = missing_rows(whole)
-    if expression.is_elementwise and not gaps.any():
+    is_missing = missing_rows(whole)
+    if expression.is_elementwise and not is_missing.any():
         return counts
     columns = {name: table.clean(name) for name in expression.columns}
     missing = {
@@ -86,23 +86,25 @@ def count_missing(
         for name, column in columns.items()
     }
     code, complete = expression.code, ~np.any([*missing.values()], axis=0)
-    made, guards = gaps & complete, RuntimeChecks(len(table))
+    made, checks = is_missing & complete, RuntimeChecks(len(table))
     if made.any() or (code.count("(") > 1 and not expression.is_elementwise):
-        evaluate(expression, table, _kind(whole), guards=guards)
+        evaluate(expression, table, _kind(whole), checks=checks)
     # A lag or a mask has gaps by design, but its log need not.
-    meant = pooled or NAMES_MISSING.search(code) or _MASKS.search(code)
-    if not meant or (guards.invalid and "np.where(" not in code):
+    meant = not_row_wise or NAMES_MISSING.search(code) or _MASKS.search(code)
+    if not meant or (checks.invalid and "np.where(" not in code):
         counts[code, None] = int(made.sum())
-    given_value = guards.made_value_of_missing & complete & kept
+    given_value = checks.made_value_of_missing & complete & kept
     counts[code, "a part of it"] = int(given_value.sum())
     for name, column in columns.items():
         rows = np.flatnonzero(missing[name] & kept)
         if len(rows) and column.ndim == 1 and name not in expression.filled_columns():
-            counts[code, repr(name)] = _hidden(expression, table, whole, name, rows)
+            counts[code, repr(name)] = _count_filled(
+                expression, table, whole, name, rows
+            )
     return +counts
 
 
-def _hidden(
+def _count_filled(
     expression: Expression, table: Table, whole: Values, name: Hashable, rows: Ints
 ) -> int:
     """Count the rows whose value would change if their gap were filled."""
@@ -117,7 +119,7 @@ def _hidden(
     for fill in dict.fromkeys(fills):
         try:
             other = evaluate(
-                expression, table.trying(name, column.fillna(fill)), _kind(whole)
+                expression, table.with_column(name, column.fillna(fill)), _kind(whole)
             )
         except ValueError:
             continue
@@ -157,7 +159,7 @@ def rounding(expression: Expression, table: Table) -> float:
         if (column := table.clean(name)).ndim == 1:
             values = column.to_numpy(narrow_type(table.dtype(name)))
             inwards = np.nextafter(values, values.dtype.type(column.mean()))
-            nudged = nudged.trying(name, inwards)
+            nudged = nudged.with_column(name, inwards)
     try:
         before = np.asarray(evaluate(expression, table, "numbers"))
         after = np.asarray(evaluate(expression, nudged, "numbers"))

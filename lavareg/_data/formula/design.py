@@ -16,11 +16,11 @@ from lavareg._data.formula.patsy_parts import Coding, pick_contrasts_for_term
 from lavareg._numerics.columns import Interaction
 from lavareg._types import Floats, Ints, Mask
 
-_MOST_CATEGORICAL_IN_A_TERM = 10
+_MAX_CATEGORICAL_IN_A_TERM = 10
 
 # The variables multiplied in a run of columns. Each comes with None if it is numeric,
 # else with whether it is coded in full rather than against a base.
-Piece = tuple[tuple[int, bool | None], ...]
+Subterm = tuple[tuple[int, bool | None], ...]
 
 
 @dataclass
@@ -75,7 +75,7 @@ class Design:
     """Variables, and the pieces of each term in the order of the columns."""
 
     variables: list[Variable]
-    terms: list[tuple[Term, list[Piece]]]
+    terms: list[tuple[Term, list[Subterm]]]
 
     @classmethod
     def plan(
@@ -95,18 +95,18 @@ class Design:
         families: dict[frozenset[str], list[Term]] = {frozenset(): []}
         for term in terms:
             families.setdefault(frozenset(numeric.intersection(term)), []).append(term)
-        planned: list[tuple[Term, list[Piece]]] = []
+        planned: list[tuple[Term, list[Subterm]]] = []
         for family in families.values():
             if len(family) == 1 and numeric.issuperset(term := family[0]):
                 planned.append((term, [tuple([(position[c], None) for c in term])]))
                 continue
             spanned: set[Any] = set()
             for term in sorted(family, key=lambda term: (term in last, len(term))):
-                planned.append((term, _pieces(term, numeric, spanned, position)))
+                planned.append((term, _subterms(term, numeric, spanned, position)))
 
         design = cls(variables, planned)
         design._check_size(check_size)
-        for at, full in {use for piece in design.pieces() for use in piece}:
+        for at, full in {use for subterm in design.subterms() for use in subterm}:
             variable = variables[at]
             if full is not None and variable.levels is not None:
                 variable.codings[full] = Coding.of(
@@ -116,19 +116,19 @@ class Design:
             variable.contrast = None  # Done with, and patsy's cannot be pickled.
         return design
 
-    def pieces(self) -> list[Piece]:
+    def subterms(self) -> list[Subterm]:
         """List all pieces in order."""
-        return [piece for _, pieces in self.terms for piece in pieces]
+        return [subterm for _, subterms in self.terms for subterm in subterms]
 
     def _check_size(self, check: Callable[[int, str], None]) -> None:
         sizes = [v.width if v.levels is None else len(v.levels) for v in self.variables]
         if max(sizes, default=1) == 1 and all(v.levels is None for v in self.variables):
             return check(len(self.terms), "")
 
-        def width(piece: Piece) -> int:
-            return math.prod([sizes[at] - (full is False) for at, full in piece])
+        def width(subterm: Subterm) -> int:
+            return math.prod([sizes[at] - (full is False) for at, full in subterm])
 
-        counts = [sum(map(width, pieces)) for _, pieces in self.terms]
+        counts = [sum(map(width, subterms)) for _, subterms in self.terms]
         widest = max(range(len(counts)), key=counts.__getitem__)
         name = term_name(self.terms[widest][0])
         culprit = f"The term {name} alone has {counts[widest]:,} columns. "
@@ -138,9 +138,9 @@ class Design:
         """Return the column names, and the term that each belongs to."""
         names: list[str] = []
         owners: list[int] = []
-        for number, (_, pieces) in enumerate(self.terms):
-            for piece in pieces:
-                parts = [self.variables[at].column_names(full) for at, full in piece]
+        for number, (_, subterms) in enumerate(self.terms):
+            for subterm in subterms:
+                parts = [self.variables[at].column_names(full) for at, full in subterm]
                 if len(parts) == 1:
                     names += parts[0]
                 else:  # The first factor varies fastest.
@@ -155,9 +155,9 @@ class Design:
 
     def uses(self) -> Iterator[tuple[tuple[Variable, bool | None, int], ...]]:
         """Yield each column's variables, each with its coding and which of its columns."""
-        for piece in self.pieces():
+        for subterm in self.subterms():
             choices = []
-            for at, full in piece[::-1]:
+            for at, full in subterm[::-1]:
                 count = len(self.variables[at].column_names(full))
                 choices.append([(self.variables[at], full, j) for j in range(count)])
             yield from (each[::-1] for each in product(*choices))
@@ -175,7 +175,7 @@ class Design:
             for at, (term, _) in enumerate(self.terms)
             if term
         }
-        found = []
+        interactions = []
         for term in (term for term in columns if len(term) > 1):
             inside: Iterable[frozenset[str]] = columns
             if 2 ** len(term) < len(columns):
@@ -183,15 +183,15 @@ class Design:
                 inside = map(frozenset, chain.from_iterable(subsets))
             lower = [columns[t] for t in inside if t < term and t in columns]
             margins = np.sort(np.concatenate([owners[:0], *lower]))
-            found.append(Interaction(len(term), columns[term], margins))
-        return found
+            interactions.append(Interaction(len(term), columns[term], margins))
+        return interactions
 
     def rounding(self, of_variables: Sequence[float]) -> Floats:
         """Return each column's relative rounding error, from those of the variables."""
         errors: list[float] = []
-        for piece in self.pieces():
+        for subterm in self.subterms():
             error, count = 0.0, 1
-            for at, full in piece:
+            for at, full in subterm:
                 error += of_variables[at]
                 count *= len(self.variables[at].column_names(full))
             errors += [error] * count
@@ -203,9 +203,9 @@ class Design:
         """Multiply out numbers and level codes on the chosen rows (all by default)."""
         matrix = np.empty(shape[::-1])
         start = 0
-        for piece in self.pieces():
+        for subterm in self.subterms():
             factors = []
-            for at, full in piece:
+            for at, full in subterm:
                 value = values[at] if rows is None else values[at].take(rows, axis=-1)
                 variable = self.variables[at]
                 if full is not None:
@@ -220,13 +220,13 @@ def term_name(term: Term) -> str:
     return ":".join(term) or "Intercept"
 
 
-def _pieces(
+def _subterms(
     term: Term, numeric: set[str], spanned: set[Any], position: dict[str, int]
-) -> list[Piece]:
-    if len(set(term) - numeric) > _MOST_CATEGORICAL_IN_A_TERM:
+) -> list[Subterm]:
+    if len(set(term) - numeric) > _MAX_CATEGORICAL_IN_A_TERM:
         raise ValueError(
             f"The term {term_name(term)} interacts more than "
-            f"{_MOST_CATEGORICAL_IN_A_TERM} categorical variables. Combine them into "
+            f"{_MAX_CATEGORICAL_IN_A_TERM} categorical variables. Combine them into "
             "one column first."
         )
     return [
@@ -241,11 +241,13 @@ def _multiply(factors: list[Floats], out: Floats) -> int:
         count = len(factors[0]) if factors else 1
         out[:count] = factors[0] if factors else 1.0
         return count
-    nobs, block, last = out.shape[1], factors[0], factors[-1]
+    nobs, partial, last = out.shape[1], factors[0], factors[-1]
     count = math.prod(map(len, factors))
     with np.errstate(over="ignore", invalid="ignore"):
         for factor in factors[1:-1]:
-            block = (factor[:, None] * block).reshape(len(factor) * len(block), nobs)
-        target = out[:count].reshape(len(last), len(block), nobs)
-        np.multiply(last[:, None], block, out=target)
+            partial = (factor[:, None] * partial).reshape(
+                len(factor) * len(partial), nobs
+            )
+        target = out[:count].reshape(len(last), len(partial), nobs)
+        np.multiply(last[:, None], partial, out=target)
     return count

@@ -23,14 +23,14 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from lavareg._data.formula.parser import instead_of_name, is_bare, quote
+from lavareg._data.formula.parser import hint_for_name, is_bare, quote
 from lavareg._data.formula.patsy_parts import AllLevels, is_contrast, transform_class
 from lavareg._data.formula.runtime_checks import (
     AS_GIVEN,
     RuntimeChecks,
     calls,
+    compile_with_checks,
     free_names,
-    guarded,
     handles_missing,
     is_quote,
     names_in,
@@ -44,7 +44,7 @@ from lavareg._data.formula.transforms import Call, poly
 from lavareg._data.tables.columns import narrow_type
 from lavareg._data.tables.foreign import library_of
 from lavareg._data.tables.table import Table
-from lavareg._data.tables.text import refuse_disguised_numbers
+from lavareg._data.tables.text import check_disguised_numbers
 
 BUILT_IN: dict[str, Any] = {
     **vars(builtins),
@@ -119,7 +119,9 @@ class Expression:
         if code.isidentifier() and not is_bare(code):
             raise table.unknown(code)
         expression = cls(code, [])
-        tree = expression._fold(ast.parse(code, mode="eval"), table, namespace)
+        tree = expression._fold_constants(
+            ast.parse(code, mode="eval"), table, namespace
+        )
         for node, called in free_names(tree):
             if (
                 labels
@@ -163,7 +165,7 @@ class Expression:
         values = pd.Categorical.from_codes(codes, categories, ordered)
         return pd.Series(values, column.index, name=column.name)
 
-    def _fold(
+    def _fold_constants(
         self, tree: ast.Expression, table: Table, namespace: Mapping[str, Any]
     ) -> ast.Expression:
         """Compute, once, the parts that use the caller's objects and no column."""
@@ -208,18 +210,18 @@ class Expression:
             value = namespace[name]
             row_like = isinstance(value, _ROW_TYPES) or name == self.code
             if row_like and np.shape(value)[:1] == (len(table),):
-                table.adopt(name, value)
+                table.add_variable(name, value)
                 self.columns.append(name)
             elif value is not BUILT_IN.get(name):
                 self.outside[name] = _own_copy(value)
         elif called and name not in BUILT_IN:
-            hint = instead_of_name(name, called)
+            hint = hint_for_name(name, called)
             raise ValueError(
                 f"The formula calls {name}(), which is not defined where the model is "
                 f"built. Define or import it there, or pass eval_env.{hint}"
             )
         elif name not in BUILT_IN:
-            raise ValueError(f"{table.unknown(name)}{instead_of_name(name)}")
+            raise ValueError(f"{table.unknown(name)}{hint_for_name(name)}")
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out patsy's contrasts, which refuse to be pickled, and what is cached."""
@@ -277,7 +279,7 @@ class Expression:
     def evaluate(
         self,
         table: Table,
-        guards: RuntimeChecks,
+        checks: RuntimeChecks,
         learn: Callable[[Call], dict[str, Any]] | None = None,
     ) -> Any:
         """Run the code. ``learn`` gives a state to each transform that has none yet."""
@@ -317,13 +319,13 @@ class Expression:
 
         scope, key = self._scope, tuple(narrow)
         if key not in self._compiled:
-            self._compiled[key] = guarded(self._tree(), scope, narrow)
+            self._compiled[key] = compile_with_checks(self._tree(), scope, narrow)
         for name in (*_TRANSFORMS, *self.outside):
             if (kind := transform_class(scope[name])) is not None:
                 data[name] = partial(transform, kind)
         try:
-            with np.errstate(all="ignore", invalid="call", call=guards.note_invalid):
-                return eval(self._compiled[key], scope | data | {"_guards": guards})
+            with np.errstate(all="ignore", invalid="call", call=checks.note_invalid):
+                return eval(self._compiled[key], scope | data | {"_checks": checks})
         except NeedsState:
             raise
         except Exception as error:
@@ -334,7 +336,7 @@ class Expression:
             column = table.clean(name)
             if isinstance(column, pd.Series) and column.dtype == object:
                 counts = column.value_counts(sort=False)
-                refuse_disguised_numbers(counts, f"Column {name!r}")
+                check_disguised_numbers(counts, f"Column {name!r}")
         if isinstance(error, NotImplementedError) and "knots" in str(error):
             return ValueError(
                 f"The spline {self.code} is not defined outside the range that it was "
@@ -362,13 +364,13 @@ class Expression:
         if self.is_column:
             return {(self.columns[0], "")}
         column_of = {self._alias(name): name for name in self.columns}
-        found = names_with_lags(self._tree())
-        return {(column_of[alias], lag) for alias, lag in found if alias in column_of}
+        lagged = names_with_lags(self._tree())
+        return {(column_of[alias], lag) for alias, lag in lagged if alias in column_of}
 
     def filled_columns(self) -> list[Hashable]:
         """List the columns whose gaps the code tests for or fills."""
-        found, scope = calls(self._tree()), self._scope
-        return self._columns_in(c for c in found if handles_missing(c, scope))
+        all_calls, scope = calls(self._tree()), self._scope
+        return self._columns_in(c for c in all_calls if handles_missing(c, scope))
 
     def options_read_rows(self) -> bool:
         """Say whether an option is computed from the data, as in ``df=x.nunique()``."""

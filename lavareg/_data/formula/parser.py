@@ -18,7 +18,7 @@ _SPLINE = "Write a spline as bs(x, df=4), or a natural one as cr(x, df=4)."
 _CLUSTERS = "Pass clusters as groups='name'."
 _EFFECTS = "Write fixed effects as 'y ~ x | firm + year'."
 _LAG = "Compute lags as columns first, with data.groupby('unit').x.shift()."
-_INSTEAD = {
+_HINTS = {
     **dict.fromkeys(["factor", "i", "c"], _CATEGORICAL),
     **dict.fromkeys(["ns", "s", "rcs"], _SPLINE),
     **dict.fromkeys(["cluster", "vce"], _CLUSTERS),
@@ -31,7 +31,7 @@ _INSTEAD = {
     "offset": "Subtract an offset from the outcome, as in I(y - x). "
     "In lava_glm, pass offset= or exposure=.",
 }
-_IN_TEXT = {
+_TEXT_HINTS = {
     r"^\^": "Write interactions up to order two as (a + b)**2.",
     r"%in%": "Write nesting as a/b, and membership as a.isin([...]).",
     r"\bas\.factor": _CATEGORICAL,
@@ -51,19 +51,21 @@ _NUMERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _Token = tuple[bool, str]
 
 
-def instead_of_name(name: str, called: bool = False) -> str:
+def hint_for_name(name: str, called: bool = False) -> str:
     """Say what to write for a name that is not defined, as a sentence or ''."""
-    if name in _INSTEAD:
-        return f" {_INSTEAD[name]}"
+    if name in _HINTS:
+        return f" {_HINTS[name]}"
     return f" Did you mean np.{name}?" if called and hasattr(np, name) else ""
 
 
-def instead_of_text(text: str) -> str:
+def hint_for_text(text: str) -> str:
     """Say what to write for text that is not Python, as a sentence or ''."""
-    return "".join(f" {hint}" for key, hint in _IN_TEXT.items() if re.search(key, text))
+    return "".join(
+        f" {hint}" for key, hint in _TEXT_HINTS.items() if re.search(key, text)
+    )
 
 
-def refuse_in_fixed_effect(code: str, columns: Collection[Hashable]) -> None:
+def check_fixed_effect_syntax(code: str, columns: Collection[Hashable]) -> None:
     """Refuse fixest's ``a^b`` and ``a[x]``, which Python reads as something else."""
     body = ast.parse(code, mode="eval").body
     if isinstance(body, ast.BinOp) and isinstance(body.op, ast.BitXor):
@@ -181,7 +183,7 @@ class Terms:
         return result
 
 
-def warn_if_idle(operator: str, left: Terms, right: Terms) -> None:
+def warn_if_no_effect(operator: str, left: Terms, right: Terms) -> None:
     """Point out an operator that changes nothing, as arithmetic was probably meant."""
     if len(left.members) == 1 and operator == "**" and right.number not in (None, "1"):
         other = str(right.number)
@@ -315,7 +317,7 @@ def parse(formula: str, instrumented: bool = False) -> Formula:
             + " For instruments, use lava_iv." * (len(cuts) > 2 or cuts == "~~")
             + " Pass clusters as groups=." * cuts.endswith("||")
         )
-    left = _evaluate(parts[0], _no_dot, warn_if_idle)
+    left = _evaluate(parts[0], _no_dot, warn_if_no_effect)
     outcomes = list(left.members.values())
     if len(outcomes) != 1 or len(outcomes[0]) != 1 or left.intercept:
         raise ValueError(
@@ -409,7 +411,7 @@ def _operand(text: str, dot: Callable[[], list[str]]) -> Terms:
         raise ValueError(
             f"Cannot read {text[:80]!r} in the formula: {error.args[0]}. Join terms "
             "with +, and write a name with spaces or symbols as Q('the name')."
-            + instead_of_text(text)
+            + hint_for_text(text)
         ) from None
     return Terms.of([EvalFactor(text).code])
 
@@ -454,7 +456,7 @@ def _evaluate(
             expected = "a term" if wants_operand else "an operator such as +"
             raise ValueError(
                 f"The formula has {text!r} where it needs {expected}."
-                + instead_of_text(text)
+                + hint_for_text(text)
             )
     if wants_operand:
         raise ValueError("The formula ends where it needs a term.")

@@ -122,7 +122,7 @@ def replaced(node: Any, swap: Callable[[ast.expr], ast.expr | None]) -> Any:
     return node
 
 
-def _words(call: ast.Call, scope: Mapping[str, Any]) -> set[str]:
+def _identifiers_in(call: ast.Call, scope: Mapping[str, Any]) -> set[str]:
     """Return a call's name and keywords, and the names used by its functions."""
     words = {called_name(call), *(keyword.arg or "" for keyword in call.keywords)}
     for node in call.func, *call.args:
@@ -147,7 +147,7 @@ def tests_for_missing(call: ast.Call) -> bool:
 
 def handles_missing(call: ast.Call, scope: Mapping[str, Any]) -> bool:
     """Say whether a call, or a function of the user's in it, tests for gaps or fills them."""
-    words = _words(call, scope)
+    words = _identifiers_in(call, scope)
     return any(
         _TESTS_FOR_MISSING.fullmatch(w) or _FILLS_MISSING.fullmatch(w) for w in words
     )
@@ -206,7 +206,7 @@ class RuntimeChecks:
         columns = [each for each in operands if self._is_column(each)]
         if not columns:
             return function(*args, **kwargs)
-        value = _without_wrapping(function, args, kwargs)
+        value = _call_without_overflow(function, args, kwargs)
         if pd.api.types.is_scalar(value) and name != "len" and not is_option:
             self.summarised = True
         if not self._is_column(value):
@@ -288,7 +288,7 @@ def _is_logical(value: Any) -> bool:
     return kind == "b" or (kind in "iu" and {*np.unique(value)} <= {0, 1})
 
 
-def _without_wrapping(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _call_without_overflow(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Compute with integers, unless they would wrap round or cannot hold the result."""
 
     def widened(each: Any) -> Any:
@@ -333,16 +333,16 @@ def options_of(tree: ast.AST, scope: Mapping[str, Any]) -> list[ast.AST]:
     return options
 
 
-def _guard(name: str, *args: Any, keywords: Any = ()) -> ast.expr:
-    function = ast.Attribute(ast.Name("_guards", ast.Load()), name, ast.Load())
+def _check_node(name: str, *args: Any, keywords: Any = ()) -> ast.expr:
+    function = ast.Attribute(ast.Name("_checks", ast.Load()), name, ast.Load())
     nodes = [arg if isinstance(arg, ast.expr) else ast.Constant(arg) for arg in args]
     return ast.Call(function, nodes, list(keywords))
 
 
-def guarded(
+def compile_with_checks(
     tree: ast.Expression, scope: Mapping[str, Any], narrow: Collection[str]
 ) -> Any:
-    """Compile code with calls to ``_guards`` added.
+    """Compile code with calls to ``_checks`` added.
 
     Each of the ``narrow`` columns has a twin in its own precision, with a suffix.
     """
@@ -360,17 +360,19 @@ def guarded(
     def rewritten(node: Any) -> ast.expr:
         if isinstance(node, ast.Compare):
             node.left, *node.comparators = (
-                _guard("note_missing", inside(each)) if watches(each) else inside(each)
+                _check_node("note_missing", inside(each))
+                if watches(each)
+                else inside(each)
                 for each in (node.left, *node.comparators)
             )
-            return _guard("decided", node)
+            return _check_node("decided", node)
         if isinstance(node, ast.BinOp):
             flags = watches(node.left), watches(node.right)
             bare = node is tree.body or isinstance(node.left, ast.Constant)
             node.left, node.right = inside(node.left), inside(node.right)
             if (name := _OPERATORS.get(type(node.op))) is None:
                 return node
-            return _guard("operate", name, flags, bare, node.left, node.right)
+            return _check_node("operate", name, flags, bare, node.left, node.right)
         operands = getattr(node.func, "value", None), *node.args
         watched = () if handles_missing(node, scope) else tuple(map(watches, operands))
         about = called_name(node), watched, id(node) in options
@@ -379,16 +381,16 @@ def guarded(
         node.keywords = list(map(inside, node.keywords))
         if direct:
             return node
-        return _guard("call", about, node.func, *node.args, keywords=node.keywords)
+        return _check_node("call", about, node.func, *node.args, keywords=node.keywords)
 
     def swap(node: ast.expr) -> ast.expr | None:
         if not isinstance(node, ast.Compare | ast.BinOp | ast.Call):
             return None
         rounds = not isinstance(node, ast.BinOp) or isinstance(node.op, ast.FloorDiv)
-        twin = _in_own_precision(node, scope, narrow) if rounds and narrow else None
-        if twin is None:
+        clone = _in_own_precision(node, scope, narrow) if rounds and narrow else None
+        if clone is None:
             return rewritten(node)
-        return _guard("as_given", rewritten(node), twin)
+        return _check_node("as_given", rewritten(node), clone)
 
     tree.body = inside(tree.body)
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
@@ -403,8 +405,8 @@ def _in_own_precision(
     learns = any(is_stateful(call, scope) for call in calls(node))
     if learns or names_in(node).isdisjoint(narrow):
         return None
-    twin: Any = ast.parse("lambda: 0", mode="eval").body
-    twin.body = copy.deepcopy(node)
-    for name, _ in free_names(twin.body):
+    clone: Any = ast.parse("lambda: 0", mode="eval").body
+    clone.body = copy.deepcopy(node)
+    for name, _ in free_names(clone.body):
         name.id += AS_GIVEN * (name.id in narrow)
-    return twin
+    return clone

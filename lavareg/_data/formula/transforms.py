@@ -16,8 +16,8 @@ from lavareg._data.tables.columns import as_floats
 from lavareg._data.tables.limits import require_memory
 from lavareg._types import Floats, Mask
 
-MOST_DEGREE = 30
-MOST_SPLINE_COLUMNS = 2000
+MAX_DEGREE = 30
+MAX_SPLINE_COLUMNS = 2000
 
 
 def _poly_numbers(x: Any) -> Floats:
@@ -57,7 +57,7 @@ class Poly:
         """Take in some rows."""
         if np.ndim(x) != 1 or np.ndim(degree):
             raise ValueError("poly() takes one column. Write poly(a, 2) * poly(b, 2)")
-        self.degree = whole("The degree of poly()", degree, 1, MOST_DEGREE)
+        self.degree = whole("The degree of poly()", degree, 1, MAX_DEGREE)
         self._add(_poly_numbers(x), np.ones(len(x)))
 
     def merge(self, other: "Poly") -> "Poly":
@@ -123,9 +123,9 @@ class Call:
             if kind in MOMENT_TRANSFORMS and any(is_text):
                 raise TypeError("it needs numbers, not text")
             values = values[:, None] if values.ndim == 1 else values
-            gaps = pd.isna(values).any(axis=1)
-            blank[gaps] = np.nan
-            usable &= ~gaps
+            missing = pd.isna(values).any(axis=1)
+            blank[missing] = np.nan
+            usable &= ~missing
             if values.dtype.kind == "f":
                 usable &= ~np.isinf(values).any(axis=1)
         if not usable.all():
@@ -148,7 +148,7 @@ class Call:
         given = dict(zip(names, self.args, strict=False)) | self.kwargs
         for name in "df", "degree":
             if isinstance(size := given.get(name), Real):
-                whole(f"A spline's {name}", int(float(size)), 0, MOST_SPLINE_COLUMNS)
+                whole(f"A spline's {name}", int(float(size)), 0, MAX_SPLINE_COLUMNS)
                 require_memory(len(self.usable), int(float(size)))
 
     def learn(self) -> dict[str, Any]:

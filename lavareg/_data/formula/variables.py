@@ -34,24 +34,24 @@ class Levels:
     """
 
     codes: Ints
-    found: list[Any]
+    distinct: list[Any]
     declared: list[Any] | None = None
     contrast: Any = None
     marked: bool = False
     is_ordered: bool = False
 
-    def against(self, levels: list[Any]) -> Ints:
+    def codes_in(self, levels: list[Any]) -> Ints:
         """Return codes into known levels, with -2 for any other value."""
-        return recode(self.codes, self.found, levels)
+        return recode(self.codes, self.distinct, levels)
 
     def counts(self) -> dict[Any, int]:
         """Count the rows of each level."""
-        counts = np.bincount(self.codes + 1, minlength=len(self.found) + 1)[1:]
-        return dict(zip(self.found, counts.tolist(), strict=True))
+        counts = np.bincount(self.codes + 1, minlength=len(self.distinct) + 1)[1:]
+        return dict(zip(self.distinct, counts.tolist(), strict=True))
 
     def ordered(self) -> list[Any]:
         """Return the levels in patsy's order."""
-        return sort_levels(self.found) if self.declared is None else self.declared
+        return sort_levels(self.distinct) if self.declared is None else self.declared
 
 
 # Numbers have one row for each of their columns.
@@ -96,15 +96,15 @@ def evaluate(
     table: Table,
     kind: str | None,
     learn: Learner | None = None,
-    guards: RuntimeChecks | None = None,
+    checks: RuntimeChecks | None = None,
 ) -> Values:
     """Evaluate one factor."""
-    guards = guards or RuntimeChecks(len(table))
+    checks = checks or RuntimeChecks(len(table))
     if kind == "levels" and expression.is_column:
         value = table.raw(expression.columns[0])  # Long integer labels stay exact.
     else:
-        value = _run(expression, table, guards, learn)
-    hidden = guards.missing if guards.missing.any() else None
+        value = _run(expression, table, checks, learn)
+    also_missing = checks.missing if checks.missing.any() else None
     marked = value if isinstance(value, MARKED_CATEGORICAL) else None
     subject = subject_of(expression)
     value = align(value if marked is None else marked.data, table.index, subject)
@@ -113,12 +113,16 @@ def evaluate(
         value = plain(value) if value.ndim == 1 else value
         if value.ndim == 2 or kind == "numbers" or is_numeric(value):
             numbers = _numbers(value, subject)
-            return numbers if hidden is None else np.where(hidden, np.nan, numbers)
+            return (
+                numbers
+                if also_missing is None
+                else np.where(also_missing, np.nan, numbers)
+            )
     elif kind == "numbers":
         raise ValueError(f"{subject} is categorical, but must be numeric. Remove C().")
     if value.ndim == 2:
         raise ValueError(f"{subject} has several columns, so it cannot be categorical.")
-    return levels_of(value, marked, hidden)
+    return levels_of(value, marked, also_missing)
 
 
 def subject_of(expression: Expression) -> str:
@@ -129,11 +133,11 @@ def subject_of(expression: Expression) -> str:
 
 
 def _run(
-    expression: Expression, table: Table, guards: RuntimeChecks, learn: Learner | None
+    expression: Expression, table: Table, checks: RuntimeChecks, learn: Learner | None
 ) -> Any:
     """Allow for a column with nothing in it, whose dtype may be the wrong one."""
     try:
-        return expression.evaluate(table, guards, learn)
+        return expression.evaluate(table, checks, learn)
     except ValueError:
         columns = {name: table.raw(name) for name in expression.columns}
         empty = [n for n, c in columns.items() if c.ndim == 1 and c.isna().all()]
@@ -143,9 +147,9 @@ def _run(
         if not empty or unavailable:
             raise
     for name in empty:
-        table = table.trying(name, np.full(len(table), np.nan, object))
+        table = table.with_column(name, np.full(len(table), np.nan, object))
     try:
-        return expression.evaluate(table, guards, learn)
+        return expression.evaluate(table, checks, learn)
     except ValueError:
         return np.full(len(table), np.nan)
 
@@ -159,18 +163,18 @@ def _numbers(value: Any, subject: str) -> Floats:
 
 
 def levels_of(
-    column: pd.Series, marked: Any = None, hidden: Mask | None = None
+    column: pd.Series, marked: Any = None, also_missing: Mask | None = None
 ) -> Levels:
     """Read a column as levels, given its ``C()`` and any further gaps."""
-    codes, found = level_codes(column)
+    codes, distinct = level_codes(column)
     declared = None
     if marked is not None and marked.levels is not None:
         declared = pd.Index(list(marked.levels), dtype=object).tolist()
     elif isinstance(column.dtype, pd.CategoricalDtype):
         declared = column.cat.categories.tolist()
-    elif found and all(isinstance(level, bool | np.bool_) for level in found):
+    elif distinct and all(isinstance(level, bool | np.bool_) for level in distinct):
         declared = [False, True]
-    codes = codes if hidden is None else np.where(hidden, -1, codes)
+    codes = codes if also_missing is None else np.where(also_missing, -1, codes)
     contrast = getattr(marked, "contrast", None)
     is_ordered = bool(getattr(column.dtype, "ordered", False))
-    return Levels(codes, found, declared, contrast, marked is not None, is_ordered)
+    return Levels(codes, distinct, declared, contrast, marked is not None, is_ordered)

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from lavareg._data.tables.text import refuse_disguised_numbers
+from lavareg._data.tables.text import check_disguised_numbers
 from lavareg._types import Floats, Ints
 
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
@@ -105,9 +105,9 @@ def _without_stata_codes(column: pd.Series) -> pd.Series:
 
 def _from_objects(column: pd.Series) -> pd.Series:
     column = _without_stata_codes(column)
-    gaps = column.isna().to_numpy()
-    values = np.where(gaps, np.nan, column.to_numpy(dtype=object))
-    present = values[~gaps]
+    missing = column.isna().to_numpy()
+    values = np.where(missing, np.nan, column.to_numpy(dtype=object))
+    present = values[~missing]
     kind = types.infer_dtype(present)
     if kind == "boolean":
         return plain(_like(column, values).astype("boolean"))
@@ -132,7 +132,7 @@ def as_floats(column: pd.Series, subject: str, remedy: str) -> Floats:
         return np.full(len(column), np.nan)
     if not isinstance(column.dtype, pd.CategoricalDtype):
         counts = column.value_counts(sort=False)
-        refuse_disguised_numbers(counts, subject, categories_allowed=False)
+        check_disguised_numbers(counts, subject, categories_allowed=False)
     kind = "text" if column.dtype == object else f"of dtype {column.dtype}"
     example = column.dropna().iloc[0]
     raise ValueError(
@@ -154,10 +154,10 @@ def level_codes(column: pd.Series) -> tuple[Ints, list[Any]]:
     return codes, (levels.to_numpy() if is_text else levels).tolist()
 
 
-def recode(codes: Ints, found: list[Any], levels: list[Any]) -> Ints:
+def recode(codes: Ints, distinct: list[Any], levels: list[Any]) -> Ints:
     """Renumber by known levels: -1 stays a gap, and -2 is a level not among them."""
     position = {level: at for at, level in enumerate(levels)}
-    return np.array([*(position.get(level, -2) for level in found), -1])[codes]
+    return np.array([*(position.get(level, -2) for level in distinct), -1])[codes]
 
 
 def row_label(index: pd.Index, position: int) -> str:

@@ -25,7 +25,7 @@ class Table:
     ) -> None:
         self._frame = frame
         self._extras = extras or {}
-        self._tried: dict[Hashable, pd.Series] = {}
+        self._overrides: dict[Hashable, pd.Series] = {}
         self.rows: Ints | None = None
         self.index = frame.index
         self.names: list[Hashable] = frame.columns.tolist()
@@ -90,26 +90,28 @@ class Table:
         dtypes = [*distinct.values(), *map(self.dtype, self._extras)]
         return any(narrow_type(dtype) is not None for dtype in dtypes)
 
-    def trying(self, name: Hashable, values: Any) -> "Table":
+    def with_column(self, name: Hashable, values: Any) -> "Table":
         """Return these rows with other values in one column, for an experiment."""
         values = pd.Series(
             getattr(values, "array", values), self.index, values.dtype, name
         )
-        twin = copy.copy(self)
-        twin._tried = self._tried | {name: values}
-        return twin
+        clone = copy.copy(self)
+        clone._overrides = self._overrides | {name: values}
+        return clone
 
-    def adopt(self, name: str, value: Any) -> None:
+    def add_variable(self, name: str, value: Any) -> None:
         """Take in a variable from outside the frame that has one entry for each row."""
         self._extras[name] = align(value, self._frame.index, f"the variable {name!r}")
 
     def take(self, rows: Ints) -> "Table":
         """Select rows by position."""
-        twin = copy.copy(self)
-        twin.rows = rows if self.rows is None else self.rows[rows]
-        twin.index = self.index[rows]
-        twin._tried = {name: each.take(rows) for name, each in self._tried.items()}
-        return twin
+        clone = copy.copy(self)
+        clone.rows = rows if self.rows is None else self.rows[rows]
+        clone.index = self.index[rows]
+        clone._overrides = {
+            name: each.take(rows) for name, each in self._overrides.items()
+        }
+        return clone
 
     def unknown(self, name: Hashable) -> ValueError:
         """Build the error for a name that is not a column."""
@@ -129,8 +131,8 @@ class Table:
 
     def raw(self, name: Hashable) -> Any:
         """Return a column in the dtype that it came in."""
-        if name in self._tried:
-            return self._tried[name]
+        if name in self._overrides:
+            return self._overrides[name]
         if name in self._repeated:
             raise ValueError(
                 f"The column name {name!r} is duplicated in the data. Rename or drop "
@@ -155,7 +157,7 @@ class Table:
         With ``exact_labels``, integers beyond 64 bits stay as they are.
         """
         value = self.raw(name)
-        if name in self._tried and value.dtype == object:
+        if name in self._overrides and value.dtype == object:
             return value
         if isinstance(value, pd.Series):
             cleaned = plain(value)

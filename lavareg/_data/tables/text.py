@@ -44,7 +44,7 @@ def _parses(value: object) -> bool:
     return True
 
 
-def refuse_disguised_numbers(
+def check_disguised_numbers(
     counts: Any, subject: str, *, categories_allowed: bool = True
 ) -> None:
     """Raise if values, given with their counts, are mostly numbers or dates.
