@@ -24,7 +24,7 @@ def check_fold_limit(count: int) -> None:
     """Refuse so many folds that their factors would outgrow the data."""
     if count > MAX_FOLDS:
         raise ValueError(
-            f"On Dask, cv can have at most {MAX_FOLDS} folds, as each keeps a factor "
+            f"On Dask, cv can have at most {MAX_FOLDS} folds, as each keeps a matrix "
             "in memory. Use fewer."
         )
 

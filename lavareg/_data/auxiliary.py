@@ -53,7 +53,7 @@ class Offset:
             }
             raise ValueError(
                 f"{' and '.join(needs[argument] for argument in self.names)}, but row "
-                f"{row_label(index, int(wrong.argmax()))} breaks that. Mend or drop it."
+                f"{row_label(index, int(wrong.argmax()))} breaks that. Correct or drop it."
             )
 
     def take(self, rows: Ints) -> "Offset":

@@ -176,7 +176,7 @@ def count_dropped(
         lost = [f"{dropped[why]:,} ({why})" for why in dropped if why != ZERO_WEIGHT]
         warn(
             f"Only {kept:,} of {candidates:,} rows are left. Dropped: {', '.join(lost)}."
-            + f" The most gaps are in {_most_missing(missing_counts)}."
+            + f" The most missing values are in {_most_missing(missing_counts)}."
             * bool(missing_counts)
         )
     return dropped

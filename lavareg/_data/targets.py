@@ -56,7 +56,7 @@ def why_not_identified(schema: Schema, column: int) -> str:
                 f"{listing(baseless)} has no base level, as under all_levels=True or "
                 "AllLevels. If the target involves it, write C(name, Treatment)."
             )
-    remedy = "Remove what restates it."
+    remedy = "Remove what is collinear with it."
     if empty := schema.empty_levels():
         remedy += (
             f" If it is a dummy, note that no row has the level {listing(empty)}: "

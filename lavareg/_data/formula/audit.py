@@ -140,7 +140,7 @@ def warn_of_missing(counts: MissingCounts) -> None:
             warn(
                 f"{code} has a value in {counted(count, 'row')} where {column} is "
                 "missing, and they are kept. Drop them first or, if that is meant, fill "
-                "the gaps in the term, as with .fillna(0)."
+                "the missing values in the term, as with .fillna(0)."
             )
 
 

@@ -109,7 +109,7 @@ def warn_of_untidy_labels(
     if marker:
         warn(
             f"{name} has the level {marker[0]!r}, which looks like a missing value but "
-            "is treated as a category. If it marks a gap, replace it with NaN or pass "
+            "is treated as a category. If it is missing, replace it with NaN or pass "
             "it to read_csv's na_values=."
         )
     elif padded:
