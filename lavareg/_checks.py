@@ -12,7 +12,7 @@ from lavareg._types import Floats
 from lavareg._warnings import nearest
 
 MAX_DRAWS = 1_000_000
-# What statsmodels' users may pass from habit.
+# Hints for keywords that statsmodels has and lavareg does not.
 _HINTS = {
     "L1_wt": " The penalties are lambda1 and lambda2.",
     "cov_type": " It belongs to fit_effects(), or to the fit() of lava_iv.",
@@ -27,7 +27,7 @@ _HINTS = {
 def refuse_unknown(
     function: Callable[..., Any], name: str, unknown: dict[str, Any]
 ) -> None:
-    """Raise for a keyword that a function does not have, and suggest one it has."""
+    """Raise TypeError if there are ``unknown`` keywords, suggesting one of the function's."""
     if unknown:
         parameters = inspect.signature(function).parameters.values()
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
@@ -40,7 +40,7 @@ def refuse_unknown(
 
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
-    """Return the value if it is one of the options."""
+    """Return the value, and raise ValueError unless it is one of the options."""
     if isinstance(value, str | None) and value in options:
         return value
     listed = ", ".join(map(repr, options))
@@ -48,14 +48,14 @@ def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Return a boolean, and refuse text such as ``"False"``."""
+    """Return True or False as a bool, and raise TypeError for anything else, even 0 or 1."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {value!r}.")
     return bool(value)
 
 
 def truth(name: str, value: Any) -> bool:
-    """Return a boolean, for an argument that also takes 0, 1 and None."""
+    """Return a bool for True, False, 0, 1 or None, and raise TypeError for anything else."""
     is_bit = value is None or (isinstance(value, Integral) and value in (0, 1))
     return bool(value) if is_bit else flag(name, value)
 
@@ -96,13 +96,13 @@ def seed_of(seed: Any) -> int:
 
 
 def simulation_draws(draws: Any, alpha: float) -> int:
-    """Return a number of draws that reaches into the tail."""
+    """Return ``draws`` as an int, checked to lie between ``1 / alpha`` and a million."""
     least = int(np.ceil(1 / alpha - 1e-9))
     return whole(f"draws (for alpha={alpha:g})", draws, least, MAX_DRAWS)
 
 
 def finite(name: str, value: Any) -> Floats:
-    """Return numbers of any shape as floats."""
+    """Return numbers of any shape as floats, and raise ValueError for NaN, inf or text."""
     values = np.asarray(value)
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise ValueError(
@@ -112,7 +112,7 @@ def finite(name: str, value: Any) -> Floats:
 
 
 def penalties(name: str, value: Any) -> Floats:
-    """Return penalties of any shape as floats; zero and infinity are allowed."""
+    """Return penalties of any shape as floats, and raise unless all are in [0, inf]."""
     values = np.asarray(value)
     if values.dtype.kind not in "iuf":
         raise ValueError(
@@ -127,7 +127,7 @@ def penalties(name: str, value: Any) -> Floats:
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
-    """Import a module that one of the package's extras provides."""
+    """Import an optional dependency, or raise ImportError naming the extra that has it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""How long computations report their progress, without knowing who listens."""
+"""Progress bars, which long computations receive as a `Tracker` function."""
 
 import sys
 import time
@@ -10,11 +10,12 @@ from typing import Any, Protocol
 from lavareg._checks import flag
 from lavareg._types import Item
 
+# By default, a call that ends sooner shows no bar.
 _DELAY_SECONDS = 2.0
 
 
 class Tracker(Protocol):
-    """Wraps an iterable, with its length if that is known, as ``tqdm`` does."""
+    """A function that wraps an iterable to report progress through it, as ``tqdm`` does."""
 
     def __call__(
         self, items: Iterable[Item], total: int | None, label: str
@@ -23,17 +24,21 @@ class Tracker(Protocol):
 
 
 def untracked(items: Iterable[Item], total: int | None, label: str) -> Iterable[Item]:
-    """Report nothing."""
+    """Return the items unchanged: the tracker that shows no progress."""
     return items
 
 
 def _is_interactive() -> bool:
+    """Return True in a terminal or a notebook."""
     in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
     return in_terminal or "ipykernel" in sys.modules
 
 
 def tracker(progress: Any) -> Tracker:
-    """Return the tracker for one call: always on, off, or for None after a wait."""
+    """Return the tracker for the ``progress`` argument: a bar for True, and none for False.
+
+    For None, a bar appears after two seconds, and only in a terminal or a notebook.
+    """
     forced = progress is not None and flag("progress", progress)
     if not forced and (progress is not None or not _is_interactive()):
         return untracked

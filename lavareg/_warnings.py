@@ -17,7 +17,7 @@ class LavaWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first line outside this package."""
+    """Issue a LavaWarning, attributed to the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 
 
 def listing(names: Sequence[object], most: int = 5) -> str:
-    """Join the first few names and count the rest."""
+    """Join names with commas, and count those beyond ``most``: "a, b and 3 more"."""
     shown = ", ".join(str(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 

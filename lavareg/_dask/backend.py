@@ -1,4 +1,4 @@
-"""A model whose rows are a Dask DataFrame."""
+"""Build a model's schema from a Dask DataFrame, and give access to its rows."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,11 +29,15 @@ __all__ = ["OnDask", "lazy_prediction"]
 
 
 def _is_series(value: Any) -> bool:
+    """Return True for a Dask Series."""
     return library_of(value) == "dask" and hasattr(value, "index") and value.ndim == 1
 
 
 def _as_column(frame: Any, value: Any, argument: str) -> tuple[Any, Any]:
-    """Return the frame and a column name, having added a Dask Series as a column."""
+    """Return (frame, column name) for an argument that is a name, a Dask Series or None.
+
+    A Series that is not already a column is added as one, named ``<argument>``.
+    """
     if isinstance(value, list | tuple) and len(value) == 1 and is_name(value[0]):
         return frame, value[0]
     if value is None or is_name(value):
@@ -49,14 +53,18 @@ def _as_column(frame: Any, value: Any, argument: str) -> tuple[Any, Any]:
 
 
 class OnDask:
-    """Rows in partitions. Building one reads the table once, but builds no design."""
+    """The data of a model on a Dask DataFrame.
+
+    Creating it scans the table for levels, clusters and row counts, which gives ``schema``.
+    The design matrix is only ever built a chunk at a time, by `source`.
+    """
 
     def __init__(self, inputs: Inputs, find_thin: bool, track: Tracker) -> None:
         data, subset = inputs.data, inputs.subset
         weights, groups, absorb = inputs.weights, inputs.groups, inputs.absorb
         if isinstance(absorb, list | tuple) and len(absorb) == 1:
             absorb = absorb[0]
-        # As in memory, '.' leaves out the column that a side Series is named after.
+        # As in memory, '.' leaves out the column that an argument's Series is named after.
         given = weights, groups, absorb, *inputs.offsets.values()
         reserved = [value.name for value in given if _is_series(value)]
         frame, weights = _as_column(data, weights, "weights")
@@ -104,12 +112,12 @@ class OnDask:
             self.source(track).whole()
 
     def source(self, track: Tracker) -> Partitions:
-        """Return the rows as the numerics see them."""
+        """Return the `Source` through which estimators make passes over the partitions."""
         known = self._builder, self._scan, self.schema, self._find_thin, self._cache
         return Partitions(self._frame, *known, track)
 
     def folds(self, cv: Any) -> Any:
-        """Read fold labels: a column's name, a Dask Series, or an array of all rows."""
+        """Convert ``cv``: a column name to a Dask Series, or an array to a `FoldRule`."""
         if isinstance(cv, str):
             Table(self._frame._meta).raw(cv)
             return self._frame[cv]
@@ -138,7 +146,7 @@ class OnDask:
 
 
 def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
-    """Describe a side Series as one in memory is, not as the column that it became."""
+    """Return the schema with a Series argument's name in place of, say, ``<weights>``."""
     for argument in "weights", "groups":
         if getattr(schema, argument) == f"<{argument}>":
             changed: dict[str, Any] = {
@@ -159,7 +167,10 @@ def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
 
 
 def _plan(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> tuple[Schema, Builder]:
-    """Turn a survey into the schema, and the means to build any partition's design."""
+    """Return the schema, and the `Builder` of each partition's design, from a scan.
+
+    The columns' ranges are left infinite until the first pass that builds the design.
+    """
     formula, counts = reader.formula, scanned.counts
     nobs = int(partition_starts(scanned, kept=True)[-1])
     sizes = counts["candidates"], counts["complete"], nobs

@@ -1,8 +1,8 @@
-"""Sums over blocks of whole clusters, when clusters may span partitions.
+"""Sum a function over chunks of whole clusters, when clusters may span partitions.
 
-Small clusters that span partitions are shuffled together by Dask, as raw rows. A
-large cluster stays where it is: each share of it is compressed to a triangle, which
-changes no sum that the estimators take, and the triangles are merged.
+Small clusters that span partitions are shuffled together by Dask, as raw rows. A large
+cluster stays where it is: each partition's rows of it are compressed to a matrix with the
+same cross-product, which is all that the estimators' sums depend on, and these are merged.
 """
 
 from collections.abc import Iterable
@@ -24,16 +24,19 @@ from lavareg._numerics.rows.sufficient_stats import compress
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints, Mask
 
+# A cluster is large if it has over 1/500 of all rows, and over 10,000 rows.
 _MAX_LARGE_CLUSTERS = 500
 _MIN_LARGE_ROWS = 10_000
 
 
 @dataclass(frozen=True)
 class ChunkBuilder:
-    """Builds blocks. ``means`` and ``level_weights`` have a row for each level.
+    """Turns a partition's rows into demeaned, weighted `RowChunk` objects.
 
-    ``hat`` says how the levels enter the hat matrix: as ``"dummies"``, as
-    ``"leverage"`` on its diagonal, or for None not at all.
+    ``means`` (levels, p + 1) and ``level_weights`` (levels,) have the mean of
+    ``[exog, endog]`` and the total weight in each level of the fixed effect; without one,
+    all rows are one level. ``hat`` says how the levels enter the hat matrix: as
+    "dummies", as "leverage" on its diagonal, or for None not at all.
     """
 
     builder: Builder
@@ -45,6 +48,7 @@ class ChunkBuilder:
     def _chunk(
         self, partition: Partition, rows: Ints, indptr: Ints | None = None
     ) -> RowChunk:
+        """Build the `RowChunk` of some rows, in which clusters start at ``indptr``."""
         read = partition.read(rows)[0]
         levels = (
             read.fixed_effects[0] if read.fixed_effects else np.zeros(len(rows), int)
@@ -61,7 +65,7 @@ class ChunkBuilder:
         return RowChunk(joined, indptr, basis, share * (self.hat == "leverage"), sqrt_w)
 
     def by_row(self, function: ChunkFunction, frame: pd.DataFrame) -> pd.Series:
-        """Apply a function to the blocks of a partition whose clusters are whole."""
+        """Return a function's value for each kept row of a partition of whole clusters."""
         partition = self.builder.open(frame)
         if partition is None:
             return pd.Series(index=frame.index[:0], dtype=float)
@@ -76,7 +80,7 @@ class ChunkBuilder:
         return pd.Series(values, partition.table.index)
 
     def sum_rows(self, function: ChunkFunction, frame: pd.DataFrame, _: int) -> Any:
-        """Sum over a partition whose rows are independent."""
+        """Sum a function over a partition's chunks, ignoring clusters. None if it is empty."""
         partition = self.builder.open(frame)
         if partition is None:
             return None
@@ -91,7 +95,10 @@ class ChunkBuilder:
         frame: pd.DataFrame,
         _: int,
     ) -> tuple[Any, dict[int, "_CompressedRows"]] | None:
-        """Sum over the small clusters flagged ``here``, and compress the large ones."""
+        """Return a function's sum over small clusters, and the large ones compressed.
+
+        ``here`` and ``large`` are masks over all clusters, which select those two sets.
+        """
         partition = self.builder.open(frame)
         if partition is None or partition.clusters is None:
             return None
@@ -114,6 +121,8 @@ class ChunkBuilder:
 
 @dataclass(frozen=True)
 class _CompressedRows:
+    """A short matrix R with the same cross-product ``R'R`` as some rows of one cluster."""
+
     rows: Floats
 
     def merge(self, other: "_CompressedRows") -> "_CompressedRows":
@@ -128,7 +137,10 @@ def sum_over_clusters(
     track: Tracker,
     intact: bool,
 ) -> Any:
-    """Apply a summand to every cluster, whole."""
+    """Sum a function over chunks that each hold whole clusters, in one or two passes.
+
+    Unless ``intact``, a large cluster is passed as other rows with the same cross-product.
+    """
     sizes = np.array([cluster.rows for cluster in scan.clusters.values()])
     large = sizes > max(_MIN_LARGE_ROWS, sizes.sum() / _MAX_LARGE_CLUSTERS)
     large &= not intact
@@ -149,7 +161,7 @@ def sum_over_clusters(
 
 
 def gather_clusters(frame: Any, builder: Builder, wanted: Mask) -> Any:
-    """Shuffle the rows of some clusters so that each lies in one partition."""
+    """Return a Dask frame of the ``wanted`` clusters, shuffled so each is in one partition."""
     # Shuffling on a code, not the label, keeps 1 and 1.0 in one cluster.
     tag = partial(_tagged, builder, wanted)
     return frame.map_partitions(
@@ -158,7 +170,7 @@ def gather_clusters(frame: Any, builder: Builder, wanted: Mask) -> Any:
 
 
 def _tagged(builder: Builder, wanted: Mask, frame: pd.DataFrame) -> pd.DataFrame:
-    """Keep the rows of some clusters, with each one's code beside it."""
+    """Return a partition's rows in the ``wanted`` clusters, with a column of cluster codes."""
     labels = labels_from_table(builder.reader.formula.group_parts, Table(frame)).values
     known = [builder.clusters.get(label, -1) for label in labels.distinct]
     codes = np.array([*known, -1])[labels.codes]

@@ -14,11 +14,12 @@ from lavareg._data.prediction import LinearPredictor, Mean, Request, predict
 from lavareg._data.tables.table import Table
 from lavareg._warnings import listing
 
+# Entries of the design that are built at once: 32 MiB.
 _CHUNK_CELLS = 2**22
 
 
 def lazy(frame: Any, job: Any) -> Any:
-    """Map a job that gives a Series of floats over the partitions."""
+    """Return the lazy Dask Series of floats that ``job(partition)`` gives."""
     meta = pd.Series(index=frame._meta.index, dtype=float)
     return frame.map_partitions(Task(job), meta=meta)
 
@@ -39,6 +40,7 @@ def _output(
     residual: bool,
     frame: pd.DataFrame,
 ) -> pd.Series:
+    """Return the fitted values, or the residuals, of one partition's kept rows."""
     partition = builder.open(frame)
     if partition is None:
         return pd.Series(index=frame.index[:0], dtype=float)
@@ -54,7 +56,10 @@ def _output(
 def lazy_prediction(
     request: Request, frame: Any, absorb: Any, flagged: bool = False
 ) -> Any:
-    """Predict each partition, after refusing at once what cannot work on any."""
+    """Return lazy predictions for a Dask DataFrame, in the form of `predict`.
+
+    Errors that need no rows to detect, such as an absent column, are raised at once.
+    """
     schema = request.schema
     if schema.design is None or absorb is not None:
         raise ValueError(
@@ -93,6 +98,7 @@ def lazy_prediction(
 def _prediction(
     request: Request, meta: pd.DataFrame, frame: pd.DataFrame
 ) -> pd.DataFrame:
+    """Predict one partition in chunks, as a frame like ``meta``: "mean" and "bounded"."""
     step = max(1, _CHUNK_CELLS // len(request.predictor.params))
     chunks = (frame.iloc[at : at + step] for at in range(0, len(frame), step))
     return pd.concat(

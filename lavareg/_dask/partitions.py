@@ -1,4 +1,4 @@
-"""A Dask DataFrame as the numerics' source of rows."""
+"""The `Source` protocol for a Dask DataFrame: statistics and sums by passes over it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -43,7 +43,7 @@ from lavareg._types import Floats, Ints, Mask
 
 @dataclass
 class StatsCache:
-    """What the passes so far have found about all rows together."""
+    """The sufficient statistics of the whole sample, kept between fits to save a pass."""
 
     whole: SampleStats | None = None
     grouped: WithinStats | None = None
@@ -51,9 +51,10 @@ class StatsCache:
 
 @dataclass
 class Partitions:
-    """The rows of a Dask DataFrame, for one call.
+    """A `Source` of rows on a Dask DataFrame, made anew for each fit.
 
-    Folds that are not a count come as a ``FoldRule``, or as a Dask Series of labels.
+    ``held_out_fold`` is a fold rule and one of its folds, whose rows `reweighted` then
+    marks as held out.
     """
 
     frame: Any
@@ -67,7 +68,7 @@ class Partitions:
     _grouped: WithinStats | None = field(default=None, init=False)
 
     def whole(self) -> SampleStats:
-        """Reduce all rows, unless an earlier call did."""
+        """Return the sufficient statistics of all rows, computed on first use."""
         if self.cache.whole is None:
             builder = self.builder.without_clusters()
             pieces = self._reduce(self.frame, builder, None)
@@ -82,9 +83,11 @@ class Partitions:
         return passes.run(self.builder.reader.project(frame), job, label, self.track)
 
     def _sample_stats(self, grouped: WithinStats, thin: Mask | None) -> SampleStats:
+        """Pair the statistics, with any fixed effect absorbed, with the thin-column mask."""
         return SampleStats(grouped.stats(bool(self.schema.fixed_effects)), thin)
 
     def _all_rows(self) -> WithinStats:
+        """Return the level means and within-level statistics of all rows."""
         if self._grouped is None:
             self.whole()
         grouped = self._grouped or self.cache.grouped
@@ -94,25 +97,33 @@ class Partitions:
     def _reweighting(
         self, working_response: WorkingResponse, reduced: bool
     ) -> tuple[WithinStats, Any]:
+        """Apply a working response, and return (statistics if ``reduced``, its totals)."""
         builder = replace(self.builder, working_response=working_response)
         builder = builder if self.held_out_fold else builder.without_clusters()
         job = partial(reweight_partition, builder, self.held_out_fold, reduced)
         return self._run(self.frame, job, "Reweighting rows")
 
     def reweighted(self, working_response: WorkingResponse) -> tuple["Partitions", Any]:
-        """Reduce the rows under another outcome and other weights."""
+        """Return the source for one IRLS step, and the totals from ``working_response``.
+
+        That function gives each row's new outcome and weight. This takes one pass.
+        """
         grouped, total = self._reweighting(working_response, reduced=True)
         whole = self._sample_stats(grouped, self.whole().thin)
         builder = replace(self.builder, working_response=working_response)
         return replace(self, builder=builder, cache=StatsCache(whole, grouped)), total
 
     def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
-        """Return only the sum that comes with a restatement."""
+        """Return only the totals from ``working_response``, such as the deviance."""
         return self._reweighting(working_response, reduced=False)[1]
 
     def _reduce(
         self, frame: Any, builder: Builder, rule: FoldRule | None
     ) -> dict[Any, PartitionStats]:
+        """Return each fold's statistics, in one pass. Without a rule, all rows are fold 0.
+
+        Also fills in the schema's column ranges, and raises if the row count has changed.
+        """
         job = partial(reduce_partition, builder, rule, self.find_thin)
         pieces = self._run(frame, job, "Reducing rows")
         nobs = sum(piece.grouped.nobs for piece in pieces.values())
@@ -134,7 +145,12 @@ class Partitions:
         pieces: dict[Any, PartitionStats],
         merged: list[PartitionStats],
     ) -> list[SampleStats]:
-        """Finish the merger of all pieces, then of all but each one in turn."""
+        """Return `SampleStats` for each of ``merged``, flagging near-constant columns.
+
+        ``pieces`` has each fold's statistics. ``merged`` has those of all rows and then,
+        given a ``rule``, of each training set. Columns that may be thin take one more
+        pass.
+        """
         tallies = [piece.tally for piece in merged if piece.tally is not None]
         suspects = sorted({pair for tally in tallies for pair in tally.suspects()})
         sums = [np.zeros((3, 0))] * len(pieces)
@@ -153,7 +169,10 @@ class Partitions:
         return parts
 
     def split(self, folds: Any, seed: int) -> Split:
-        """Reduce every fold in one pass."""
+        """Return the statistics of the whole sample and of each training and held-out set.
+
+        ``folds`` is a number of folds, a `FoldRule`, or a Dask Series of labels.
+        """
         frame, builder, rule = self.frame, self.builder, folds
         if isinstance(folds, int):
             rule = self._counted_rule(folds, seed)
@@ -185,6 +204,7 @@ class Partitions:
         )
 
     def _counted_rule(self, count: int, seed: int) -> FoldRule:
+        """Return the rule for ``count`` random folds, which keeps any clusters whole."""
         check_fold_limit(count)
         if self.scan.clusters:
             each = np.arange(len(self.scan.clusters))
@@ -194,7 +214,7 @@ class Partitions:
         return FoldRule(count, seed, starts=partition_starts(self.scan, kept=True))
 
     def fixed_effect_values(self, params: Floats) -> list[Floats]:
-        """Estimate each level's effect from its means."""
+        """Return each level's mean of ``y - X @ params``, in a list; [] without levels."""
         if not self.schema.fixed_effects:
             return []
         return [self._all_rows().means @ np.append(-params, 1)]
@@ -202,7 +222,10 @@ class Partitions:
     def cancelling_fixed_effects(
         self, params: Floats, *, random: bool = False
     ) -> list[Floats]:
-        """Return effects that cancel the given coefficients in every row."""
+        """Return each level's mean of ``-X @ params``, in a list; [] without levels.
+
+        These cancel ``X @ params`` if it is constant within levels. ``random`` is ignored.
+        """
         if not self.schema.fixed_effects:
             return []
         return [-self._all_rows().means[:, :-1] @ params]
@@ -213,6 +236,7 @@ class Partitions:
         return len(self.scan.clusters)
 
     def _hat_plan(self) -> LeveragePlan:
+        """Decide if the fixed effect is nested in clusters, and if its leverage is exact."""
         levels = self.scan.levels.values()
         nested = [all(level.owner is not None for level in levels)]
         sizes = [len(levels)] if levels else []
@@ -221,7 +245,7 @@ class Partitions:
         )
 
     def _levels_in_hat(self, clustered: bool) -> str | None:
-        """Say how the constant or the fixed effect enters the hat matrix."""
+        """Return `ChunkBuilder.hat`: how the constant or fixed effect enters the hat matrix."""
         if not self.scan.levels and self.schema.intercept is None:
             return None
         if not (clustered and self.cluster_count):
@@ -230,11 +254,16 @@ class Partitions:
         return "dummies" if plan.exact and not plan.without_dummies else None
 
     def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
-        """Return the rank nested in clusters, and that too costly for the hat part."""
+        """Count the fixed-effect levels left out of the hat matrix, as (nested, too costly).
+
+        The first number applies if the levels are nested in clusters, and the second
+        otherwise.
+        """
         rank = 0 if self._levels_in_hat(clustered) else len(self.scan.levels)
         return (rank, 0) if self._hat_plan().without_dummies else (0, rank)
 
     def _chunk_builder(self, clustered: bool, hat: bool) -> ChunkBuilder:
+        """Return a `ChunkBuilder` with the whole sample's level means and weights."""
         grouped = self._all_rows()
         centred = bool(self.schema.fixed_effects) or self.schema.intercept is not None
         return ChunkBuilder(
@@ -253,7 +282,7 @@ class Partitions:
         hat: bool = False,
         intact: bool = False,
     ) -> Any:
-        """Add up a function of blocks of whole clusters, in one or two passes."""
+        """Sum a function over chunks of rows, of whole clusters if ``clustered``."""
         frame = self.builder.reader.project(self.frame)
         chunker = self._chunk_builder(clustered, hat)
         if clustered and self.cluster_count:
@@ -278,7 +307,10 @@ class Partitions:
         return found, found.diagonal()
 
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
-        """Return a function's values as a lazy Series, shuffled if clusters must be."""
+        """Return a function's value for each row, as a lazy Series.
+
+        If ``clustered`` and a cluster spans partitions, the rows are shuffled first.
+        """
         frame = self.builder.reader.project(self.frame)
         chunker = self._chunk_builder(clustered, True)
         owners = (cluster.owner for cluster in self.scan.clusters.values())
@@ -294,5 +326,5 @@ def _products(functions: list[ChunkFunction], chunk: RowChunk) -> Floats:
 
 
 def partition_starts(scan: Scan, kept: bool) -> Ints:
-    """Return where each partition begins, among all rows or the kept ones, then the end."""
+    """Return each partition's first row number, then the total: of ``kept`` rows, or of all."""
     return np.cumsum([0, *(scan.sizes[at][kept] for at in range(len(scan.sizes)))])

@@ -12,12 +12,17 @@ from dask.callbacks import Callback
 from lavareg._numerics.threads import one_thread
 from lavareg._progress import Tracker
 
+# Results that one task merges, and the most steps in a progress bar.
 _FAN_IN = 4
 _PROGRESS_STEPS = 64
 
 
 def merge_results(first: Any, second: Any) -> Any:
-    """Merge by kind: dicts by key, tuples by position, records by their ``merge``."""
+    """Combine the results of two partitions. None stands for no result.
+
+    Dicts merge by key, tuples by position, objects by their ``merge``, and the rest by
+    ``+``.
+    """
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, dict):
@@ -33,7 +38,7 @@ def merge_results(first: Any, second: Any) -> Any:
 
 
 class Task:
-    """Hides a job from Dask, which would otherwise search and hash all that it holds."""
+    """Wraps a function so that Dask does not search or hash the data that it holds."""
 
     def __init__(self, job: Callable[..., Any]) -> None:
         self._job, self._token = job, uuid.uuid4().hex
@@ -43,7 +48,7 @@ class Task:
 
     @one_thread()
     def __call__(self, *args: Any) -> Any:
-        """Run the job."""
+        """Call the function, with BLAS limited to one thread."""
         return self._job(*args)
 
 
@@ -53,12 +58,17 @@ def _merge(*results: Any) -> Any:
 
 
 def _merge_round(nodes: list[Any]) -> list[Any]:
+    """Return the next level of the merge tree: one delayed merge for every few nodes."""
     merge = dask.delayed(_merge, pure=False)
     return [merge(*nodes[at : at + _FAN_IN]) for at in range(0, len(nodes), _FAN_IN)]
 
 
 def run(frame: Any, job: Callable[[Any, int], Any], label: str, track: Tracker) -> Any:
-    """Apply ``job(partition, number)`` everywhere, and merge in the partitions' order."""
+    """Compute ``job(partition, number)`` for all partitions, and return the merged result.
+
+    Results are combined by `merge_results` in the partitions' order. ``label`` names the
+    bar.
+    """
     task = dask.delayed(Task(job), name="lavareg", pure=False)
     nodes = [task(part, number) for number, part in enumerate(frame.to_delayed())]
     while len(nodes) > _PROGRESS_STEPS:
@@ -78,6 +88,7 @@ def run(frame: Any, job: Callable[[Any, int], Any], label: str, track: Tracker) 
 def _on_cluster(
     client: Any, root: Any, steps: list[Any], label: str, track: Tracker
 ) -> Any:
+    """Compute ``root`` on a distributed client, advancing the bar as ``steps`` finish."""
     from distributed import as_completed
 
     # Waiting on markers, not on the steps, lets workers free each result once merged.
@@ -92,7 +103,7 @@ def _on_cluster(
 
 
 class _Ticker(Callback):
-    """Advances a progress bar as the local scheduler finishes some tasks."""
+    """Advances a progress bar whenever the local scheduler finishes one of the ``keys``."""
 
     def __init__(self, keys: set[Any], ticks: Iterator[int]) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""A partition read by the same code as a table in memory, a few rows at a time."""
+"""Evaluate the formula on one partition, and build its design a chunk at a time."""
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,12 +20,18 @@ from lavareg._types import Floats, Ints, Mask
 
 # Columns that carry what the user passed as Dask Series, or that a pass adds.
 SUBSET, FOLD, CLUSTER = "<subset>", "<fold>", "<cluster>"
+# Entries of the design that are built at once: 16 MiB.
 _CHUNK_CELLS = 2**21
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The candidate rows of a partition. ``values`` starts with the outcome."""
+    """A partition's rows in the subset and of non-zero weight, with the formula evaluated.
+
+    ``values`` has the outcome and then the factors. ``complete`` flags the rows without
+    missing values, and ``keep`` those of them that are not in a dropped fixed-effect
+    level.
+    """
 
     table: Table
     auxiliary: AuxiliaryColumns
@@ -38,10 +44,11 @@ class Evaluated:
 
 @dataclass(frozen=True)
 class Reader:
-    """How to read any partition.
+    """Evaluates the formula on any partition, and selects its rows.
 
-    ``singletons`` are fixed-effect levels to drop. Of their rows, ``uniform`` go because
-    the outcome does not vary.
+    ``singletons`` has the fixed-effect levels to drop: those with one row, or whose
+    outcomes are all at one boundary of a GLM's range. ``uniform`` counts the rows of the
+    second kind.
     """
 
     formula: ResolvedFormula
@@ -56,7 +63,11 @@ class Reader:
         return [*self.formula.expressions, *self.formula.parts]
 
     def project(self, frame: Any, columns: Iterable[Hashable] | None = None) -> Any:
-        """Keep only the columns needed, so that Dask reads no others."""
+        """Select the columns that the model uses, so that Dask reads no others.
+
+        ``columns`` replaces those of the outcome and factors. Auxiliary columns always
+        stay.
+        """
         formula = self.formula
         if columns is None:
             columns = (name for e in formula.expressions for name in e.columns)
@@ -68,7 +79,7 @@ class Reader:
     def candidates(
         self, partition: pd.DataFrame
     ) -> tuple[Table, AuxiliaryColumns, int]:
-        """Apply the subset and delete rows of zero weight."""
+        """Apply `ResolvedFormula.candidates` to a partition, with its subset column."""
         subset = partition[SUBSET].astype("boolean").array if self.has_subset else None
         return self.formula.candidates(Table(partition), subset)
 
@@ -97,9 +108,11 @@ class Reader:
 
 @dataclass(frozen=True)
 class Builder:
-    """A reader that knows the design, and the codes of clusters and effect levels.
+    """Builds the numeric rows of any partition, once the scan has fixed the design.
 
-    A ``working_response`` replaces the outcome and the weights of the rows that are read.
+    ``clusters`` and ``levels`` map cluster and fixed-effect labels to codes that hold
+    across partitions. A ``working_response`` replaces the outcome and weights, for an
+    IRLS step.
     """
 
     reader: Reader
@@ -110,7 +123,7 @@ class Builder:
     working_response: WorkingResponse | None = None
 
     def open(self, partition: pd.DataFrame) -> "Partition | None":
-        """Prepare the kept rows of a partition, if it has any."""
+        """Evaluate a partition and return its kept rows, or None if it has none."""
         variables = self.design.variables
         evaluated = self.reader.evaluate(partition, [v.kind for v in variables])
         if evaluated is None or not evaluated.keep.any():
@@ -131,11 +144,12 @@ class Builder:
         )
 
     def without_clusters(self) -> "Builder":
-        """Spare a pass the work of numbering clusters that it does not use."""
+        """Return a copy that skips coding the clusters, for a pass that does not use them."""
         return replace(self, clusters={})
 
 
 def _numbered(groupings: Sequence[Labels], known: dict[Any, int]) -> Ints | None:
+    """Return each row's code in ``known`` for the first grouping, or None if there is none."""
     if not groupings or not known:
         return None
     values = groupings[0].values
@@ -145,6 +159,7 @@ def _numbered(groupings: Sequence[Labels], known: dict[Any, int]) -> Ints | None
 
 
 def _require_known(name: str, codes: Ints) -> None:
+    """Raise ValueError if a code is negative, which means that the table has changed."""
     if (codes < 0).any():
         raise ValueError(
             f"{name} has a level that it did not have when the model was built. The "
@@ -167,7 +182,11 @@ class Partition:
     offset: Floats | None
 
     def read(self, rows: Ints, fold_parts: Ints | None = None) -> tuple[RawRows, Any]:
-        """Build some kept rows, restated if the builder says so, with the sum that gives."""
+        """Return `RawRows` for some kept rows, and the working response's totals or None.
+
+        A working response replaces their outcome and weights. ``fold_parts`` marks each
+        row as training or held out.
+        """
         weights = None if self.weights is None else self.weights[rows]
         offset = None if self.offset is None else self.offset[rows]
         levels = [] if self.levels is None else [self.levels[rows]]
@@ -180,12 +199,12 @@ class Partition:
 
     @property
     def step(self) -> int:
-        """How many rows to build at once."""
+        """The number of rows in a chunk."""
         width = len(self.builder.names) + 1
         return max(_CHUNK_CELLS // width, 2 * width)
 
     def chunks(self, rows: Ints | None = None) -> Iterator[Ints]:
-        """Cut some kept rows (all by default) into runs of bounded size."""
+        """Split row positions (all kept rows by default) into chunks of at most `step`."""
         rows = np.arange(len(self.endog)) if rows is None else rows
         return iter(np.array_split(rows, -(-len(rows) // self.step)))
 

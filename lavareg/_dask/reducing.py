@@ -1,4 +1,4 @@
-"""The main pass: each partition's design, reduced to one factor for each fold."""
+"""Assign folds, and reduce one partition's rows to sufficient statistics for each fold."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,11 +17,12 @@ from lavareg._numerics.rows.sufficient_stats import WithinStats
 from lavareg._numerics.rows.thin import Tally, sums_about
 from lavareg._types import Floats, Ints, Mask
 
+# Each fold keeps a p x p matrix in memory.
 MAX_FOLDS = 100
 
 
 def check_fold_limit(count: int) -> None:
-    """Refuse so many folds that their factors would outgrow the data."""
+    """Raise ValueError for more than MAX_FOLDS folds."""
     if count > MAX_FOLDS:
         raise ValueError(
             f"On Dask, cv can have at most {MAX_FOLDS} folds, as each keeps a matrix "
@@ -31,10 +32,12 @@ def check_fold_limit(count: int) -> None:
 
 @dataclass(frozen=True)
 class FoldRule:
-    """How rows get their folds: from a column, by cluster, or by position.
+    """Assigns the rows of any partition to ``count`` cross-validation folds.
 
-    ``by_row`` has a fold for every row of the table, and ``starts`` says where each
-    partition begins: among all rows for ``by_row``, else among the kept ones.
+    ``by_cluster`` has a fold for each cluster, or ``by_row`` one for each row of the
+    table. ``starts`` has each partition's first row number: among all rows for
+    ``by_row``, and otherwise among the kept rows, whose folds are then random. With none
+    of the three, folds are read from the column FOLD.
     """
 
     count: int = 0
@@ -59,7 +62,11 @@ class FoldRule:
         return codes, folds
 
     def _random_folds(self, start: int, size: int) -> Ints:
-        """Deal each run of rows to all folds, from a random fold on, wherever it lies."""
+        """Return balanced random folds for the ``size`` rows from row number ``start`` on.
+
+        Each run of ``count`` rows gets every fold once, with a random cyclic shift. The
+        result does not depend on how the table is partitioned.
+        """
         runs, places = np.divmod(np.arange(start, start + size), self.count)
         stream = np.random.PCG64([self.seed, 1]).advance(int(runs[0]))
         shifts = stream.random_raw(int(runs[-1] - runs[0]) + 1) % self.count
@@ -68,7 +75,12 @@ class FoldRule:
 
 @dataclass(frozen=True)
 class PartitionStats:
-    """Some rows, reduced. ``clusters`` flags the clusters among them, if that matters."""
+    """Mergeable statistics of some rows.
+
+    ``grouped`` has the sufficient statistics by fixed-effect level, ``tally`` the counts
+    for finding thin columns, ``low`` and ``high`` the columns' ranges, and ``clusters`` a
+    mask of the clusters that are present.
+    """
 
     grouped: WithinStats
     tally: Tally | None
@@ -77,7 +89,7 @@ class PartitionStats:
     clusters: Mask | None
 
     def merge(self, other: "PartitionStats") -> "PartitionStats":
-        """Join two sets of rows."""
+        """Return the statistics of both sets of rows together."""
         return PartitionStats(
             self.grouped.merge(other.grouped),
             merge_results(self.tally, other.tally),
@@ -90,6 +102,7 @@ class PartitionStats:
 def _fold_chunks(
     builder: Builder, rule: FoldRule | None, frame: pd.DataFrame, number: int
 ) -> Iterator[tuple[Any, Partition, Ints]]:
+    """Yield (fold, partition, row positions) for each chunk of each fold in a partition."""
     partition = builder.open(frame)
     if partition is None:
         return
@@ -108,7 +121,7 @@ def reduce_partition(
     frame: pd.DataFrame,
     number: int,
 ) -> dict[Any, PartitionStats]:
-    """Return a piece for each fold; without a rule, all rows are fold 0."""
+    """Return the statistics of one partition's rows by fold. Without a rule, all are fold 0."""
     pieces: dict[Any, PartitionStats] = {}
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
         exog = partition.exog(rows)
@@ -133,7 +146,10 @@ def sum_about_suspects(
     frame: pd.DataFrame,
     number: int,
 ) -> dict[Any, Floats]:
-    """Return, for each fold, the thin-column sums about each suspect value."""
+    """Return, by fold, `sums_about` for each (column, value) in ``suspects``: shape (3, k).
+
+    A suspect is a column that may be thin, being nearly always equal to that value.
+    """
     columns, centres = map(np.array, zip(*suspects, strict=True))
     sums: dict[Any, Floats] = {}
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
@@ -149,7 +165,12 @@ def reweight_partition(
     frame: pd.DataFrame,
     number: int,
 ) -> tuple[WithinStats | None, Any] | None:
-    """Sum restated rows, and reduce them if asked. ``mark`` names a held-out fold."""
+    """Apply the builder's working response to a partition, for one IRLS step.
+
+    Returns (statistics if ``reduced``, else None; the working response's totals), or None
+    if there are no rows. ``held_out`` is a fold rule and the fold whose rows to mark as
+    held out.
+    """
     result = None
     for fold, partition, rows in _fold_chunks(
         builder, held_out and held_out[0], frame, number

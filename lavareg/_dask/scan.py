@@ -1,4 +1,4 @@
-"""What a factor is, pooled over partitions as if they were one table."""
+"""The first pass over a Dask table: count rows, and find levels and clusters."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -34,16 +34,17 @@ from lavareg._data.tables.text import check_disguised_numbers
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Mask
 
-# With more levels in one partition, numbers written as text are refused there.
+# A partition with more levels is checked at once for numbers written as text.
 _MAX_UNCHECKED_LEVELS = 1000
 
 
 @dataclass(frozen=True)
 class FactorSummary:
-    """What a factor is in the partitions so far: numbers of a width, or levels.
+    """A factor's type over some partitions: numeric with ``width`` columns, or categorical.
 
-    ``found`` counts the rows of each level, and ``kept`` the weight of those kept.
-    ``mixed`` says that partitions declared different categories.
+    ``counts`` has the rows of each level, and ``kept`` its weight in the sample.
+    ``mixed`` is True if partitions declare different categories. ``declared`` and
+    ``marked`` are as in `Levels`.
     """
 
     code: str
@@ -60,7 +61,7 @@ class FactorSummary:
     def of(
         cls, factor: Expression, values: Values, keep: Mask, weights: Floats | None
     ) -> "FactorSummary":
-        """Describe one partition."""
+        """Summarise a factor's values in one partition, whose sample rows ``keep`` flags."""
         if not isinstance(values, Levels):
             return cls(factor.code, len(values))
         counts = Counter(values.counts())
@@ -77,7 +78,7 @@ class FactorSummary:
         )
 
     def merge(self, other: "FactorSummary") -> "FactorSummary":
-        """Pool levels as concatenating the partitions would."""
+        """Combine the summaries of two partitions, and raise if their types differ."""
         text = (any(isinstance(v, str) for v in each.counts) for each in (self, other))
         clash = bool(self.counts and other.counts) and len(set(text)) == 2
         if self.width != other.width or clash:
@@ -101,7 +102,7 @@ class FactorSummary:
         )
 
     def variable(self, expression: Expression, sample: Table, nobs: int) -> Variable:
-        """Describe the factor for the design, given some real rows."""
+        """Return the design's `Variable`. Any contrast is evaluated on ``sample``."""
         if self.width is not None:
             return Variable(expression, width=self.width)
         distinct = [
@@ -124,7 +125,7 @@ class FactorSummary:
 
 
 def not_row_wise_error(code: str) -> ValueError:
-    """Explain why a term cannot be computed partition by partition."""
+    """Return the error for a term that depends on other rows, which Dask cannot compute."""
     return ValueError(
         f"The term {code} depends on other rows than its own, so it would differ between "
         "partitions. Use center() or standardize(), write out its options, or compute it "
@@ -134,9 +135,11 @@ def not_row_wise_error(code: str) -> ValueError:
 
 @dataclass(frozen=True)
 class GroupSummary:
-    """A cluster or a level: its rows, their weight, and their one home or None.
+    """The row count and total weight of one cluster or one fixed-effect level.
 
-    ``limit`` says at which limit of the outcome all the rows lie, or is None.
+    ``owner`` is the one partition that holds a cluster, or the one cluster that holds a
+    level; None if there are several. ``limit`` is the outcome, 0 or 1, if all rows are at
+    that boundary of a GLM's range.
     """
 
     rows: int
@@ -145,7 +148,7 @@ class GroupSummary:
     limit: int | None = None
 
     def merge(self, other: "GroupSummary") -> "GroupSummary":
-        """Pool the rows."""
+        """Combine the summaries of the same group from two partitions."""
         return GroupSummary(
             self.rows + other.rows,
             self.weight + other.weight,
@@ -156,11 +159,20 @@ class GroupSummary:
 
 @dataclass(frozen=True)
 class Scan:
-    """Counts over the partitions so far.
+    """What the first pass found in some partitions.
 
-    ``sizes`` maps a partition to its rows in all and its rows kept. A cluster's home
-    is a partition, and a level's home is a cluster. ``samples`` has a few rows of each
-    partition, for what must be tried across them.
+    Attributes
+    ----------
+    sizes
+        For each partition's number, (all rows, kept rows).
+    counts
+        The rows that are "candidates", that are "complete", and of zero weight ("zeros").
+    missing, term_missing
+        Missing values by variable, and the counts of `audit.count_missing`.
+    kinds, clusters, levels
+        A summary of each factor (by position), cluster and fixed-effect level.
+    samples
+        A few rows of each partition, to test if terms are row-wise across partitions.
     """
 
     sizes: dict[int, tuple[int, int]]
@@ -173,7 +185,7 @@ class Scan:
     samples: list[pd.DataFrame] = field(default_factory=list)
 
     def merge(self, other: "Scan") -> "Scan":
-        """Pool two surveys."""
+        """Combine the scans of two sets of partitions, field by field."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         merge = passes.merge_results
         return Scan(
@@ -182,7 +194,11 @@ class Scan:
 
 
 def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
-    """Survey the table, and once more if levels that say nothing have to go."""
+    """Scan all partitions, and return the reader to use from now on with the result.
+
+    If the fixed effect fits some levels exactly, the reader drops them and the scan is
+    redone.
+    """
     job = partial(_scan_partition, reader)
     scanned = passes.run(reader.project(frame), job, "Reading levels", track)
     uniform = {k: g.rows for k, g in scanned.levels.items() if g.limit is not None}
@@ -196,7 +212,10 @@ def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
 
 
 def with_outcome_levels(reader: Reader, frame: Any, track: Tracker) -> Reader:
-    """Find the two levels of a binary outcome, unless it is numeric."""
+    """Return a reader that knows the two levels of a non-numeric binary outcome.
+
+    Finding them takes one or two passes. For other outcomes, the reader is unchanged.
+    """
     formula, outcome = reader.formula, reader.formula.outcome
     plain = outcome.is_column and frame.dtypes[outcome.columns[0]].kind in "iuf"
     if plain or not is_binary(formula.family):
@@ -219,6 +238,7 @@ def with_outcome_levels(reader: Reader, frame: Any, track: Tracker) -> Reader:
 def _outcome_levels(
     reader: Reader, partition: pd.DataFrame, _: int
 ) -> FactorSummary | None:
+    """Summarise the outcome in one partition, or return None if it has no values there."""
     if not len(partition) or not len(table := reader.candidates(partition)[0]):
         return None
     values = evaluate(reader.formula.outcome, table, None)
@@ -231,6 +251,7 @@ def _outcome_levels(
 def _levels_of_complete_rows(
     reader: Reader, partition: pd.DataFrame, _: int
 ) -> list[Any]:
+    """List the outcome's levels in a partition's rows that have no missing value."""
     evaluated = reader.evaluate(partition, [None] * len(reader.formula.factors))
     if evaluated is None or not evaluated.values:
         return []
@@ -242,6 +263,7 @@ def _levels_of_complete_rows(
 
 
 def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Scan:
+    """Evaluate and check the formula on one partition, and return its `Scan`."""
     factors = reader.formula.factors
     evaluated = reader.evaluate(partition, [None] * len(factors))
     kept = 0 if evaluated is None else int(evaluated.keep.sum())
@@ -291,7 +313,11 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
 
 
 def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
-    """Refuse infinite values, and terms whose value depends on the partitioning."""
+    """Check one partition, and return its counts from `audit.count_missing`.
+
+    Raises ValueError for infinite values, an outcome out of range, or a term that is not
+    row-wise.
+    """
     formula, index = reader.formula, evaluated.table.index[evaluated.keep]
     endog = single_outcome(formula, evaluated.values[0])[evaluated.keep]
     require_in_range(endog, formula.family, formula.outcome_name, index)
@@ -314,7 +340,10 @@ def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
 
 
 def joined_probe_rows(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> Table:
-    """Join the partitions' samples, and refuse a term that changes when they meet."""
+    """Return the scan's sampled rows from all partitions as one table.
+
+    Raises ValueError if a term turns out, on those rows, to depend on other rows.
+    """
     # A column without values would have a say in the dtype, and pandas 2 warns of that.
     samples = [each.dropna(axis=1, how="all") for each in scanned.samples] or [meta]
     columns = (scanned.samples or [meta])[0].columns
@@ -333,6 +362,10 @@ def joined_probe_rows(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> Tabl
 def _groups(
     labels: Levels, weights: Floats | None, owners: Levels
 ) -> dict[Any, GroupSummary]:
+    """Summarise each label's rows, in order of appearance.
+
+    A label's owner is the value of ``owners`` that all its rows share, or None.
+    """
     by_label = pd.Series(owners.codes).groupby(labels.codes, sort=False)
     sums, groups = np.bincount(labels.codes, weights), {}
     for code, size, low, high in by_label.agg(["size", "min", "max"]).itertuples():

@@ -1,7 +1,8 @@
-"""Exact quantiles of values that arrive in blocks, in two looks at each block.
+"""Train stateful transforms (``center``, ``standardize``, ``poly``, ``bs``) on partitions.
 
-The first look keeps evenly spaced order statistics, which bracket every quantile.
-The second counts the values below and within each bracket.
+The knots of ``bs`` are exact quantiles, found in two passes. The first keeps evenly spaced
+order statistics, which bracket every quantile. The second counts the values below and
+within each bracket.
 """
 
 import inspect
@@ -22,14 +23,17 @@ from lavareg._data.formula.variables import evaluate
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints
 
+# Order statistics kept from each partition. More give narrower brackets.
 _SKETCH_POINTS = 1024
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """Marks, each the largest of a run of sorted values, and the lengths of the runs.
+    """A mergeable summary of some values, from which their quantiles can be bracketed.
 
-    ``slack`` bounds how many values below any point the marks fail to count.
+    The sorted values are cut into runs: ``marks`` has each run's maximum and ``runs`` its
+    length. ``least`` is the minimum, and ``slack`` bounds the error of a rank computed
+    from the marks.
     """
 
     least: float
@@ -39,7 +43,7 @@ class Sketch:
 
     @classmethod
     def of(cls, values: Floats) -> "Sketch":
-        """Take the first look at a block that is not empty."""
+        """Summarise one partition's values, of which there must be at least one."""
         ordered = np.sort(values)
         grid = np.linspace(0, len(values), _SKETCH_POINTS + 1)
         ends = np.unique(np.ceil(grid).astype(int))
@@ -58,7 +62,7 @@ class Sketch:
         return probabilities * (self.runs.sum() - 1)
 
     def brackets(self, probabilities: Floats) -> Floats:
-        """Return bounds, a row for each quantile, on the two values that it lies between."""
+        """Return [low, high] for each quantile, around the two order statistics it needs."""
         order = np.argsort(self.marks)
         marks, counted = self.marks[order], np.cumsum(self.runs[order])
         ranks = np.floor(self.positions(probabilities))
@@ -69,20 +73,20 @@ class Sketch:
 
 @dataclass(frozen=True)
 class BracketCounts:
-    """For each bracket, the count below it, and the distinct values within, counted."""
+    """For each quantile's bracket, the count below it, and (values, counts) within it."""
 
     below: Ints
     within: list[tuple[Floats, Floats]]
 
     @classmethod
     def of(cls, values: Floats, brackets: Floats) -> "BracketCounts":
-        """Take the second look at a block."""
+        """Count one partition's values below and within each [low, high] bracket."""
         below = np.array([np.count_nonzero(values < low) for low, _ in brackets])
         inside = (values[(values >= low) & (values <= high)] for low, high in brackets)
         return cls(below, [np.unique(each, return_counts=True) for each in inside])
 
     def merge(self, other: "BracketCounts") -> "BracketCounts":
-        """Add up two sets of windows."""
+        """Add up the counts of two partitions."""
         within = []
         for mine, theirs in zip(self.within, other.within, strict=True):
             values, at = np.unique(np.append(mine[0], theirs[0]), return_inverse=True)
@@ -90,7 +94,7 @@ class BracketCounts:
         return BracketCounts(self.below + other.below, within)
 
     def quantiles(self, positions: Floats) -> Floats:
-        """Interpolate between order statistics, as NumPy does by default."""
+        """Return the exact quantile at each fractional rank, interpolating as NumPy does."""
         quantiles = []
         for position, below, (values, counts) in zip(
             positions, self.below, self.within, strict=True
@@ -103,6 +107,8 @@ class BracketCounts:
 
 @dataclass(frozen=True)
 class _Moments:
+    """The count, means and centred sums of squares for ``center`` or ``standardize``."""
+
     kind: Any
     count: int
     mean: Floats
@@ -117,6 +123,8 @@ class _Moments:
 
 @dataclass(frozen=True)
 class _Spline:
+    """The options of a ``bs`` call, and a sketch of its data."""
+
     options: dict[str, Any]
     sketch: Sketch
 
@@ -125,7 +133,7 @@ class _Spline:
 
     @property
     def probabilities(self) -> Floats:
-        """Where ``bs`` puts the knots that it was not given."""
+        """The quantile levels of the inner knots. Empty if the knots were given."""
         options = self.options
         if options["knots"] is not None or options["df"] is None:
             return np.zeros(0)
@@ -133,6 +141,7 @@ class _Spline:
         return np.linspace(0, 1, max(inner, 0) + 2)[1:-1]
 
     def state(self, windows: BracketCounts | None) -> dict[str, Any]:
+        """Return the attributes of patsy's ``BS`` as if it had been trained on all rows."""
         options, spline = dict(self.options), BS()
         if windows is not None:
             positions = self.sketch.positions(self.probabilities)
@@ -144,7 +153,10 @@ class _Spline:
 
 
 def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
-    """Fill in every transform, with a pass for each depth and one more for knots."""
+    """Train all stateful transforms in the formula, and store their states in its expressions.
+
+    Each pass trains the next transform of every expression. Spline knots take one more.
+    """
     while waiting := [e for e in reader.expressions if len(e.states) < _transforms(e)]:
         columns: list[Hashable] = [name for e in waiting for name in e.columns]
         narrow = reader.project(frame, columns)
@@ -175,6 +187,7 @@ def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
 
 
 def _transforms(expression: Expression) -> int:
+    """Count an expression's stateful transforms, and raise if Dask cannot train one."""
     kinds = expression.transform_classes()
     if not set(kinds) <= {*MOMENT_TRANSFORMS, BS, Poly}:
         raise ValueError(
@@ -194,7 +207,7 @@ def _interrupt(call: Call) -> NoReturn:
 def _next_calls(
     reader: Reader, waiting: Sequence[Expression], partition: Any
 ) -> dict[int, Call]:
-    """Evaluate each expression as far as its first transform without a state."""
+    """Return the first untrained transform call of each expression, keyed by its position."""
     table, calls = reader.candidates(partition)[0], {}
     for at, expression in enumerate(waiting if len(table) else ()):
         try:
@@ -206,6 +219,7 @@ def _next_calls(
 
 
 def _spline_arguments(call: Call) -> tuple[Floats, dict[str, Any]]:
+    """Split a ``bs`` call into its data and its options, with defaults filled in."""
     arguments = inspect.signature(BS().memorize_chunk).bind(*call.args, **call.kwargs)
     arguments.apply_defaults()
     options = dict(arguments.arguments)
@@ -215,6 +229,7 @@ def _spline_arguments(call: Call) -> tuple[Floats, dict[str, Any]]:
 def _first_pass(
     reader: Reader, waiting: Sequence[Expression], partition: Any, _: int
 ) -> dict[int, _Moments | _Spline | Poly]:
+    """Summarise, on one partition, the input of each expression's next untrained transform."""
     summaries: dict[int, _Moments | _Spline | Poly] = {}
     for at, call in _next_calls(reader, waiting, partition).items():
         call.check_size()
@@ -236,6 +251,7 @@ def _second_pass(
     partition: Any,
     _: int,
 ) -> dict[int, BracketCounts]:
+    """Count, on one partition, each spline's input below and within its knots' brackets."""
     return {
         at: BracketCounts.of(_spline_arguments(call)[0], brackets[at])
         for at, call in _next_calls(reader, waiting, partition).items()

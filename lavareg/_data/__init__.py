@@ -1,1 +1,1 @@
-"""Formulas, dtypes and missing rows. Nothing here knows about penalties."""
+"""Turn a formula and a table, or arrays, into a numeric sample. No estimation is here."""

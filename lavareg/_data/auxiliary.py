@@ -1,4 +1,4 @@
-"""Offsets and exposures: terms of the linear predictor whose coefficient is one."""
+"""Read the auxiliary columns: weights, clusters, fixed effects, offset and exposure."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,21 +19,28 @@ GROUP_NAMES = "groups", "groups[1]"
 
 @dataclass(frozen=True)
 class ColumnLabel:
-    """Names a column of new rows, where a bare number would be a value for all of them."""
+    """Marks a value as a column's label, so that 3 is not read as an offset of 3."""
 
     label: Hashable
 
 
 @dataclass(frozen=True)
 class Offset:
-    """The offset plus the log of the exposure. ``names`` maps each argument to its name."""
+    """The part of the linear predictor with coefficient one: ``offset + log(exposure)``.
+
+    ``values`` has shape (n,). ``names`` maps "offset" and "exposure", where given, to the
+    name of the user's column.
+    """
 
     names: dict[str, str]
     values: Floats
 
     @classmethod
     def of(cls, columns: Mapping[str, pd.Series]) -> "Offset | None":
-        """Add up a column for each argument that was given. Gaps stay in."""
+        """Build it from the columns "offset" and "exposure", or return None for neither.
+
+        Missing values stay NaN.
+        """
         if not columns:
             return None
         names = {k: name_of(column, k) for k, column in columns.items()}
@@ -41,11 +48,11 @@ class Offset:
 
     @property
     def label(self) -> str:
-        """Its name in a count of gaps."""
+        """Its name in messages about missing values, such as ``"exposure (years)"``."""
         return " or ".join(f"{kind} ({name})" for kind, name in self.names.items())
 
     def require_finite(self, index: pd.Index) -> None:
-        """Refuse rows, labelled by an index, that are in use but have no finite term."""
+        """Raise ValueError if any value is infinite, naming the row by its ``index`` label."""
         if (wrong := np.isinf(self.values)).any():
             needs = {
                 "offset": "offset must be finite",
@@ -62,7 +69,7 @@ class Offset:
 
 
 def _term(argument: str, column: pd.Series) -> Floats:
-    """Return what a column adds, and infinity where that is not defined."""
+    """Return an offset as it is, or the log of an exposure, with inf for invalid values."""
     values = as_floats(column, argument, "Convert it to numbers.")
     if argument == "exposure":
         with np.errstate(divide="ignore"):
@@ -72,9 +79,11 @@ def _term(argument: str, column: pd.Series) -> Floats:
 
 @dataclass(frozen=True)
 class Labels:
-    """A named grouping of rows, with the code that read it if it came from a table.
+    """A label for each row: one clustering or one fixed effect.
 
-    ``by_name`` says whether new rows may supply it as the column of its name.
+    ``parts`` has the expressions that read it from a table (two for ``a:b``), and is empty
+    if it was passed as an array. ``by_name`` is True if prediction may then take it from
+    the new data's column called ``name``.
     """
 
     name: str
@@ -88,7 +97,10 @@ class Labels:
         return replace(self, values=values)
 
     def checked_against(self, table: Table) -> "Labels":
-        """Note if a column has this name but other values, as ``data.id // 2`` has."""
+        """Return a copy with ``by_name`` False if the table's column of this name differs.
+
+        For example, ``data.id // 2`` is named "id" but is not that column.
+        """
         if self.name not in table and not table.in_index(self.name):
             return self
         column = Levels(*level_codes(table.raw(self.name)))
@@ -98,7 +110,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class AuxiliaryColumns:
-    """Side columns, aligned with the rows and with their gaps still in."""
+    """Weights, clusters, fixed effects and offset for each row, missing values included."""
 
     weights_name: str | None = None
     weights: Floats | None = None
@@ -108,7 +120,7 @@ class AuxiliaryColumns:
 
     @property
     def groups(self) -> Labels | None:
-        """The first clustering, which folds and the score use."""
+        """The first clustering, or None. Folds and plug-in penalties use only this one."""
         return self.clusterings[0] if self.clusterings else None
 
     def take(self, rows: Ints) -> "AuxiliaryColumns":
@@ -123,7 +135,10 @@ class AuxiliaryColumns:
 
 
 def one_column(value: Any, index: pd.Index, argument: str, by_label: bool) -> pd.Series:
-    """Align an argument that must be a single column."""
+    """Return an argument as one Series on ``index``, and raise if it has more columns.
+
+    A pandas object is matched by index label if ``by_label``, anything else by position.
+    """
     if isinstance(value, str):
         raise TypeError(
             f"{argument}={value!r} names a column, which works only with a formula. "
@@ -142,7 +157,11 @@ def one_column(value: Any, index: pd.Index, argument: str, by_label: bool) -> pd
 def for_kept_rows(
     value: Any, source: pd.Index, positions: Ints, argument: str
 ) -> pd.Series:
-    """Read a column that covers the kept rows, or all the rows that were passed in."""
+    """Return an argument's values for the rows of the estimation sample.
+
+    It may have a value for every row of the original data (labelled ``source``), or only
+    for the kept rows, which are at ``positions`` in it.
+    """
     for_source = np.ndim(value) == 0 or len(value) == len(source)
     if has_labels(value):
         for_source = value.index.equals(source)
@@ -152,12 +171,15 @@ def for_kept_rows(
 
 
 def name_of(column: pd.Series, default: str) -> str:
-    """Return a column's name as text."""
+    """Return a Series' name as text, or ``default`` if it has none."""
     return default if column.name is None else str(column.name)
 
 
 def read_weights(column: pd.Series) -> Floats:
-    """Return weights as floats; gaps and zeros are left for the caller to drop."""
+    """Return weights as floats, and raise ValueError if any is negative or infinite.
+
+    Missing values and zeros are left for the caller to drop.
+    """
     weights = as_floats(column, "weights", "Convert them to numbers.")
     bad = np.flatnonzero((weights < 0) | np.isinf(weights))
     if len(bad):
@@ -170,12 +192,15 @@ def read_weights(column: pd.Series) -> Floats:
 
 
 def read_labels(column: pd.Series, default_name: str) -> Labels:
-    """Read a grouping of any dtype."""
+    """Code a column of cluster or fixed-effect labels, of any dtype, as `Labels`."""
     return Labels(name_of(column, default_name), Levels(*level_codes(column)))
 
 
 def labels_from_arrays(absorb: Any, index: pd.Index, by_label: bool) -> list[Labels]:
-    """Read one array of labels, a list of them, or a table with one in each column."""
+    """Read the ``absorb`` argument, given as values, into one `Labels` a fixed effect.
+
+    It may be one array of labels, a list or dict of arrays, or a table of such columns.
+    """
     if isinstance(absorb, dict):
         columns = [
             one_column(value, index, "absorb", by_label).rename(name)
@@ -197,17 +222,22 @@ def _columns_of(table: Any) -> list[pd.Series]:
 
 
 def _is_list_of_columns(value: Any, nobs: int) -> bool:
+    """Return True for a list or tuple whose items each have ``nobs`` rows."""
     is_list = isinstance(value, list | tuple)
     return is_list and all(np.shape(item)[:1] == (nobs,) for item in value)
 
 
 def grouping_name(parts: list[Expression]) -> str:
-    """Name a fixed effect after its columns."""
+    """Name a fixed effect or clustering by joining its parts, as in ``"firm:year"``."""
     return ":".join(str(p.columns[0]) if p.is_column else p.code for p in parts)
 
 
 def labels_from_table(parts: list[Expression], table: Table) -> Labels:
-    """Read a fixed effect; the levels of ``a:b`` are pairs."""
+    """Evaluate a fixed effect or a clustering on a table.
+
+    With several ``parts``, as in ``a:b``, each observed combination is a level, written as
+    a tuple. A row is missing if any part is.
+    """
     name = grouping_name(parts)
     values = [evaluate(part, table, "levels") for part in parts]
     factors = [value for value in values if isinstance(value, Levels)]
@@ -231,7 +261,11 @@ def split_groups(
     nobs: int,
     is_name: Callable[[Any], bool] = lambda value: isinstance(value, str),
 ) -> list[Any]:
-    """List one or two clusterings, each a name or a label for each row."""
+    """Split the ``groups`` argument into a list of zero, one or two clusterings.
+
+    Each item is a column name or an array of ``nobs`` labels: ``["firm", "year"]`` and a
+    two-column table give two items. More than two raise ValueError.
+    """
     clusterings = [] if groups is None else [groups]
     if isinstance(groups, list | tuple) and len(groups) != nobs:
         named = all(isinstance(each, str) for each in groups) or len(groups) <= 2
@@ -257,7 +291,7 @@ def split_groups(
 def read_auxiliary(
     weights: Any, groups: Any, absorb: Any, index: pd.Index, by_label: bool
 ) -> AuxiliaryColumns:
-    """Read side columns that were passed as values; any of them may be None."""
+    """Align weights, clusters and fixed effects, passed as values or None, with ``index``."""
     weights_name = None
     if weights is not None:
         column = one_column(weights, index, "weights", by_label)

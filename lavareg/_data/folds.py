@@ -1,4 +1,4 @@
-"""Folds as users give them: labels, or a scikit-learn splitter."""
+"""Read cross-validation folds that the user gives as labels, splits or a splitter."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +15,11 @@ from lavareg._warnings import warn
 
 
 def read_folds(cv: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
-    """Return a fold for each kept row or, failing that, the pairs of row sets."""
+    """Convert the ``cv`` argument into a fold number for each row of the sample.
+
+    Splits that do not partition the sample, as for time series, are returned as a list of
+    (training, held-out) row positions instead. Warns if the folds split a cluster.
+    """
     if hasattr(cv, "split") and not isinstance(cv, str | bytes | pd.Series):
         folds = _from_splits(_run_splitter(cv, sample), sample)
     elif pd.api.types.is_list_like(cv):
@@ -34,7 +38,7 @@ def read_folds(cv: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
 
 
 def warn_of_split_groups() -> None:
-    """Say that given folds cut across the groups."""
+    """Warn that the user's folds put rows of one cluster into different folds."""
     warn(
         "The folds given as cv split some groups, so cross-validation may be too "
         "optimistic. Pass a number of folds to keep groups whole."
@@ -42,7 +46,7 @@ def warn_of_split_groups() -> None:
 
 
 def check_fold_labels(count: int, has_missing: bool) -> None:
-    """Refuse labels that leave a row without a fold, or make a single fold."""
+    """Raise ValueError if a fold label is missing, or there are fewer than two folds."""
     if has_missing:
         raise ValueError("cv has a missing label. Give every row of the sample a fold.")
     if count < 2:
@@ -50,6 +54,7 @@ def check_fold_labels(count: int, has_missing: bool) -> None:
 
 
 def _from_labels(cv: Any, sample: Sample) -> Ints:
+    """Return the user's fold label for each row of the sample, coded from zero."""
     column = for_kept_rows(cv, sample.source_index, sample.positions, "cv")
     codes, levels = level_codes(column)
     check_fold_labels(len(levels), bool((codes < 0).any()))
@@ -57,7 +62,7 @@ def _from_labels(cv: Any, sample: Sample) -> Ints:
 
 
 def are_splits(cv: Any) -> bool:
-    """Say whether a list holds pairs of training and held-out rows."""
+    """Return True if ``cv`` is a list of (training, held-out) pairs rather than labels."""
     first = cv[0] if isinstance(cv, list | tuple) and cv else None
     return (
         isinstance(first, list | tuple) and len(first) == 2 and np.ndim(first[0]) == 1
@@ -65,6 +70,7 @@ def are_splits(cv: Any) -> bool:
 
 
 def _run_splitter(splitter: Any, sample: Sample) -> list[Any]:
+    """Call a scikit-learn splitter, and return its splits as positions in the original data."""
     kind = type(splitter)
     # scikit-learn's other splitters ignore groups, and warn of that.
     ignores = kind.__module__.startswith("sklearn.") and "Group" not in kind.__name__
@@ -77,7 +83,11 @@ def _run_splitter(splitter: Any, sample: Sample) -> list[Any]:
 
 
 def _from_splits(splits: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
-    """Read splits whose positions count all the rows that were passed in."""
+    """Convert (training, held-out) positions in the original data to those in the sample.
+
+    If each row is held out once and trained on otherwise, return a fold number for each row
+    instead of the pairs. Empty or overlapping splits raise ValueError.
+    """
     nobs = len(sample.endog)
     every, kept_at = np.arange(nobs), np.full(len(sample.source_index), -1)
     kept_at[sample.positions] = every

@@ -1,4 +1,4 @@
-"""A sample from an outcome and a ready design matrix."""
+"""Build the estimation sample from an outcome array and a design matrix."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -36,7 +36,7 @@ _USE_A_FORMULA = "Convert it, or use a formula, which codes categories as dummie
 
 
 def read_matrix(exog: Any) -> tuple[Floats, list[Hashable] | None]:
-    """Return a 64-bit matrix, with its column names if it has any."""
+    """Convert ``exog`` to a float64 matrix (n, p). Also return its column names, or None."""
     design_info = getattr(exog, "design_info", None)
     exog = to_pandas(exog)
     if isinstance(exog, Mapping | pd.Series | pd.DataFrame):
@@ -59,7 +59,7 @@ def read_matrix(exog: Any) -> tuple[Floats, list[Hashable] | None]:
 
 
 def named_columns(table: Table, names: list[Hashable]) -> Floats:
-    """Copy numeric columns into a matrix."""
+    """Copy the named columns into a float matrix (n, p), and raise if one is not numeric."""
     matrix = np.empty((len(table), len(names)), order="F")
     step = max(8, 2**22 // max(1, len(table)))
     for start in range(0, len(names), step):
@@ -84,7 +84,10 @@ def _default_names(low: Floats, high: Floats) -> list[Hashable]:
 
 
 def _is_view_of_input(matrix: Floats, exog: Any) -> bool:
-    """Spot a view, such as ``frame.to_numpy()``, of something that may be edited."""
+    """Return True if ``matrix`` shares memory with an ``exog`` that is itself a view.
+
+    The user may later edit what it views, as with ``frame.to_numpy()``, so it needs a copy.
+    """
     viewed = isinstance(exog, np.ndarray) and exog.base is not None
     if not viewed or isinstance(exog, np.memmap):
         return False
@@ -92,6 +95,10 @@ def _is_view_of_input(matrix: Floats, exog: Any) -> bool:
 
 
 def _rounding(exog: Any, outcome: pd.Series, width: int) -> Floats | None:
+    """Return the machine epsilon of each column and then the outcome, shape (width + 1,).
+
+    It is zero except for floats of under 64 bits. If there are none, return None.
+    """
     columns = exog.values() if isinstance(exog, Mapping) else [exog]
     dtypes = [getattr(column, "dtype", None) for column in columns]
     dtypes = exog.dtypes.tolist() if isinstance(exog, pd.DataFrame) else dtypes
@@ -103,7 +110,11 @@ def _rounding(exog: Any, outcome: pd.Series, width: int) -> Floats | None:
 def _response(
     column: pd.Series, name: str, family: str | None, complete: Callable[[], Mask]
 ) -> tuple[Floats, str | None]:
-    """Return the outcome as numbers, and the name of the event if it had levels."""
+    """Return the outcome as floats, and the level that is coded as one, or None.
+
+    Only a non-numeric outcome of a binary family has such a level. ``complete()`` flags the
+    rows from which its two levels are taken.
+    """
     if is_binary(family) and not is_numeric(column := plain(column)):
         values = levels_of(column)
         levels = two_levels(levels_in(values, complete()), values.declared, name)
@@ -112,7 +123,7 @@ def _response(
 
 
 def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
-    """Join the controls, the endogenous regressor and the instruments into one design."""
+    """Build an IV model's schema and sample, with design ``[exog, treatment, instruments]``."""
     parts = {
         "exog": inputs.data,
         "treatment": inputs.treatment,
@@ -158,7 +169,11 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
 
 
 def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
-    """Align everything with the design, and keep the rows that all of it has."""
+    """Return the schema and estimation sample of a model that was given arrays.
+
+    All arguments are aligned with the design's rows. Rows are dropped for zero weight, for
+    missing values (or an error is raised), or because a fixed effect fits them exactly.
+    """
     if inputs.instrumented:
         return _instrumented(inputs)
     endog, exog = inputs.endog, inputs.data

@@ -1,4 +1,4 @@
-"""A sample from a formula and a table."""
+"""Build the estimation sample from a formula and a table. Dask shares the steps."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -48,7 +48,11 @@ def describe_factor(
     nobs: int,
     counts: Mapping[Any, int] | None = None,
 ) -> Variable:
-    """Record what a factor turned out to be, from all rows or from their ``counts``."""
+    """Return the `Variable` for an evaluated factor: its width, or its levels and contrast.
+
+    Levels that look like a data error raise or warn. ``counts`` maps each level to its
+    number of rows, for Dask, where ``values`` holds the levels but no rows.
+    """
     if not isinstance(values, Levels):
         return Variable(expression, width=len(values))
     if values.declared is None and not values.marked:
@@ -70,7 +74,10 @@ def describe_factor(
 def plan_design(
     formula: ResolvedFormula, variables: list[Variable], rows: Callable[[int], int]
 ) -> Design:
-    """Code the terms, if memory holds so many ``rows`` of a design of their width."""
+    """Choose the design's columns and contrasts, and raise if it would not fit in memory.
+
+    ``rows(width)`` is the number of rows held at once by a design with ``width`` columns.
+    """
     for variable in variables:
         wanted = (
             variable.expression.code in formula.all_levels and variable.contrast is None
@@ -86,7 +93,10 @@ def plan_design(
 
 
 def checked_column_names(formula: ResolvedFormula, design: Design) -> list[Hashable]:
-    """Warn of columns that do not mean what their names say, and return the names."""
+    """Return the design's column names, and raise ValueError if two are the same.
+
+    Warns if ``a/b`` was probably meant as a ratio, or if a base level has no rows.
+    """
     numeric = {v.expression.code for v in design.variables if v.levels is None}
     for above, below in formula.nested:
         if {above, below} <= numeric and above != below:
@@ -118,7 +128,10 @@ def checked_column_names(formula: ResolvedFormula, design: Design) -> list[Hasha
 def rounding_of(
     formula: ResolvedFormula, design: Design, table: Table
 ) -> Floats | None:
-    """Return the relative rounding error of each column and of the outcome, if any."""
+    """Return the relative rounding error of each column and then the outcome, shape (p + 1,).
+
+    It comes from floats of under 64 bits. If the table has none, return None.
+    """
     if not table.has_narrow_floats():
         return None
     errors = [
@@ -131,7 +144,11 @@ def rounding_of(
 def audit_factors(
     formula: ResolvedFormula, table: Table, values: list[Values], kept: Mask
 ) -> tuple[list[str], audit.MissingCounts]:
-    """List the factors and fixed effects that pool rows, and count hidden and made gaps."""
+    """Check the formula's computed factors and fixed effects by evaluating them again.
+
+    Returns the code of those that depend on other rows, such as a lag, and the counts of
+    `audit.count_missing`. ``kept`` flags the rows of the estimation sample.
+    """
     pairs = list(zip(formula.expressions, values, strict=True))
     pairs += [
         (p, evaluate(p, table, "levels")) for p in formula.parts if not p.is_column
@@ -151,7 +168,7 @@ def audit_factors(
 def encode_levels(
     variables: list[Variable], values: list[Values]
 ) -> list[Floats | Ints]:
-    """Replace categorical values by codes into their variable's levels."""
+    """Convert each categorical factor to codes into its levels. Numbers pass through."""
     return [
         value.codes_in(variable.levels or []) if isinstance(value, Levels) else value
         for variable, value in zip(variables, values, strict=True)
@@ -159,7 +176,10 @@ def encode_levels(
 
 
 def single_outcome(formula: ResolvedFormula, values: Values) -> Floats:
-    """Return the outcome as one column."""
+    """Return the evaluated outcome as floats (n,), with a two-level outcome as 0 and 1.
+
+    Raises ValueError if it has several columns.
+    """
     if isinstance(values, Levels) and formula.events is not None:
         return as_events(values, formula.events)
     if isinstance(values, Levels) or len(values) != 1:
@@ -171,7 +191,7 @@ def single_outcome(formula: ResolvedFormula, values: Values) -> Floats:
 
 
 def _iv_columns(formula: ResolvedFormula, design: Design) -> dict[str, Any]:
-    """Find the columns of the endogenous regressor and of the instruments."""
+    """Return the schema's ``treatment`` and ``instruments`` columns, or {} if not IV."""
     if formula.treatment is None:
         return {}
     terms = [design.terms[owner][0] for owner in design.columns()[1]]
@@ -188,7 +208,10 @@ def _iv_columns(formula: ResolvedFormula, design: Design) -> dict[str, Any]:
 
 
 def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
-    """Evaluate a formula on all candidate rows, then keep the complete ones."""
+    """Return the schema and estimation sample of a model that was given a formula.
+
+    As in patsy, factors are evaluated before rows with missing values are dropped.
+    """
     source = Table.of(inputs.data)
     formula = resolve_formula(inputs, source)
     table, auxiliary, zero_weights = formula.candidates(source, inputs.subset)

@@ -26,14 +26,18 @@ _PIECE = re.compile(r"""'[^']*'|"[^"]*"|\*\*|.""", re.S)
 
 
 class Hypothesis(NamedTuple):
-    """``matrix`` (restrictions, targets) times the coefficients equals ``values``."""
+    """``R b = q``: ``matrix`` is R (restrictions, targets), ``values`` is q."""
 
     matrix: Floats
     values: Floats
 
 
 def read_hypothesis(given: Any, schema: Schema, targets: Ints) -> Hypothesis:
-    """Read text, names, a mapping from names to values, ``R`` or ``(R, q)``."""
+    """Convert a user's hypothesis on the design columns ``targets`` into ``R b = q``.
+
+    It may be text such as ``"a - b = 0"``, names (each is zero), a mapping from names to
+    values, ``R``, or ``(R, q)``.
+    """
     matrix, values = _Reader(schema, targets).read(given)
     if not len(matrix) or not matrix.any(axis=1).all():
         raise ValueError(
@@ -44,12 +48,15 @@ def read_hypothesis(given: Any, schema: Schema, targets: Ints) -> Hypothesis:
 
 
 class _Reader:
+    """Converts each accepted form of hypothesis into ``R b = q`` for one model's targets."""
+
     def __init__(self, schema: Schema, targets: Ints) -> None:
         self._schema, self._targets = schema, targets
         self._labels = [schema.names[at] for at in targets]
         self._by_text = {str(name): name for name in [*schema.names, *self._labels]}
 
     def read(self, given: Any) -> Hypothesis:
+        """Dispatch on the form of the hypothesis: text, mapping, labels or numbers."""
         if isinstance(given, str):
             return self._from_text(given)
         if hasattr(given, "coefs"):  # patsy's LinearConstraint
@@ -73,13 +80,14 @@ class _Reader:
         return self._from_numbers(given, 0.0)
 
     def _stacked(self, parts: list[Hypothesis]) -> Hypothesis:
+        """Join several hypotheses into one that has all their restrictions."""
         return Hypothesis(
             np.vstack([np.zeros((0, len(self._targets))), *(p.matrix for p in parts)]),
             np.concatenate([np.zeros(0), *(p.values for p in parts)]),
         )
 
     def _rows_for(self, name: Hashable) -> Floats:
-        """Return a row of ``R`` for each column that a name stands for."""
+        """Return a unit row of ``R`` for each target column that a name stands for."""
         schema = self._schema
         named = schema.positions([name], "The hypothesis")
         named = without_empty_levels(schema, named, [name])
@@ -91,6 +99,7 @@ class _Reader:
         return 1.0 * (named[:, None] == self._targets)
 
     def _one_row_for(self, name: Hashable) -> Floats:
+        """Return the unit row of ``R`` for a name, and raise if it has several columns."""
         if len(rows := self._rows_for(name)) > 1:
             raise ValueError(
                 f"{name!r} stands for {len(rows)} columns, so it cannot be combined with "
@@ -99,7 +108,7 @@ class _Reader:
         return rows[0]
 
     def _equal_to(self, name: Hashable, value: Any = 0.0) -> Hypothesis:
-        """Set a label, or an expression in text, equal to a value."""
+        """Return the hypothesis that a target or a linear expression equals a value."""
         if isinstance(name, str):
             matrix, values = self._from_text(name)
         else:
@@ -108,7 +117,7 @@ class _Reader:
         return Hypothesis(matrix, values + finite("The hypothesis", value))
 
     def _are_labels(self, items: list[Any]) -> bool:
-        """Return True for text, and for labels of targets that cannot be meant as weights."""
+        """Return True if a list names targets, and False if it may be a row of ``R``."""
         if all(isinstance(item, str) for item in items):
             return True
         if not all(map(pd.api.types.is_hashable, items)):
@@ -116,6 +125,7 @@ class _Reader:
         return set(items) <= set(self._labels) and not set(items) <= {-1, 0, 1, 2}
 
     def _from_numbers(self, matrix: Any, values: Any) -> Hypothesis:
+        """Check and align a numeric ``R`` and ``q``. pandas objects are matched by label."""
         if isinstance(values, pd.Series):
             values = self._in_order_of_rows(values, matrix)
         if isinstance(matrix, list) and all(isinstance(v, pd.Series) for v in matrix):
@@ -170,6 +180,7 @@ class _Reader:
         return values.loc[rows]
 
     def _from_text(self, text: str) -> Hypothesis:
+        """Parse comma-separated equations, such as ``"a = b, 2 * c = 1"``."""
         parts, depth = [], 0
         current: list[Any] = []
         for token in [*self._tokens(text), ","]:
@@ -182,7 +193,7 @@ class _Reader:
         return self._stacked(parts or [self._from_tokens(current, text)])
 
     def _from_tokens(self, tokens: list[Any], text: str) -> Hypothesis:
-        """Read one equation. A name of several columns, if it is alone, gives one for each."""
+        """Parse one equation. If its only name has several columns, each gets a restriction."""
         names = list(dict.fromkeys(t[0] for t in tokens if isinstance(t, list)))
         placeholders = [f"b{at}" for at in range(max(1, len(names)))]
         arithmetic = " ".join(
@@ -226,7 +237,7 @@ class _Reader:
             previous, text = token, text[len(token) :]
 
     def _column_at(self, text: str) -> str:
-        """Return the longest name of a column that is a whole operand at the start."""
+        """Return the longest column name that starts the text and is a whole operand, or ""."""
         candidates = (
             name
             for name in self._by_text
@@ -238,7 +249,10 @@ class _Reader:
 
 
 def _next_token(text: str) -> str:
-    """Return an operator, a number, or the text up to an operator outside brackets."""
+    """Return the text's first token: an operator, a bracket, a number or a name.
+
+    A name runs up to the next operator that is outside brackets and quotes.
+    """
     if text[0] in _OPERATORS + ")":
         return text[0]
     if (number := _NUMBER.match(text)) and _END.match(text, number.end()):

@@ -1,4 +1,4 @@
-"""New data, read in the way that the training data was."""
+"""Build the design of new data as in training, and compute predictions from it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -39,9 +39,18 @@ Mean: TypeAlias = Callable[[Floats], Floats]
 
 @dataclass(frozen=True)
 class NewRows:
-    """The design and fixed-effect codes of those rows that can be predicted.
+    """New data, ready for prediction.
 
-    ``averaged`` flags those among them that have a new level, whose code is negative.
+    Attributes
+    ----------
+    index, labelled
+        The labels of all rows, and whether the result should be a pandas object.
+    usable
+        Flags the rows that can be predicted. The fields below cover only those.
+    exog, fixed_effects, offset
+        Their design, their level codes for each fixed effect, and their offset.
+    averaged
+        Flags the rows with a level not seen in training (code -2), which gets the mean effect.
     """
 
     index: pd.Index
@@ -56,7 +65,12 @@ class NewRows:
 def read_new_rows(
     schema: Schema, data: Any, absorb: Any, unseen: str, offsets: Mapping[str, Any]
 ) -> NewRows:
-    """Match columns by name where both sides have names, else by position."""
+    """Build the design, fixed-effect codes and offset of new data, as in training.
+
+    Columns are matched by name if both the model and the data have names, else by position.
+    Rows with a missing value are marked unusable. For a level not seen in training,
+    ``unseen`` raises ("raise"), marks the row unusable ("nan") or keeps it ("mean").
+    """
     if not_row_wise := schema.terms_not_row_wise():
         warn(
             f"{listing(not_row_wise)} depends on other rows than its own, and is computed "
@@ -129,7 +143,7 @@ def read_new_rows(
 
 
 def check_unseen_option(unseen: object) -> None:
-    """Refuse an unknown policy for new levels."""
+    """Raise ValueError unless ``unseen`` is "raise", "nan" or "mean"."""
     if unseen not in ("raise", "nan", "mean"):
         raise ValueError(
             f"unseen must be 'raise', 'nan' or 'mean', but got {unseen!r}."
@@ -137,11 +151,13 @@ def check_unseen_option(unseen: object) -> None:
 
 
 def _is_lone_regressor(schema: Schema, data: Any) -> bool:
+    """Return True if a Series is the column of a one-regressor model, and not one row."""
     single = isinstance(data, pd.Series) and len(schema.names) == 1
     return single and schema.names[0] not in data.index
 
 
 def _by_position(schema: Schema, data: Any) -> Floats:
+    """Read new data as a matrix with the model's number of columns. 1-D data may be one row."""
     matrix, width = read_matrix(data)[0], len(schema.names)
     if np.ndim(data) == 1 and width > 1:
         matrix = matrix.reshape(-1, len(matrix) or width)
@@ -157,6 +173,11 @@ def _by_position(schema: Schema, data: Any) -> Floats:
 def _evaluate(
     design: Design, table: Table
 ) -> tuple[list[Floats | Ints], Mask, list[_Categorical]]:
+    """Evaluate the design's factors on new data.
+
+    Returns each factor's numbers or level codes (-2 for a level not seen in training), a
+    mask of the rows without missing values, and (name, values, codes) of each categorical.
+    """
     variables = design.variables
     expressions = [variable.expression for variable in variables]
     values = evaluate_all(expressions, table, [variable.kind for variable in variables])
@@ -178,6 +199,7 @@ def _evaluate(
 def _effect_levels(
     fixed_effects: list[FixedEffect], table: Table, absorb: Any, by_label: bool
 ) -> list[Levels]:
+    """Return the new rows' labels for each fixed effect, from the table or from ``absorb``."""
     expected = [effect for effect in fixed_effects if not effect.parts]
     if absorb is not None:
         passed = labels_from_arrays(absorb, table.index, by_label)
@@ -206,6 +228,7 @@ def _effect_levels(
 
 
 def _unseen_rows(subject: str, levels: Levels, new: Mask, unseen: str) -> Mask:
+    """Return the mask ``new``, but raise ValueError if it flags rows and unseen="raise"."""
     if unseen == "raise" and new.any():
         values = [repr(levels.distinct[code]) for code in np.unique(levels.codes[new])]
         raise ValueError(
@@ -217,6 +240,7 @@ def _unseen_rows(subject: str, levels: Levels, new: Mask, unseen: str) -> Mask:
 
 
 def _require_shares(schema: Schema) -> None:
+    """Raise ValueError if the model was saved without the level shares for unseen="mean"."""
     variables = [] if schema.design is None else schema.design.variables
     shares = [each.shares for each in variables if each.levels is not None]
     shares += [effect.shares for effect in schema.fixed_effects]
@@ -230,7 +254,10 @@ def _require_shares(schema: Schema) -> None:
 def _unconnected(
     fixed_effects: list[FixedEffect], codes: list[Ints], usable: Mask, unseen: str
 ) -> Mask:
-    """Flag pairs of levels whose sum the training rows do not determine."""
+    """Flag rows whose levels of two fixed effects lie in different connected components.
+
+    The sum of such effects is not identified. Raises ValueError unless unseen="nan".
+    """
     unconnected = np.zeros(len(usable), bool)
     for effect, own in zip(fixed_effects, codes, strict=True):
         for earlier, other, link in zip(
@@ -250,6 +277,7 @@ def _unconnected(
 
 
 def _warn_of_extrapolation(schema: Schema, low: Floats, high: Floats) -> None:
+    """Warn if new columns, from ``low`` to ``high``, far exceed the training range."""
     margin = _FAR * (schema.high - schema.low)
     far = (low < schema.low - margin) | (high > schema.high + margin)
     # An empty cell of an interaction was zero throughout and has coefficient zero.
@@ -266,16 +294,16 @@ def _warn_of_extrapolation(schema: Schema, low: Floats, high: Floats) -> None:
 
 
 def identity(linear: Floats) -> Floats:
-    """Return the linear predictor as it is."""
+    """Return the linear predictor as it is: the inverse link of the linear model."""
     return linear
 
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """Coefficients, and the estimate for each level of each fixed effect.
+    """The coefficients (p,), and for each fixed effect an estimate for each level.
 
-    ``null`` is a line that is zero on all training rows, in a random one of the
-    directions that they leave open. Where it is not zero, they determine no prediction.
+    ``null`` is a random vector from the null space of the training design, in the same
+    form. A new row on which it is not zero has no identified prediction.
     """
 
     params: Floats
@@ -283,14 +311,17 @@ class LinearPredictor:
     null: "LinearPredictor | None" = None
 
     def at(self, exog: Floats, codes: list[Ints]) -> Floats:
-        """Predict rows of the design, given their levels."""
+        """Return ``exog @ params`` plus the fixed effects of the rows' level ``codes``."""
         pairs = zip(self.fixed_effects, codes, strict=True)
         levels = (values[code] for values, code in pairs)
         return np.asarray(sum(levels, exog @ self.params))
 
 
 class ClipRange(NamedTuple):
-    """The part of a line that is due to interactions, if any, and its training range."""
+    """The interaction terms' part of a linear predictor, or None, and its training range.
+
+    Prediction clips that part to ``[low, high]``.
+    """
 
     part: LinearPredictor | None
     low: float
@@ -299,9 +330,11 @@ class ClipRange(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """How to predict: with which line, within which bounds, and with what for new levels.
+    """Everything that `predict` needs besides the new data.
 
-    ``offsets`` has the new rows' own, as names or values, and ``mean`` inverts a link.
+    ``unseen`` is the policy for new levels, and ``for_intervals`` adds a warning about
+    them. ``offsets`` has the new rows' offset and exposure, as names or values. ``mean``
+    is the inverse link.
     """
 
     schema: Schema
@@ -314,9 +347,10 @@ class Request:
 
 
 def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> Any:
-    """Predict each row, with NaN for those that cannot be.
+    """Return the predicted mean of each new row, or NaN where there is none.
 
-    If ``flagged``, return a frame that also marks the rows that were bounded.
+    The result is a Series for labelled data, else an array. If ``flagged``, it is a
+    DataFrame with "mean" and "bounded", which marks the rows that `ClipRange` changed.
     """
     schema, predictor, clip_range = (
         request.schema,

@@ -1,4 +1,4 @@
-"""Which terms of a formula can serve as instruments."""
+"""Resolve a formula against a table: look up its names, expand ``.``, check instruments."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -45,7 +45,11 @@ def excluded_instruments(
     instruments: list[Term],
     reads: Callable[[str], set[Any]],
 ) -> list[Term]:
-    """Return the instruments that are no controls. ``reads`` gives a factor's columns."""
+    """Return the instruments that are not also controls, and warn of those that are.
+
+    Raises ValueError if none remains, if an instrument is made from the outcome or the
+    treatment, or a control from the treatment. ``reads`` gives a factor's data columns.
+    """
 
     def made_from(whole: Term, terms: list[Term]) -> list[str]:
         needed = set().union(*map(reads, whole))
@@ -114,13 +118,26 @@ def warn_of_possible_controls(
 
 @dataclass(frozen=True)
 class ResolvedFormula:
-    """A formula whose names have all been found, before any row is read.
+    """A formula with ``.`` expanded and every name looked up, before any row is read.
 
-    Each of ``groups`` is the columns that it names, or else its values.
-    ``weights`` and ``absorb`` are as the user gave them, except that
-    fixed effects which are columns of the table have moved to ``fixed_effects``. ``nested``
-    lists the pairs of factors written as ``a/b``, and ``all_levels`` the factors to code
-    without a base level. ``events`` has the two levels of an outcome that is not numeric.
+    Attributes
+    ----------
+    terms, factors
+        The design's terms, and the distinct factors in them.
+    fixed_effects
+        For each fixed effect that is read from the table, its parts (two for ``a:b``).
+    weights, absorb, offsets
+        As the user gave them, less the names that moved to ``fixed_effects``.
+    groups
+        For each clustering, (its parts, None) if it names columns, else ([], its values).
+    nested
+        The pairs of factors written as ``a/b``.
+    all_levels
+        The factors to code without a base level.
+    offset_columns
+        The ``offsets`` that were given as column names.
+    events
+        The two levels of a non-numeric binary outcome. The second is coded as one.
     """
 
     formula: str
@@ -142,11 +159,11 @@ class ResolvedFormula:
 
     @property
     def outcome_kind(self) -> str:
-        """How the outcome is evaluated."""
+        """The ``kind`` to evaluate the outcome as: "levels" if it has two, else "numbers"."""
         return "numbers" if self.events is None else "levels"
 
     def described(self) -> dict[str, Any]:
-        """Return what a schema says of the formula, the outcome and the offsets."""
+        """Return the `Schema` fields that describe the formula, the outcome and the offsets."""
         return {
             "formula": self.formula,
             "outcome": self.outcome_name,
@@ -162,7 +179,7 @@ class ResolvedFormula:
 
     @property
     def parts(self) -> list[Expression]:
-        """The parts of all fixed effects."""
+        """The expressions of all fixed effects, in one list."""
         return [part for parts in self.fixed_effects for part in parts]
 
     @property
@@ -178,7 +195,11 @@ class ResolvedFormula:
     def candidates(
         self, table: Table, subset: Any = None
     ) -> tuple[Table, AuxiliaryColumns, int]:
-        """Apply the subset and delete rows of zero weight, which are counted."""
+        """Keep the rows that are in ``subset`` and do not have zero weight.
+
+        Returns their table, their auxiliary columns, and the number dropped for zero
+        weight. Rows with missing values are still in.
+        """
         rows = None if subset is None else subset_rows(subset, table.index)
         chosen = table if rows is None else table.take(rows)
         weights = _auxiliary_column(self.weights, "weights", table, rows)
@@ -217,7 +238,7 @@ class ResolvedFormula:
         return chosen.take(weighted), auxiliary.take(weighted), zero_weights
 
     def missing_masks(self, values: list[Values]) -> list[tuple[str, Mask]]:
-        """Pair each expression's name with its missing rows."""
+        """Return (name, mask of missing rows) for the evaluated outcome and each factor."""
         pairs = zip(self.expressions, values, strict=True)
         return [(expression.code, missing_rows(value)) for expression, value in pairs]
 
@@ -244,6 +265,7 @@ def _unpenalized_factors(inputs: Inputs) -> set[str]:
 
 
 def _clustering(value: Any, table: Table) -> tuple[list[Expression], Any]:
+    """Return (expressions, None) for a name such as "firm" or "a:b", else ([], the values)."""
     if not is_name(value, table):
         return [], value
     names: list[Any] = [value]
@@ -255,6 +277,7 @@ def _clustering(value: Any, table: Table) -> tuple[list[Expression], Any]:
 
 
 def _listed(groups: Any, table: Table) -> list[Any]:
+    """Split ``groups`` into a list of clusterings, allowing for tuples as column names."""
     if is_name(groups, table):
         return [groups]
     return split_groups(groups, len(table), partial(is_name, table=table))
@@ -269,6 +292,7 @@ def _unlisted(value: Any, table: Table) -> Any:
 def _auxiliary_column(
     value: Any, argument: str, table: Table, rows: Ints | None
 ) -> Any:
+    """Read an argument given as a column name or as values, at ``rows`` (None for all)."""
     if value is None:
         return None
     if (
@@ -291,9 +315,10 @@ def _auxiliary_column(
 def resolve_formula(
     inputs: Inputs, table: Table, reserved: Sequence[Hashable] = ()
 ) -> ResolvedFormula:
-    """Parse a formula, and find its names in the table or the caller's namespace.
+    """Parse the formula, expand its terms, and look up its names in the table or namespace.
 
-    ``.`` leaves out the ``reserved`` columns, as well as those in other roles.
+    ``.`` stands for all columns except the ``reserved`` ones and those that serve as
+    outcome, weights, clusters, fixed effects, offset, treatment or instruments.
     """
     formula, namespace = inputs.formula, inputs.namespace or {}
     weights = _unlisted(inputs.weights, table)

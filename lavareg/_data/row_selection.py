@@ -1,4 +1,8 @@
-"""Outcomes that are events or counts."""
+"""Choose the rows of the estimation sample, and check the outcome against its family.
+
+Rows are dropped if they are outside ``subset``, have zero weight or a missing value, or
+are fitted exactly by a fixed effect.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +23,7 @@ from lavareg._numerics.rows.fixed_effects import components
 from lavareg._types import Floats, Ints, Mask
 from lavareg._warnings import counted, listing, warn
 
+# The reasons for dropping a row, as the summary shows them.
 MISSING = "missing values"
 ZERO_WEIGHT = "zero weight"
 SINGLETON = "alone in a fixed effect"
@@ -26,14 +31,17 @@ UNIFORM = "no variation of the outcome in a fixed effect"
 
 
 def is_binary(family: str | None) -> bool:
-    """Say whether the outcome is an event."""
+    """Return True if the GLM family has a 0/1 outcome. None is the linear model."""
     return family is not None and FAMILIES[family].binary
 
 
 def two_levels(
     observed: Iterable[Any], declared: list[Any] | None, name: str
 ) -> list[Any]:
-    """Order an outcome's levels, so that the second is the event, as in "no" and "Yes"."""
+    """Return a binary outcome's levels as [non-event, event], and raise unless there are two.
+
+    The order is the ``declared`` one if any, else sorted ignoring case, as in "no", "Yes".
+    """
     present = set(observed)
     if declared is None and all(isinstance(level, str) for level in present):
         declared = sorted(present, key=lambda text: (text.casefold(), text))
@@ -48,12 +56,12 @@ def two_levels(
 
 
 def as_events(values: Levels, levels: list[Any]) -> Floats:
-    """Code the second level as one and others as zero. A third is in dropped rows only."""
+    """Return 1.0 where the outcome is ``levels[1]``, NaN where it is missing, else 0.0."""
     return np.where(values.codes < 0, np.nan, values.codes_in(levels) == 1)
 
 
 def levels_in(values: Levels, rows: Mask) -> list[Any]:
-    """List the levels of the complete ``rows``, if all rows together have over two."""
+    """List a binary outcome's levels. If it has over two, list only those in ``rows``."""
     if len(values.distinct) <= 2:
         return values.distinct
     return [
@@ -64,7 +72,7 @@ def levels_in(values: Levels, rows: Mask) -> list[Any]:
 def require_in_range(
     endog: Floats, family: str | None, name: str, index: pd.Index
 ) -> None:
-    """Refuse values that the family cannot have."""
+    """Raise ValueError if a binary outcome is not 0 or 1, or a Poisson one is negative."""
     if family is None:
         return
     wrong = (endog != 0) & (endog != 1) if is_binary(family) else endog < 0
@@ -88,7 +96,10 @@ def require_in_range(
 
 
 def boundary_masks(endog: Floats, family: str | None) -> list[Mask]:
-    """Flag the rows at each value that only an infinite coefficient can fit."""
+    """Return a row mask for each outcome value that a GLM's mean reaches only in the limit.
+
+    That is ``[y == 0, y == 1]`` if binary, ``[y == 0]`` for Poisson, and ``[]`` if linear.
+    """
     if family is None:
         return []
     return [endog == 0, endog == 1] if is_binary(family) else [endog == 0]
@@ -122,7 +133,7 @@ def subset_rows(subset: Any, index: pd.Index) -> Ints:
 
 
 def weighted_rows(auxiliary: AuxiliaryColumns) -> Ints | None:
-    """Return the positions left once zero weights go, or None if there are none."""
+    """Return the positions of the rows whose weight is not zero, or None if that is all."""
     if auxiliary.weights is None or auxiliary.weights.all():
         return None
     return np.flatnonzero(auxiliary.weights != 0)
@@ -134,7 +145,11 @@ def complete_rows(
     index: pd.Index,
     missing: str,
 ) -> tuple[Mask, dict[str, int]]:
-    """Flag the rows without a gap, and count the gaps of each variable with any."""
+    """Return a mask of the rows without missing values, and their count by variable.
+
+    ``missing_masks`` has (name, mask) pairs, to which the auxiliary columns are added. With
+    missing="raise", any missing value raises ValueError.
+    """
     named = list(missing_masks)
     if auxiliary.weights is not None:
         label = f"weights ({auxiliary.weights_name})"
@@ -166,7 +181,13 @@ def count_dropped(
     missing_counts: dict[str, int],
     uniform: int,
 ) -> dict[str, int]:
-    """Count the rows dropped for each reason, and refuse a sample with none left."""
+    """Return the number of rows dropped for each reason.
+
+    ``candidates``, ``complete`` and ``kept`` count the rows after dropping zero weights,
+    then missing values, then uninformative fixed-effect levels. Of that last step,
+    ``uniform`` rows went for a constant outcome. Raises if no row is left, and warns if
+    under half are.
+    """
     counts = candidates - complete, zero_weights, uniform, complete - kept - uniform
     reasons = zip((MISSING, ZERO_WEIGHT, UNIFORM, SINGLETON), counts, strict=True)
     dropped = {why: count for why, count in reasons if count}
@@ -183,6 +204,7 @@ def count_dropped(
 
 
 def _most_missing(missing_counts: dict[str, int]) -> str:
+    """List the variables with the most missing values, as in ``"x (12), z (3)"``."""
     worst = sorted(missing_counts, key=lambda name: -missing_counts[name])
     return listing([f"{name} ({missing_counts[name]:,})" for name in worst])
 
@@ -190,7 +212,7 @@ def _most_missing(missing_counts: dict[str, int]) -> str:
 def _no_rows_error(
     total: int, counts: dict[str, int], dropped: dict[str, int]
 ) -> ValueError:
-    """Explain why nothing is left to fit."""
+    """Return the error for an empty sample, which says why the rows were dropped."""
     if total and dropped.get(MISSING) == total:
         return ValueError(
             f"No complete row is left of {total:,}. The most missing values are in "
@@ -206,10 +228,11 @@ def _no_rows_error(
 def drop_uninformative(
     keep: Mask, fixed_effects: Sequence[Ints], limits: Sequence[Mask]
 ) -> tuple[Mask, int]:
-    """Drop, again and again, the levels whose rows their effect fits exactly.
+    """Drop the rows that a fixed effect fits exactly, repeating until none is left.
 
-    Those have one row, or all their outcomes at one of the ``limits``. The rows of that
-    second kind are counted.
+    Those are singleton levels, and levels whose rows all lie in one of the masks
+    ``limits`` (see `boundary_masks`). Returns the new ``keep`` mask, and the rows dropped
+    for the latter.
     """
     if not fixed_effects:
         return keep, 0
@@ -231,7 +254,20 @@ def drop_uninformative(
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows kept among the candidates, which stood at ``source_rows`` in the source."""
+    """Which rows make up the estimation sample, and why the others were dropped.
+
+    Attributes
+    ----------
+    source_index, source_rows
+        The labels of the original data, and the positions in it of the candidate rows:
+        those in the subset with a weight other than zero.
+    rows
+        The positions of the kept rows among the candidates, or None for all.
+    auxiliary, singletons
+        The auxiliary columns of the kept rows, and of those that a fixed effect fits exactly.
+    dropped, missing_in
+        The count for each reason, and the variables with missing values, most first.
+    """
 
     source_index: pd.Index
     source_rows: Ints
@@ -252,7 +288,7 @@ class Selection:
         missing: str,
         limits: Sequence[Mask] = (),
     ) -> "Selection":
-        """Find the one sample that all variables share."""
+        """Drop candidate rows with missing values, then those a fixed effect fits exactly."""
         index = source_index if source_rows is None else source_index[source_rows]
         complete, counts = complete_rows(missing_masks, auxiliary, index, missing)
         codes = [effect.values.codes for effect in auxiliary.fixed_effects]
@@ -272,7 +308,7 @@ class Selection:
 
     @property
     def positions(self) -> Ints:
-        """Where the kept rows stood in the source."""
+        """The positions of the kept rows in the original data."""
         return self.source_rows if self.rows is None else self.source_rows[self.rows]
 
     def finish(
@@ -283,7 +319,13 @@ class Selection:
         not_row_wise: Sequence[str] = (),
         **described: Any,
     ) -> tuple[Schema, Sample]:
-        """Check the kept rows, and package them with the rest of their schema."""
+        """Return the `Schema` and `Sample` for the kept rows' outcome and design.
+
+        Renumbers clusters and fixed-effect levels from zero, and raises ValueError for
+        infinite values or an outcome outside the family's range. ``ranges`` has the
+        columns' minima and maxima if known, and ``described`` further fields of the
+        schema.
+        """
         auxiliary, clusterings, fixed_effects = self.auxiliary, [], []
         codes: list[Ints] = []
         for each in auxiliary.clusterings:

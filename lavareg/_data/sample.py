@@ -1,4 +1,4 @@
-"""What the user passed to build a model, before any of it is read."""
+"""The records of a model's data: its raw inputs, its schema, and its numeric sample."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -19,9 +19,10 @@ from lavareg._warnings import listing, nearest, warn
 
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """A formula with its table and namespace, or an outcome with its design.
+    """The arguments that a model was built with, before any data is read.
 
-    For arrays, ``data`` is the design and there is no namespace.
+    With a formula, ``data`` is the table and ``namespace`` has the caller's variables. With
+    arrays, ``data`` is the design matrix and ``endog`` the outcome.
     """
 
     data: Any
@@ -68,13 +69,23 @@ def first_constant(low: Floats, high: Floats) -> int | None:
 
 @dataclass(frozen=True)
 class FixedEffect:
-    """An absorbed effect: its levels, and the code that reads them from new data.
+    """What is remembered of an absorbed fixed effect, to predict on new data.
 
-    An effect that was passed as an array has no ``parts``. ``links`` has an entry
-    for each earlier effect: a label for every level of that effect and then of this
-    one, shared by the levels that rows connect. ``alone`` has the levels whose rows
-    were dropped as they say nothing, and ``by_name`` is as in ``Labels``. ``shares`` has
-    each level's share of the weight.
+    Attributes
+    ----------
+    levels, shares
+        The levels in the sample, and each one's share of the total weight.
+    parts
+        The expressions that read it from a table. Empty if it was passed as an array.
+    links
+        For each earlier fixed effect, the connected component of each level of that effect
+        and then of this one, in the graph whose edges are the rows.
+    alone
+        The levels that were dropped because the effect fits their rows exactly.
+    row_wise
+        False if its value depends on other rows.
+    by_name
+        Whether an effect passed as an array may be read from a new column of its name.
     """
 
     name: str
@@ -98,7 +109,7 @@ class Schema:
     low, high
         The range of each column of the design.
     dropped, missing_in
-        The rows dropped for each reason, and the variables that had gaps.
+        The rows dropped for each reason, and the variables with missing values.
     rounding
         The relative rounding error of each column and of the outcome, if any of
         them came from floats of under 64 bits.
@@ -167,7 +178,11 @@ class Schema:
         ]
 
     def penalty_factors(self, given: Any, unpenalized: Ints) -> Floats | None:
-        """Read a mapping from columns or terms, or a value for each column."""
+        """Convert the ``penalty_factor`` argument into a multiplier for each column, or None.
+
+        It maps columns or terms to numbers, or has a number for each column. Columns that
+        are not named, the intercept and the ``unpenalized`` ones get 1.
+        """
         if given is None:
             return None
         multipliers, no_penalty = (
@@ -206,7 +221,10 @@ class Schema:
         return multipliers
 
     def positions(self, wanted: Any, argument: str) -> Ints:
-        """Resolve column names, formula terms and positions, without repeats."""
+        """Return the design columns that names, terms or positions refer to, without repeats.
+
+        ``argument`` is the name of the user's argument, for error messages.
+        """
         by_name = {name: at for at, name in enumerate(self.names)}
         single = not pd.api.types.is_list_like(wanted) or (
             isinstance(wanted, tuple)
@@ -219,7 +237,10 @@ class Schema:
 
     @staticmethod
     def _terms_named(text: str, design: Design) -> list[int]:
-        """Find the terms that an expression makes, in which a name may stand for a factor."""
+        """Return the numbers of the design's terms that text such as ``"a*b"`` names, or [].
+
+        A column's name also matches a factor made from it alone: "g" finds ``C(g)``.
+        """
         numbers = {frozenset(term): at for at, (term, _) in enumerate(design.terms)}
         for spelling in frozenset([quote(text)]), frozenset([f"C({quote(text)})"]):
             if spelling in numbers:
@@ -245,11 +266,12 @@ class Schema:
         return terms
 
     def _columns_of(self, terms: list[int]) -> list[int]:
+        """Return the positions of the design columns of the terms with these numbers."""
         owners = np.array(self.design.columns()[1] if self.design and terms else [])
         return [int(at) for term in terms for at in np.flatnonzero(owners == term)]
 
     def _columns_made_of(self, label: Hashable) -> list[int]:
-        """Find the term that a formula makes of a column whose label is not text."""
+        """Return the design columns of the term ``Q(label)`` or ``C(Q(label))``, or []."""
         codes = [(quote(label),), (f"C({quote(label)})",)]
         terms = [] if self.design is None else self.design.terms
         matches = [at for at, (term, _) in enumerate(terms) if term in codes]
@@ -258,6 +280,7 @@ class Schema:
     def _resolve(
         self, item: Any, by_name: dict[Hashable, int], argument: str
     ) -> Sequence[int]:
+        """Return the design columns for one name, term or position. Names take precedence."""
         if isinstance(item, bool | np.bool_) or not isinstance(item, Hashable):
             raise TypeError(
                 f"{argument} takes column names, formula terms or positions, but got "
@@ -297,14 +320,14 @@ class Schema:
 
 @dataclass(frozen=True)
 class Sample:
-    """Complete, finite, 64-bit rows.
+    """The rows used for estimation, as float64 arrays without missing or infinite values.
 
     Attributes
     ----------
     clusters, second_clusters, fixed_effects
-        Codes from zero without gaps.
+        Consecutive integer codes from zero.
     source_index, positions
-        The labels of all rows that were passed in, and where the kept ones stood.
+        The labels of all rows of the original data, and the kept rows' positions in it.
     """
 
     endog: Floats
@@ -327,7 +350,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class ModelState:
-    """All that a model is."""
+    """A model's data and settings: all that is saved of it. ``sample`` may be absent."""
 
     schema: Schema
     sample: Sample | None
@@ -338,7 +361,7 @@ class ModelState:
 
     @property
     def kind(self) -> str:
-        """Which model this is."""
+        """The type of model: "linear", "glm" or "iv"."""
         if self.schema.treatment is not None:
             return "iv"
         return "linear" if self.schema.family is None else "glm"

@@ -1,4 +1,7 @@
-"""What the formula says about targets: their terms, their levels and their company."""
+"""Relate targets, the columns whose effects are estimated, to the formula's terms.
+
+This gives their labels in tables and plots, and the messages on how they are specified.
+"""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -17,7 +20,10 @@ _CENTRED = re.compile(r"(center|standardize|scale)\(")
 
 
 def without_empty_levels(schema: Schema, columns: Ints, wanted: Any) -> Ints:
-    """Drop the all-zero columns of terms, unless nothing else was asked for."""
+    """Remove from ``columns`` those that are all zero, such as dummies of unused levels.
+
+    They stay if they are all that one of the names or terms in ``wanted`` refers to.
+    """
     empty = (schema.low == 0) & (schema.high == 0)
     if schema.design is None or not empty[columns].any():
         return columns
@@ -35,12 +41,13 @@ def term_numbers(schema: Schema) -> Ints:
 
 
 def _has_no_base(variable: Variable) -> bool:
+    """Return True if a factor's reduced coding still has a column for every level."""
     coding = variable.codings.get(False)
     return coding is not None and len(coding.suffixes) == len(variable.levels or ())
 
 
 def why_not_identified(schema: Schema, column: int) -> str:
-    """Say what to do about a target that the other columns reproduce."""
+    """Return advice, for an error message, on a target that is collinear with the controls."""
     if schema.design is not None:
         uses = list(schema.design.uses())[column]
         codes = [variable.expression.code for variable, _, _ in uses]
@@ -66,9 +73,10 @@ def why_not_identified(schema: Schema, column: int) -> str:
 
 
 def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[str]:
-    """Describe targets that also enter through controls, so that they cannot move alone.
+    """Return a warning for each target term whose variables also enter a control.
 
-    A product with ``centred`` columns is harmless: the effect is then that at their means.
+    With the control ``d:x``, the coefficient of d is its effect at x = 0. That is not
+    reported if x is centred. ``centred`` flags the design's columns of mean zero.
     """
     if schema.design is None:
         return []
@@ -113,7 +121,11 @@ def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[st
 
 
 class LevelAxis(NamedTuple):
-    """A factor's name and ordered levels, with each target's level and the base levels."""
+    """The x-axis of an event-study plot: a factor's name and its levels in order.
+
+    ``targets`` and ``bases`` are positions in ``levels``: each target's, and the base
+    levels.
+    """
 
     name: str
     levels: list[Any]
@@ -122,6 +134,7 @@ class LevelAxis(NamedTuple):
 
 
 def _short_name(variable: Variable) -> str:
+    """Return "x" for the factor ``x``, ``Q("x")`` or ``C(x, ...)``, else its code."""
     expression = variable.expression
     plain = len(expression.columns) == 1 and re.match(r"C\(\w+[,)]", expression.code)
     return (
@@ -130,7 +143,11 @@ def _short_name(variable: Variable) -> str:
 
 
 def level_axis(schema: Schema, targets: Ints) -> LevelAxis | None:
-    """Place targets along one factor, if they differ in nothing but its ordered levels."""
+    """Return the axis for an event-study plot of the targets, or None if there is none.
+
+    The targets must be dummies of one term, for different levels of a factor that has at
+    least three, ordered by dtype or by value.
+    """
     if schema.design is None or len(set(term_numbers(schema)[targets])) > 1:
         return None
     every = list(schema.design.uses())
@@ -151,7 +168,11 @@ def level_axis(schema: Schema, targets: Ints) -> LevelAxis | None:
 def labelled(
     schema: Schema, targets: Ints, labels: Mapping[Hashable, str]
 ) -> list[str]:
-    """Name targets for a table, by a label for the column or for any of its variables."""
+    """Return each target's name for a table, with the user's ``labels`` applied.
+
+    A label may be for the column or for a variable in it: ``{"g": "Group"}`` turns
+    ``C(g)[T.b]`` into "Group = b".
+    """
     every = [] if schema.design is None or not labels else list(schema.design.uses())
     names = []
     for at in targets:
@@ -170,7 +191,7 @@ def labelled(
 
 
 def factors_of(schema: Schema, columns: Ints) -> list[frozenset[str]]:
-    """Identify columns by their factors, so that ``a:b`` and ``b:a`` are the same."""
+    """Return the set of each column's name parts, so that ``a:b`` and ``b:a`` are equal."""
     if schema.design is None:
         return [frozenset([str(schema.names[at])]) for at in columns]
     every = list(schema.design.uses())

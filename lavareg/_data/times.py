@@ -1,4 +1,4 @@
-"""Each row's time, as a number of periods.
+"""Convert the ``time`` argument of HAC standard errors into a number of periods.
 
 Whole numbers count as they are, unless they are codes such as 200012. Anything else is
 counted in its common step. If a few times lie off a regular grid, as does a month-end
@@ -41,14 +41,14 @@ _DATE_TOLERANCE, _NUMBER_TOLERANCE = 0.3, 0.15
 
 
 class Periods(NamedTuple):
-    """Times in units of one step, and that step in words."""
+    """Times counted in periods, and the length of a period in words, such as "1 month"."""
 
     values: Floats
     step: str
 
 
 def read_times(time: Any, schema: Schema, sample: Sample, data: Any) -> Periods:
-    """Read a column's name, or a value for each row."""
+    """Return the time of each sample row in periods, given a column name or values."""
     is_tuple_label = isinstance(time, tuple) and len(time) < schema.nobs
     if is_name(time) or is_tuple_label:
         column = _named(time, schema, sample, data)
@@ -64,7 +64,7 @@ def read_times(time: Any, schema: Schema, sample: Sample, data: Any) -> Periods:
 
 
 def _to_periods(times: pd.Index, counts: Ints) -> Periods:
-    """Convert distinct times of any type, given the number of rows at each."""
+    """Convert distinct numbers, dates or date text to periods. ``counts`` has their rows."""
     is_category = isinstance(times, pd.CategoricalIndex)
     column = plain(pd.Series(times.tolist() if is_category else times))
     if column.dtype == object:
@@ -107,7 +107,7 @@ def _parsed(text: str) -> pd.Timestamp:
 
 
 def _clocks_of(dates: list[pd.Timestamp]) -> list[pd.DatetimeIndex]:
-    """Return dates, which may be in several zones, in UTC and on their local clocks."""
+    """Return two naive indexes for dates in any time zones: in UTC, and in local time."""
     utc = (each.tz_convert(None) if each.tz else each for each in dates)
     local = (each.tz_localize(None) for each in dates)
     return [
@@ -117,9 +117,10 @@ def _clocks_of(dates: list[pd.Timestamp]) -> list[pd.DatetimeIndex]:
 
 
 def _from_dates(clocks: list[pd.DatetimeIndex], counts: Ints) -> Periods:
-    """Count on the first of some clocks that has the longest common step.
+    """Convert distinct dates to periods, in months if no two share a month.
 
-    Across a change to summer time, hours are regular in UTC and days on the local clock.
+    ``clocks`` has the same dates in UTC and in local time, and the one with the longest
+    common step is used: across summer time, hours are regular in UTC and days locally.
     """
     readings = []
     for index in clocks:
@@ -132,7 +133,7 @@ def _from_dates(clocks: list[pd.DatetimeIndex], counts: Ints) -> Periods:
 
 
 def _in_common_step(ticks: Ints, seconds_a_tick: float) -> tuple[Floats, float]:
-    """Divide by the greatest common divisor. Also returns it, in seconds."""
+    """Return ``(ticks - min) / g`` and the length of g in seconds, where g is their gcd."""
     ticks = ticks - ticks.min()
     step = max(1, int(np.gcd.reduce(ticks)))
     return ticks / step, step * seconds_a_tick
@@ -141,7 +142,11 @@ def _in_common_step(ticks: Ints, seconds_a_tick: float) -> tuple[Floats, float]:
 def _rounded_to_calendar(
     seconds: Floats, counts: Ints, exact: Floats, step: float
 ) -> Periods:
-    """Prefer a much longer unit of the calendar to the exact step, if the times fit it."""
+    """Count times in the longest calendar unit that they nearly fit, else in the exact step.
+
+    ``exact`` has the times in units of ``step`` seconds. Only units of about three steps or
+    more are tried.
+    """
     for unit, length in _SECONDS_IN.items():
         if length > 2.9 * step:
             rounded = _on_grid(seconds, counts, length, _DATE_TOLERANCE)
@@ -179,7 +184,10 @@ def _on_grid(
 
 
 def _from_calendar_codes(values: Floats, counts: Ints) -> Periods | None:
-    """Read a year followed by a quarter, month, week or date, as in 200012 or 2000.4."""
+    """Convert codes such as 200012 or 2000.4 to periods, or return None if they are not.
+
+    A code is a year followed by a quarter, a month, a week, or a month and day.
+    """
     for scale in 1, 10, 100:
         if np.allclose(values * scale, codes := np.rint(values * scale), 1e-7, 0):
             break
@@ -220,7 +228,10 @@ def _from_calendar_codes(values: Floats, counts: Ints) -> Periods | None:
 
 
 def _from_numbers(values: Floats, counts: Ints) -> Periods:
-    """Take whole numbers as they are, and count others in their typical or least spacing."""
+    """Convert numbers to periods: integers as they are, others in units of their spacing.
+
+    That is the typical spacing if they lie near such a grid, else the smallest.
+    """
     rounding = 64 * np.finfo(float).eps * np.abs(values).max()
     if np.abs(values - np.rint(values)).max() <= min(rounding, 1e-6):
         return Periods(np.rint(values), "1 unit of time")
@@ -241,7 +252,7 @@ def _from_numbers(values: Floats, counts: Ints) -> Periods:
 
 
 def _named(name: Any, schema: Schema, sample: Sample, data: Any) -> pd.Series:
-    """Look in what the model has kept, and then in the table that it was built from."""
+    """Return the sample's values of a named time variable: a fixed effect, column or index."""
     for effect, codes in zip(schema.fixed_effects, sample.fixed_effects, strict=True):
         if effect.name == str(name) and effect.by_name:
             return pd.Series(effect.levels).take(codes)

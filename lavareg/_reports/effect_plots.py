@@ -1,4 +1,7 @@
-"""Plots of effects. A further set on the same axes gets its own colour and legend entry."""
+"""Plot estimated effects with their intervals, by target or as an event study.
+
+Several sets of estimates can share one Axes. Each gets its own colour and legend entry.
+"""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -28,7 +31,10 @@ _SHIFT = 0.12
 
 
 class Estimates(NamedTuple):
-    """A row of an estimate and its two bounds for each target, with their description."""
+    """A set of effects to plot. ``table`` (targets, 3) has estimate, lower and upper bound.
+
+    The intervals have level ``1 - alpha``, and are simultaneous if ``joint``.
+    """
 
     table: Floats
     outcome: str
@@ -37,19 +43,19 @@ class Estimates(NamedTuple):
 
 
 class _Drawn(NamedTuple):
-    """What a set's markers remember: its estimates, and where each tick stands."""
+    """A plotted set's estimates and tick positions, kept on its markers for later sets."""
 
     estimates: Estimates
     positions: dict[Any, float]
 
 
 def _earlier(ax: Any) -> list[Any]:
-    """List the markers of the sets that are on the axes."""
+    """List the marker lines of the sets of estimates already drawn on the axes."""
     return [line for line in ax.lines if hasattr(line, "_lavareg")]
 
 
 def _positions(ax: Any, keys: Sequence[Any]) -> dict[Any, float]:
-    """Keep the ticks of earlier sets where they are, and put new ones after them."""
+    """Map tick keys to positions: those of earlier sets stay, and new keys follow them."""
     known = dict(earlier[-1]._lavareg.positions) if (earlier := _earlier(ax)) else {}
     new = [key for key in keys if key not in known]
     start = max(known.values(), default=-1) + 1
@@ -57,7 +63,10 @@ def _positions(ax: Any, keys: Sequence[Any]) -> dict[Any, float]:
 
 
 def _mark(ax: Any, xs: Any, ys: Any, drawn: _Drawn, **style: Any) -> str:
-    """Draw a set's markers, and name all sets. Returns a label for the axis of effects."""
+    """Draw one set's point estimates in the next colour, and return the effect axis' label.
+
+    If the axes have earlier sets, add a legend that names each by its outcome.
+    """
     earlier = _earlier(ax)
     colour = _COLOURS[len(earlier) % len(_COLOURS)]
     style = {"marker": "o", "linestyle": "", "label": "estimate"} | style
@@ -80,7 +89,7 @@ def _mark(ax: Any, xs: Any, ys: Any, drawn: _Drawn, **style: Any) -> str:
 
 
 def _level_positions(ax: Any, levels: list[Any]) -> dict[Any, float]:
-    """Place numbers at their values, and anything else in order."""
+    """Map levels to x positions: their values if numeric without outliers, else their ranks."""
     if not all(isinstance(level, Real) for level in levels):
         return _positions(ax, levels)
     known, steps = _positions(ax, []), np.diff(np.sort(levels))
@@ -101,7 +110,10 @@ def event_study(
     bases: list[int],
     ax: Any,
 ) -> Any:
-    """Draw estimates at some levels of a factor, and mark its base."""
+    """Plot estimates and intervals against the levels of a factor, and return the figure.
+
+    ``targets`` and ``bases`` are positions in ``levels``. Base levels are drawn at zero.
+    """
     ax, table = axes(ax), estimates.table
     positions = _level_positions(ax, levels)
     shift = _SHIFT * len(_earlier(ax)) * np.diff(np.unique([*positions.values()])).min()
@@ -130,7 +142,10 @@ def event_study(
 
 
 def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
-    """Draw a row for each estimate or, if they are many, draw them in order of size."""
+    """Plot each estimate and interval in a named row, and return the figure.
+
+    With over 30 targets, they are sorted along the x-axis, and only the largest are named.
+    """
     table = estimates.table
     if len(names) <= ONE_ROW_EACH:
         ax = axes(ax, 1.4 + 0.3 * len(names))

@@ -1,4 +1,7 @@
-"""What all plots share. Names are always drawn as plain text."""
+"""Plots of a fit (coefficients, tuning criterion, path), and helpers for all plots.
+
+The user's names are always drawn as plain text, never as mathtext or TeX.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,9 +14,11 @@ from lavareg._reports.tables import one_line
 from lavareg._types import Floats, Ints
 
 SPARSE, DENSE, MUTED = "#b2182b", "#8c9bab", "#555555"
+# How many of the largest values are labelled in a crowded plot.
 _NAMED = 8
 # Matplotlib's options for text that is neither mathtext nor TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Up to this many coefficients or targets each get a named row.
 ONE_ROW_EACH = 30
 _COEFFICIENT = "standardised coefficient"
 
@@ -33,7 +38,7 @@ def axes(ax: Any, height: float = 4.5) -> Any:
 
 
 def short(name: str) -> str:
-    """Cut a long name in the middle."""
+    """Shorten a name to 36 characters on one line, with an ellipsis in the middle."""
     name = one_line(name)
     return name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}"
 
@@ -50,7 +55,7 @@ def name_ticks(
 
 
 def name_rows(ax: Any, names: Sequence[str]) -> None:
-    """Put a name on each row."""
+    """Label the y-axis with one name a row, from the top down, and draw a line at x = 0."""
     name_ticks(ax, "y", range(len(names)), names)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.axvline(0, color=MUTED, linewidth=0.8)
@@ -71,7 +76,7 @@ def legend_above(ax: Any, columns: int = 2, **options: Any) -> None:
 def name_points(
     ax: Any, xs: Floats, ys: Floats, names: Sequence[str], colours: Sequence[str] = ()
 ) -> None:
-    """Write names in the right margin, apart from each other, with leader lines."""
+    """Label the points (xs, ys) in the right margin, without overlap and with leader lines."""
     low, high = ax.get_ylim()
     order = np.argsort(ys)
     steps = 0.065 * np.arange(len(ys))
@@ -94,12 +99,12 @@ def name_points(
 
 
 def largest(values: Floats) -> Ints:
-    """Find the few values that get a name."""
+    """Return the positions of the eight values that are largest in size, largest first."""
     return np.argsort(-np.abs(values), kind="stable")[:_NAMED]
 
 
 def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
-    """Draw the sparse part on top of the dense part."""
+    """Plot the standardised penalised coefficients, stacking the sparse part on the dense."""
     used = np.flatnonzero(fit.std)
     if not len(used):
         raise ValueError("The fit has no penalised columns to plot. See summary().")
@@ -132,7 +137,7 @@ def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
 
 
 def _on_log_axis(ax: Any, values: Floats, label: str) -> Floats:
-    """Set up a log axis, and return positions with zero and infinity at its ends."""
+    """Make the x-axis logarithmic, and return x positions with 0 and inf at its ends."""
     inside = values[np.isfinite(values) & (values > 0)]
     low, high = (inside.min(), inside.max()) if len(inside) else (1.0, 1.0)
     margin = max(2.0, (high / low) ** 0.08)
@@ -148,7 +153,12 @@ def _on_log_axis(ax: Any, values: Floats, label: str) -> Floats:
 
 
 def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
-    """Draw the criterion along ``lambda1`` for each ``lambda2``, or along ``lambda2``."""
+    """Plot the tuning criterion against the penalty, and mark the chosen point.
+
+    There is one curve in ``lambda1`` for each ``lambda2``, or a single curve in
+    ``lambda2``. A fit that is an average shows its candidates instead. ``name`` labels
+    the y-axis.
+    """
     ax, criterion = axes(ax), table["criterion"]
     if fit.tuner.averages:
         return _candidates(table, fit, ax)
@@ -179,7 +189,7 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
 
 
 def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
-    """Draw each fit of an average, with an area that shows its weight."""
+    """Plot criterion against df for each fit in a model average, sized by its weight."""
     refit = table["refit"] == 1
     df, criterion, weight = table["df"], table["criterion"], table["weight"]
     areas = 4 + 90 * np.sqrt(weight / weight[~refit].max(initial=1e-3)).clip(max=1.5)
@@ -210,6 +220,7 @@ def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
 def _draw_paths(
     ax: Any, xs: Floats, ys: Floats, lambda2: Floats, chosen: float
 ) -> None:
+    """Draw one curve for each ``lambda2``, coloured by value, the ``chosen`` one thick."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LogNorm
 
@@ -231,7 +242,10 @@ def _draw_paths(
 def path(
     sample: SampleRecord, fit: FitRecord, lambda1s: Floats, params: Floats, ax: Any
 ) -> Any:
-    """Draw coefficients, given with one row for each ``lambda1``, largest first."""
+    """Plot standardised coefficients against ``lambda1``, and name the fit's largest.
+
+    ``params`` has shape (len(lambda1s), p), with ``lambda1s`` in decreasing order.
+    """
     ax = axes(ax)
     from matplotlib.collections import LineCollection
 

@@ -1,4 +1,4 @@
-"""Users' text made inert in each output format."""
+"""Summary tables as text, HTML, LaTeX and CSV, with the user's text escaped for each."""
 
 import csv
 import html
@@ -40,11 +40,12 @@ _ACCENTS = frozenset(
     "\u0300\u0301\u0302\u0303\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 )
 _NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]?\d+)?|inf)")
+# The least width of a text summary, as in statsmodels.
 _WIDTH = 78
 
 
 class FormattedNumber(str):
-    """A number that we wrote, perhaps with stars, as opposed to a user's text."""
+    """A string that is a formatted number, perhaps with stars, and so is not escaped."""
 
 
 def one_line(text: str) -> str:
@@ -55,7 +56,7 @@ def one_line(text: str) -> str:
 
 
 def for_html(text: str) -> str:
-    """Escape markup, and fence off dollar signs, which notebooks would typeset."""
+    """Escape text for HTML, and wrap dollar signs so notebooks do not typeset them."""
     return html.escape(text).replace("$", "<span>$</span>")
 
 
@@ -70,6 +71,7 @@ def for_latex(text: str) -> str:
 
 
 def _latex_character(char: str) -> str:
+    """Return the LaTeX for one character, with its code point as a fallback for pdfLaTeX."""
     if char.isascii() or char in _LATEX or char in _LATEX_KNOWS:
         return _LATEX.get(char, char)
     letter, *marks = list(unicodedata.normalize("NFD", char))
@@ -80,14 +82,14 @@ def _latex_character(char: str) -> str:
 
 
 def for_csv(text: str) -> str:
-    """Keep a spreadsheet from running text as a formula."""
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula."""
     is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
     risky = is_formula and not isinstance(text, FormattedNumber)
     return "'" + text if risky and not _NUMBER.fullmatch(text) else text
 
 
 def _centred(text: str, width: int) -> str:
-    """Centre a number on its digits, whatever its sign and stars."""
+    """Centre text in a width. A number is centred on its digits, ignoring sign and stars."""
     if isinstance(text, FormattedNumber):
         spare = len(text) - len(text.rstrip("*")) - text.startswith("-")
         text = " " * spare + text + " " * -spare
@@ -100,7 +102,7 @@ _PADS: dict[str, Any] = {"l": str.ljust, "c": _centred, "r": str.rjust}
 
 
 def number(value: float) -> str:
-    """Write a coefficient with four decimals, or in powers of ten if they mislead."""
+    """Format with four decimals, or as 1.234e-05 if the size is outside [1e-3, 1e6)."""
     if value == 0:
         return "0"
     if np.isfinite(value) and not 1e-3 <= abs(value) < 1e6:
@@ -114,7 +116,11 @@ def figure(value: float) -> str:
 
 
 class Table(SimpleTable):
-    """Rows of text. ``aligns`` has an ``l``, a ``c`` or an ``r`` for each column."""
+    """A statsmodels ``SimpleTable`` of text cells, which escapes them in every format.
+
+    ``aligns`` has "l", "c" or "r" for each column. ``rule_before`` is the body row that
+    gets a horizontal rule above it, and ``bold`` applies to the LaTeX header.
+    """
 
     def __init__(
         self,
@@ -142,13 +148,14 @@ class Table(SimpleTable):
         return [max(map(len, column)) for column in zip(*self._all_rows, strict=True)]
 
     def _ruled(self, lines: Iterable[str], rule: str) -> list[str]:
+        """Return the body's lines with ``rule`` inserted before row ``rule_before``, if any."""
         ruled = list(lines)
         if self._rule_before is not None:
             ruled.insert(self._rule_before, rule)
         return ruled
 
     def as_text(self, width: int = _WIDTH, **_: Any) -> str:
-        """Return the table as text, spread over a width."""
+        """Return the table as plain text, padded to at least ``width`` characters."""
         width = max(width, self.natural_width())
         widths = self._widths()
         stretchy = [at for at, align in enumerate(self._aligns) if align != "l"]

@@ -15,11 +15,12 @@ import numpy as np
 
 _DOCUMENT = "state.json"
 _ARRAY = "$array"
+# The highest compression ratio that deflate can reach.
 _MAX_DEFLATE_RATIO = 1032
 
 
 class _ForwardOnly:
-    """Keeps zipfile from seeking, which gzip files and files opened to append only claim."""
+    """Wraps a file so that zipfile cannot seek, which fails on gzip and append-mode files."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -31,6 +32,7 @@ class _ForwardOnly:
 
 
 def _require_binary_file(file: Any, method: str) -> None:
+    """Raise TypeError unless the file is binary and has the method "read" or "write"."""
     if isinstance(file, io.TextIOBase) or not hasattr(file, method):
         raise TypeError(
             f"path must be a path or a binary file, but got {type(file).__name__}. Open a "
@@ -39,7 +41,10 @@ def _require_binary_file(file: Any, method: str) -> None:
 
 
 def write(state: dict[str, Any], target: str | os.PathLike[str] | BinaryIO) -> None:
-    """Write beside the target and then rename, so that a failure loses nothing."""
+    """Save a state of built-in types and arrays as a zip, to a path or a binary file.
+
+    A path is written as a temporary file and then renamed, so a failure keeps the old file.
+    """
     if not isinstance(target, str | os.PathLike):
         _require_binary_file(target, "write")
         _write_zip(state, _ForwardOnly(target))
@@ -67,7 +72,7 @@ def write(state: dict[str, Any], target: str | os.PathLike[str] | BinaryIO) -> N
 
 
 def _copy_permissions(earlier: os.stat_result, draft: Path) -> None:
-    """Open a finished draft to those who could read the file that it replaces."""
+    """Give the temporary file the mode and group of the file that it will replace."""
     mode = stat.S_IMODE(earlier.st_mode)
     if draft.stat().st_gid != earlier.st_gid:
         try:
@@ -78,6 +83,7 @@ def _copy_permissions(earlier: os.stat_result, draft: Path) -> None:
 
 
 def _write_zip(state: dict[str, Any], file: Any) -> None:
+    """Write the state as JSON, with each array replaced by a pointer to an .npy member."""
     with zipfile.ZipFile(file, "w") as archive:
 
         def store(array: np.ndarray) -> dict[str, str]:
@@ -91,7 +97,7 @@ def _write_zip(state: dict[str, Any], file: Any) -> None:
 
 
 def read(source: str | os.PathLike[str] | BinaryIO) -> dict[str, Any]:
-    """Read a state back, and tell a damaged file from a foreign one."""
+    """Load a state that `write` saved. A damaged or foreign file raises ValueError."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
             return _read_zip(file, os.fspath(source))
@@ -100,6 +106,7 @@ def read(source: str | os.PathLike[str] | BinaryIO) -> dict[str, Any]:
 
 
 def _read_zip(file: BinaryIO, name: str) -> dict[str, Any]:
+    """Parse the zip's JSON and load the arrays that it points to. ``name`` is for errors."""
     if not isinstance(file, io.BufferedReader | io.BytesIO) or not file.seekable():
         file = io.BytesIO(file.read())  # A zip is read from its end.
     start = file.read(2)
@@ -130,7 +137,7 @@ def _read_zip(file: BinaryIO, name: str) -> dict[str, Any]:
 
 
 def damaged(name: str, error: Exception) -> ValueError:
-    """Explain that a file cannot be read."""
+    """Return the ValueError for a truncated or damaged file."""
     return ValueError(
         f"{name} is truncated or damaged ({type(error).__name__}: {error}). Copy it again "
         "from its source, or save the results anew."
@@ -138,13 +145,14 @@ def damaged(name: str, error: Exception) -> ValueError:
 
 
 def _check_size(info: zipfile.ZipInfo, file_size: int) -> None:
+    """Raise ValueError if a zip member claims more bytes than the file could hold."""
     ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _MAX_DEFLATE_RATIO
     if info.file_size > min(info.compress_size, file_size) * ratio:
         raise ValueError(f"{info.filename} claims more bytes than the file has")
 
 
 def _read_array(archive: zipfile.ZipFile, name: str, file_size: int) -> Any:
-    """Check an array's header against its size, since NumPy allocates on trust."""
+    """Load one .npy member, after checking that its header's shape matches its size."""
     info, npy = archive.getinfo(name), np.lib.format
     _check_size(info, file_size)
     with archive.open(info) as member:

@@ -1,4 +1,7 @@
-"""What a formula names outside the data: by import path, by value, or not at all."""
+"""Save and load the caller's functions, modules and constants that a formula uses.
+
+Each is stored by import path or by value. If neither works, it loads as `Unavailable`.
+"""
 
 import contextlib
 import functools
@@ -21,7 +24,11 @@ _PYTHON = sys.implementation.cache_tag
 
 
 def encode_outside(expression: Expression, for_file: bool) -> dict[str, Any]:
-    """Store each name. A pickle also takes what has no plain form; a file says so."""
+    """Return the stored form of each object in ``expression.outside``, by name.
+
+    One that has no import path or storable value is cloudpickled, unless ``for_file``. If
+    it is not, a warning says that prediction will fail after loading.
+    """
     stored = {}
     for name, value in expression.outside.items():
         entry = stored[name] = _plain(value)
@@ -40,7 +47,7 @@ def encode_outside(expression: Expression, for_file: bool) -> dict[str, Any]:
 
 
 def decode_outside(stored: dict[str, Any], code: str) -> dict[str, Any]:
-    """Restore each name, or a marker that says why it cannot be."""
+    """Invert `encode_outside`, and import the submodules that the factor's ``code`` names."""
     outside = {name: _restored(entry) for name, entry in stored.items()}
     for root, path in re.findall(r"\b(\w+)((?:\.\w+)+)", code):
         owner = outside.get(root)
@@ -56,6 +63,7 @@ def decode_outside(stored: dict[str, Any], code: str) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> dict[str, Any]:
+    """Return {"module", "name"} if importable, else {"value"}, else {"missing": type}."""
     if isinstance(value, Unavailable):
         return dict(value.stored)
     if isinstance(value, ModuleType):
@@ -71,6 +79,7 @@ def _plain(value: Any) -> dict[str, Any]:
 
 
 def _restored(entry: dict[str, Any]) -> Any:
+    """Return the object for one stored entry, or `Unavailable` if it cannot be restored."""
     stored = {key: entry[key] for key in entry if key not in ("pickled", "python")}
     # Pickled code runs only on the Python that wrote it.
     if isinstance(entry.get("pickled"), bytes) and entry["python"] == _PYTHON:
@@ -90,11 +99,13 @@ def _restored(entry: dict[str, Any]) -> Any:
 
 
 def _find(module: str, name: str) -> Any:
+    """Import a module, and return its attribute of a dotted name, or itself for ""."""
     attributes = name.split(".") if name else []
     return functools.reduce(getattr, attributes, importlib.import_module(module))
 
 
 def _import_path(value: Any) -> dict[str, str] | None:
+    """Return the module and name that import a callable, public if possible, or None."""
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)
     if not callable(value) or not isinstance(name, str):
         return None
@@ -109,13 +120,14 @@ def _import_path(value: Any) -> dict[str, str] | None:
 
 
 def _public_packages(module: str) -> list[str]:
-    """List the packages above a private module, innermost first. It may move; they stay."""
+    """List the public packages above a private module: "a.b._c" gives ["a.b", "a"]."""
     parts = module.split(".")
     private = next((at for at, part in enumerate(parts) if part.startswith("_")), 0)
     return [".".join(parts[:end]) for end in range(private, 0, -1)]
 
 
 def _has(module: str, name: str, value: Any) -> bool:
+    """Return True if importing ``name`` from ``module`` gives this very object."""
     try:
         return _find(module, name) is value
     except (ImportError, AttributeError):

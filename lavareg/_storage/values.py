@@ -20,12 +20,14 @@ from lavareg._warnings import warn
 
 
 def _items(mapping: Any) -> list[Any]:
+    """List a mapping's [key, value] pairs, and raise if it has a custom ``__missing__``."""
     if hasattr(mapping, "__missing__") and type(mapping) not in (Counter, defaultdict):
         raise UnstorableError(f"A {type(mapping).__name__} makes up missing keys.")
     return [list(item) for item in mapping.items()]
 
 
 def _values(column: pd.Series) -> Any:
+    """Return a Series' data as a NumPy array, or as an extension array if it is one."""
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
@@ -81,11 +83,11 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 
 class UnstorableError(TypeError):
-    """A value has no plain form."""
+    """A value cannot be written as JSON types and arrays."""
 
 
 def encode(value: Any) -> Any:
-    """Return the plain form of a value."""
+    """Convert a value to JSON types and NumPy arrays, or raise UnstorableError."""
     if isinstance(value, np.generic):
         is_time = value.dtype.kind in "mM"
         value = pd.Index([value]).tolist()[0] if is_time else value.item()
@@ -111,7 +113,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(stored: Any) -> Any:
-    """Return the value behind a plain form."""
+    """Rebuild a value from the result of `encode`."""
     if isinstance(stored, list):
         return [decode(item) for item in stored]
     if not isinstance(stored, dict):
@@ -123,6 +125,7 @@ def decode(stored: Any) -> Any:
 
 
 def _encode_index(index: pd.Index) -> dict[str, Any]:
+    """Convert a pandas Index to a dict that keeps its names, levels, categories and zone."""
     stored: dict[str, Any] = {"names": encode(list(index.names))}
     if isinstance(index, pd.MultiIndex):
         levels = [index.get_level_values(at) for at in range(index.nlevels)]
@@ -142,7 +145,7 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
 
 
 def _zone_name(index: pd.DatetimeIndex) -> str:
-    """Find a name that pandas reads back as the same zone."""
+    """Return a name that pandas reads as the index's time zone, or warn and return "UTC"."""
     path = str(getattr(index.tz, "_filename", ""))
     offset = index[index.notna()][:1].strftime("%z").tolist()
     names = [str(index.tz)]
@@ -160,7 +163,10 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
 
 
 def _in_zone(index: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
-    """Allow for version 1, which wrote the repr of dateutil's zones."""
+    """Convert naive UTC times to a saved time zone, or warn and keep UTC if it is unknown.
+
+    Format version 1 saved dateutil's zones by their repr.
+    """
     if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", zone):
         zone = f"dateutil/{match[1]}"
     try:
@@ -174,6 +180,7 @@ def _in_zone(index: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
 
 
 def _decode_index(stored: dict[str, Any]) -> pd.Index:
+    """Rebuild a pandas Index from the result of `_encode_index`."""
     if "levels" in stored:
         index = pd.MultiIndex.from_arrays(decode(stored["levels"]))
     elif "categorical" in stored:

@@ -1,1 +1,1 @@
-"""What a formula means."""
+"""Parse formulas, evaluate their factors, and build design matrices as patsy would."""

@@ -1,4 +1,8 @@
-"""Experiments that show if a factor pools rows, hides or makes gaps, or is rounded."""
+"""Check a factor by evaluating it again on a subset of rows or on changed values.
+
+This shows if it depends on other rows, creates or fills missing values, or carries the
+rounding error of 32-bit columns.
+"""
 
 import re
 from collections import Counter
@@ -16,17 +20,22 @@ from lavareg._data.tables.table import Table
 from lavareg._types import Ints, Mask
 from lavareg._warnings import counted, warn
 
-# Rows counted by a factor's code and what it hid the gaps of, or None if it made them.
+# Rows by (factor's code, input whose missing values it filled, or None if it created them).
 MissingCounts: TypeAlias = Counter[tuple[str, str | None]]
 _MASKS = re.compile(r"(?<!np)\.(mask|where)\(")
 
 
 def _kind(values: Values) -> str:
+    """Return the ``kind`` that makes `evaluate` give the same type of values again."""
     return "levels" if isinstance(values, Levels) else "numbers"
 
 
 def probe_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> Ints:
-    """Pick evenly spaced rows, and each column's extremes and first gap."""
+    """Return the positions of a few rows on which to test a factor.
+
+    They are ``spaced`` evenly spaced rows and, for each column, its minimum, its maximum,
+    its first missing value and its first value that is not missing.
+    """
     rows = np.linspace(0, len(table) - 1, spaced).astype(int).tolist()
     for column in map(table.raw, columns):
         if column.ndim == 1:
@@ -38,13 +47,13 @@ def probe_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> I
 
 
 def _extremes(values: Values, rows: Ints | slice) -> Ints:
-    """Find, among some rows, those with the least and the greatest value."""
+    """Return the positions, within ``rows``, of a factor's least and greatest value."""
     numbers = values.codes if isinstance(values, Levels) else np.nan_to_num(values[0])
     return np.array([numbers[rows].argmin(), numbers[rows].argmax()])
 
 
 def _differences(whole: Values, part: Values, rows: Ints) -> Mask:
-    """Flag which of some rows have another value in ``part``, which holds just them."""
+    """Flag the ``rows`` where ``part``, evaluated on only those, differs from ``whole``."""
     if isinstance(part, Levels) and isinstance(whole, Levels):
         return part.codes_in(whole.distinct) != whole.codes[rows]
     apart, together = np.asarray(part), np.asarray(whole)[:, rows]
@@ -55,7 +64,10 @@ def _differences(whole: Values, part: Values, rows: Ints) -> Mask:
 
 
 def depends_on_other_rows(expression: Expression, table: Table, whole: Values) -> bool:
-    """Say whether some rows get other values when they are evaluated apart."""
+    """Return True if a factor is not row-wise, as with ``x.shift()`` or ``x - x.mean()``.
+
+    It is evaluated on a few rows alone, and compared with ``whole``, its value on all rows.
+    """
     if expression.is_elementwise:
         return False
     ends = _extremes(whole, slice(None))[:, None]
@@ -73,7 +85,13 @@ def depends_on_other_rows(expression: Expression, table: Table, whole: Values) -
 def count_missing(
     expression: Expression, table: Table, whole: Values, not_row_wise: bool, kept: Mask
 ) -> MissingCounts:
-    """Count the gaps that a factor made, and those it hid in rows that were kept."""
+    """Count the rows in which a factor creates or silently fills a missing value.
+
+    The key ``(code, None)`` counts rows where it is missing though its inputs are not, as
+    in ``np.log(-1)``. ``(code, name)`` counts ``kept`` rows where it has a value though
+    that input is missing, as in ``np.where(x, 1, 0)``. ``whole`` is its value on all
+    rows.
+    """
     counts: MissingCounts = Counter()
     if expression.is_column:
         return counts
@@ -89,7 +107,7 @@ def count_missing(
     made, checks = is_missing & complete, RuntimeChecks(len(table))
     if made.any() or (code.count("(") > 1 and not expression.is_elementwise):
         evaluate(expression, table, _kind(whole), checks=checks)
-    # A lag or a mask has gaps by design, but its log need not.
+    # A lag or a mask has missing values by design, but its log need not.
     meant = not_row_wise or NAMES_MISSING.search(code) or _MASKS.search(code)
     if not meant or (checks.invalid and "np.where(" not in code):
         counts[code, None] = int(made.sum())
@@ -107,7 +125,10 @@ def count_missing(
 def _count_filled(
     expression: Expression, table: Table, whole: Values, name: Hashable, rows: Ints
 ) -> int:
-    """Count the rows whose value would change if their gap were filled."""
+    """Count the ``rows``, all missing in column ``name``, where the factor depends on it.
+
+    The missing values are replaced by a few trial values, to see if the factor changes.
+    """
     column = table.clean(name)
     known = np.flatnonzero(column.notna())
     ends = known[_extremes(whole, known)] if len(known) else known
@@ -128,7 +149,7 @@ def _count_filled(
 
 
 def warn_of_missing(counts: MissingCounts) -> None:
-    """Report what `count_missing` found."""
+    """Warn of each factor that creates or fills missing values, from `count_missing`."""
     for (code, column), count in counts.items():
         if column is None:
             warn(

@@ -1,4 +1,4 @@
-"""The recipe that turns factors into a design matrix: patsy's columns, in its order."""
+"""Plan and build a design matrix from evaluated factors, with patsy's columns and order."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -16,19 +16,21 @@ from lavareg._data.formula.patsy_parts import Coding, pick_contrasts_for_term
 from lavareg._numerics.columns import Interaction
 from lavareg._types import Floats, Ints, Mask
 
+# patsy's choice of contrasts takes time exponential in this number.
 _MAX_CATEGORICAL_IN_A_TERM = 10
 
-# The variables multiplied in a run of columns. Each comes with None if it is numeric,
-# else with whether it is coded in full rather than against a base.
+# Part of a term with one coding, as in patsy: (variable's position, full) for each factor.
+# full is None if it is numeric, True for all its levels, and False against a base level.
 Subterm = tuple[tuple[int, bool | None], ...]
 
 
 @dataclass
 class Variable:
-    """A factor as it was in training: numeric of some width, or categorical.
+    """A factor as it was in training: numeric with ``width`` columns, or categorical.
 
-    ``seen`` flags the levels that occur in rows that were fitted, and ``shares`` has
-    their shares of the weight. ``ordered`` says that their dtype orders them.
+    ``seen`` flags the levels that occur in the sample, and ``shares`` has their shares of
+    the weight. ``ordered`` is True for an ordered dtype. ``codings`` has the contrasts in
+    use: the full-rank one under True, and the one against a base level under False.
     """
 
     expression: Expression
@@ -43,15 +45,15 @@ class Variable:
 
     @property
     def kind(self) -> str:
-        """How new values must be read."""
+        """The ``kind`` to evaluate it as on new data: "numbers" or "levels"."""
         return "numbers" if self.levels is None else "levels"
 
     def count(self, weights: Floats) -> None:
-        """Record the weight of each level in the rows that are fitted."""
+        """Set ``seen`` and ``shares`` from the total weight of each level in the sample."""
         self.seen, self.shares = weights > 0, weights / weights.sum()
 
     def misleading_levels(self) -> list[Any]:
-        """List the levels without rows that its coefficients are measured against."""
+        """List the levels that serve as a base of its contrasts but have no rows."""
         coding = self.codings.get(False)
         if coding is None or self.seen is None or self.levels is None:
             return []
@@ -61,7 +63,7 @@ class Variable:
         return [self.levels[at] for at in empty]
 
     def column_names(self, full: bool | None) -> list[str]:
-        """Name the columns that it contributes to a piece."""
+        """Name its columns, as in ``g[T.b]``. ``full`` picks the coding; None is numeric."""
         code = self.expression.code
         if full is not None:
             return [code + suffix for suffix in self.codings[full].suffixes]
@@ -72,7 +74,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Design:
-    """Variables, and the pieces of each term in the order of the columns."""
+    """The plan of a design matrix: its variables, and each term with its subterms."""
 
     variables: list[Variable]
     terms: list[tuple[Term, list[Subterm]]]
@@ -85,9 +87,11 @@ class Design:
         check_size: Callable[[int, str], None],
         last: Collection[Term] = (),
     ) -> "Design":
-        """Order and code the terms, after ``check_size`` has seen the column count.
+        """Order the terms and choose their contrasts as patsy does, to avoid redundancy.
 
-        Those that come ``last`` take no contrast away from the others.
+        ``check_size(columns, explanation)`` may raise before any contrast matrix is made.
+        Terms in ``last`` are coded after the others, whose coding they therefore do not
+        change.
         """
         position = {v.expression.code: at for at, v in enumerate(variables)}
         numeric = {v.expression.code for v in variables if v.levels is None}
@@ -117,10 +121,11 @@ class Design:
         return design
 
     def subterms(self) -> list[Subterm]:
-        """List all pieces in order."""
+        """List the subterms of all terms, in the order of the columns."""
         return [subterm for _, subterms in self.terms for subterm in subterms]
 
     def _check_size(self, check: Callable[[int, str], None]) -> None:
+        """Call ``check`` with the number of columns, and a sentence on a very wide term."""
         sizes = [v.width if v.levels is None else len(v.levels) for v in self.variables]
         if max(sizes, default=1) == 1 and all(v.levels is None for v in self.variables):
             return check(len(self.terms), "")
@@ -135,7 +140,7 @@ class Design:
         return check(sum(counts), culprit if counts[widest] > 100 else "")
 
     def columns(self) -> tuple[list[str], list[int]]:
-        """Return the column names, and the term that each belongs to."""
+        """Return the column names, and the number of the term that each belongs to."""
         names: list[str] = []
         owners: list[int] = []
         for number, (_, subterms) in enumerate(self.terms):
@@ -154,7 +159,11 @@ class Design:
         return np.array(self.columns()[1], int)
 
     def uses(self) -> Iterator[tuple[tuple[Variable, bool | None, int], ...]]:
-        """Yield each column's variables, each with its coding and which of its columns."""
+        """Yield, for each design column, a ``(variable, full, j)`` for each factor in it.
+
+        The column is the product of the j-th columns of those variables. ``full`` picks the
+        coding, as in `Variable.column_names`.
+        """
         for subterm in self.subterms():
             choices = []
             for at, full in subterm[::-1]:
@@ -167,7 +176,7 @@ class Design:
         return np.array([len(term) for term, _ in self.terms])[self.term_of_column]
 
     def interactions(self) -> list[Interaction]:
-        """List the terms of several factors, each with the columns of its margins."""
+        """List each interaction's order, its columns, and those of its lower-order terms."""
         owners = self.term_of_column
         starts = np.searchsorted(owners, np.arange(len(self.terms) + 1))
         columns = {
@@ -187,7 +196,7 @@ class Design:
         return interactions
 
     def rounding(self, of_variables: Sequence[float]) -> Floats:
-        """Return each column's relative rounding error, from those of the variables."""
+        """Return each column's relative rounding error: the sum of those of its variables."""
         errors: list[float] = []
         for subterm in self.subterms():
             error, count = 0.0, 1
@@ -200,7 +209,10 @@ class Design:
     def build(
         self, values: Sequence[Floats | Ints], rows: Ints | None, shape: tuple[int, int]
     ) -> Floats:
-        """Multiply out numbers and level codes on the chosen rows (all by default)."""
+        """Return the design matrix of the given ``shape`` for ``rows`` (None for all).
+
+        ``values`` has, for each variable, its numbers (width, n) or its level codes (n,).
+        """
         matrix = np.empty(shape[::-1])
         start = 0
         for subterm in self.subterms():
@@ -223,6 +235,10 @@ def term_name(term: Term) -> str:
 def _subterms(
     term: Term, numeric: set[str], spanned: set[Any], position: dict[str, int]
 ) -> list[Subterm]:
+    """Split a term into the subterms that patsy would code, and add them to ``spanned``.
+
+    ``spanned`` has what earlier terms cover, and ``position`` numbers the variables.
+    """
     if len(set(term) - numeric) > _MAX_CATEGORICAL_IN_A_TERM:
         raise ValueError(
             f"The term {term_name(term)} interacts more than "
@@ -236,7 +252,11 @@ def _subterms(
 
 
 def _multiply(factors: list[Floats], out: Floats) -> int:
-    """Write all products of one row from each factor, and count them."""
+    """Write the interaction of factors, each (columns, n), to the first rows of ``out``.
+
+    The first factor varies fastest, and no factors give the intercept. Returns the row
+    count.
+    """
     if len(factors) < 2:
         count = len(factors[0]) if factors else 1
         out[:count] = factors[0] if factors else 1.0

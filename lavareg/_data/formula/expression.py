@@ -1,4 +1,4 @@
-"""One factor of a formula: Python code, evaluated on clean columns."""
+"""One factor of a formula, such as ``np.log(x)``: find its names, and evaluate it."""
 
 import ast
 import builtins
@@ -62,14 +62,14 @@ _ROW_TYPES = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, pd.Index)
 
 @dataclass(frozen=True)
 class Unavailable:
-    """Stands for something in a formula that a saved model could not bring along."""
+    """Placeholder for a formula's function or object that could not be saved or loaded."""
 
     description: str
     stored: dict[str, Any]
 
 
 class NeedsState(Exception):  # noqa: N818
-    """Raised by a learner that wants the arguments of a transform, not its result."""
+    """Stops an evaluation at an untrained stateful transform, and carries its `Call`."""
 
     def __init__(self, call: Call) -> None:
         self.call = call
@@ -77,12 +77,12 @@ class NeedsState(Exception):  # noqa: N818
 
 @dataclass
 class Expression:
-    """Code with everything that it refers to.
+    """The Python code of one factor, with all that is needed to evaluate it on new data.
 
     Attributes
     ----------
     columns
-        The data that it reads.
+        The data columns that it reads.
     outside
         The caller's functions, modules and constants that it names. A part of the
         code that is constant, such as ``train.x.mean()``, is kept under its text.
@@ -106,9 +106,10 @@ class Expression:
     def bind(
         cls, code: str, table: Table, namespace: Mapping[str, Any], labels: bool = False
     ) -> "Expression":
-        """Look each name up in the data, then in the caller's namespace.
+        """Make an expression, looking up each name in the table and then in the namespace.
 
-        For ``labels``, as of a fixed effect, a level of the index will do too.
+        If ``labels``, as for a fixed effect, a name may also be a level of the table's
+        index. An unknown name raises ValueError.
         """
         if code in table and code.isidentifier():
             return cls(code, [code])
@@ -146,6 +147,7 @@ class Expression:
         return expression
 
     def _remember_categories(self, table: Table) -> None:
+        """Store the categories of columns that the code uses with ``.cat.``, ``<`` or ``>``."""
         uses_codes, uses_order = ".cat." in self.code, bool({"<", ">"} & {*self.code})
         for name in self.columns if uses_codes or uses_order else ():
             dtype = table.dtype(name)
@@ -155,6 +157,7 @@ class Expression:
                     self.categories[name] = categories, bool(dtype.ordered)
 
     def _with_training_categories(self, name: Hashable, column: pd.Series) -> pd.Series:
+        """Recode a column to its training categories, and raise ValueError for a new one."""
         categories, ordered = self.categories[name]
         if len(new := column[column.notna() & ~column.isin(categories)]):
             raise ValueError(
@@ -168,7 +171,10 @@ class Expression:
     def _fold_constants(
         self, tree: ast.Expression, table: Table, namespace: Mapping[str, Any]
     ) -> ast.Expression:
-        """Compute, once, the parts that use the caller's objects and no column."""
+        """Evaluate the parts that read no column, such as ``train.x.mean()``, into ``outside``.
+
+        Returns the tree with None in their place, so that their names are not looked up.
+        """
         own = own_names(list(ast.walk(tree)))
 
         def fold(node: ast.expr) -> ast.expr | None:
@@ -204,6 +210,10 @@ class Expression:
     def _bind_name(
         self, name: str, called: bool, table: Table, namespace: Mapping[str, Any]
     ) -> None:
+        """Add a name to ``columns`` or ``outside``, or raise ValueError if it is undefined.
+
+        A caller's variable with a value for each row is added to the table as a column.
+        """
         if name in table and not called:
             self.columns.append(name)
         elif name in namespace and (callable(namespace[name]) or not called):
@@ -224,18 +234,19 @@ class Expression:
             raise ValueError(f"{table.unknown(name)}{hint_for_name(name)}")
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out patsy's contrasts, which refuse to be pickled, and what is cached."""
+        """Leave out patsy's contrasts, which cannot be pickled, and what is cached."""
         outside = {k: None if is_contrast(v) else v for k, v in self.outside.items()}
         state = {each.name: getattr(self, each.name) for each in fields(self)}
         return state | {"outside": outside}
 
     def _quoted(self, call: Any) -> Hashable:
+        """Return the column label that the syntax node ``Q(...)`` names."""
         code = compile(ast.Expression(call.args[0]), "<formula>", "eval")
         return eval(code, dict(self.outside))
 
     @property
     def is_column(self) -> bool:
-        """Whether this is a column as it stands."""
+        """Whether the code is just a column's name, as in ``x`` or ``Q("x")``."""
         if len(self.columns) != 1:
             return False
         spellings = self.columns[0], quote(self.columns[0])
@@ -243,12 +254,13 @@ class Expression:
 
     @property
     def _scope(self) -> dict[str, Any]:
-        """Name all but the columns. Folded parts get names that Python can read."""
+        """The namespace for evaluation, without the columns: built-ins and ``outside``."""
         folded = [text for text in self.outside if not text.isidentifier()]
         named = {f"_constant_{at}": self.outside[k] for at, k in enumerate(folded)}
         return BUILT_IN | self.outside | named
 
     def _alias(self, column: Hashable) -> str:
+        """Return the identifier that stands for a column in the compiled code."""
         return f"_column_{self.columns.index(column)}"
 
     def _tree(self) -> ast.Expression:
@@ -274,6 +286,7 @@ class Expression:
 
     @cached_property
     def _compiled(self) -> dict[tuple[str, ...], Any]:
+        """A cache of compiled code, keyed by the columns that have under 64 bits."""
         return {}
 
     def evaluate(
@@ -282,7 +295,11 @@ class Expression:
         checks: RuntimeChecks,
         learn: Callable[[Call], dict[str, Any]] | None = None,
     ) -> Any:
-        """Run the code. ``learn`` gives a state to each transform that has none yet."""
+        """Run the code on a table and return its raw result. Failures raise ValueError.
+
+        ``checks`` records what happens to missing values. ``learn`` is called for the
+        state of each stateful transform that has none yet.
+        """
         if self.is_column:
             return table.clean(self.columns[0])
         for name, value in self.outside.items():
@@ -332,6 +349,7 @@ class Expression:
             raise self._failure(table, error) from error
 
     def _failure(self, table: Table, error: Exception) -> ValueError:
+        """Return a ValueError that explains why the code failed, or raise for numeric text."""
         for name in self.columns:
             column = table.clean(name)
             if isinstance(column, pd.Series) and column.dtype == object:
@@ -356,11 +374,12 @@ class Expression:
         return [kind for name in names if (kind := transform_class(scope.get(name)))]
 
     def _columns_in(self, nodes: Iterable[ast.AST]) -> list[Hashable]:
+        """List the data columns that some nodes of the syntax tree read."""
         used = {name for node in nodes for name in names_in(node)}
         return [name for name in self.columns if self._alias(name) in used]
 
     def columns_with_lags(self) -> set[tuple[Hashable, str]]:
-        """Return the columns that it reads, such that a lag differs from its column."""
+        """Return the (column, lag) pairs read, as ("x", "shift(1)") or ("x", "")."""
         if self.is_column:
             return {(self.columns[0], "")}
         column_of = {self._alias(name): name for name in self.columns}
@@ -368,17 +387,21 @@ class Expression:
         return {(column_of[alias], lag) for alias, lag in lagged if alias in column_of}
 
     def filled_columns(self) -> list[Hashable]:
-        """List the columns whose gaps the code tests for or fills."""
+        """List the columns whose missing values the code tests for or fills explicitly."""
         all_calls, scope = calls(self._tree()), self._scope
         return self._columns_in(c for c in all_calls if handles_missing(c, scope))
 
     def options_read_rows(self) -> bool:
-        """Say whether an option is computed from the data, as in ``df=x.nunique()``."""
+        """Return True if an option reads the data, as in ``bs(x, df=x.nunique())``."""
         return bool(self._columns_in(options_of(self._tree(), self._scope)))
 
     @cached_property
     def is_elementwise(self) -> bool:
-        """Whether it is built only of steps that keep rows apart and keep their gaps."""
+        """Whether its syntax alone shows it to be row-wise, so that no test is needed.
+
+        That is so if it has only operators, NumPy ufuncs, ``C``, ``I`` and built-in
+        transforms.
+        """
         if self.is_column:
             return True
         tree, scope = self._tree(), self._scope
@@ -413,13 +436,13 @@ def _pass_data_by_position(call: ast.Call, scope: Mapping[str, Any]) -> None:
 
 
 def _is_constant(value: Any) -> bool:
-    """Tell a value from a step towards one, such as a method or ``data.groupby(...)``."""
+    """Return True for a finished value, and False for a method, iterator or groupby."""
     if library_of(value) == "pandas":
         return pd.api.types.is_scalar(value) or hasattr(type(value), "shape")
     return not callable(value) and not isinstance(value, Iterator)
 
 
 def _own_copy(value: Any) -> Any:
-    """Copy what its owner might edit later, or what a look-up would add to."""
+    """Return a shallow copy of a mutable container or array, and anything else as it is."""
     editable = isinstance(value, (dict, MutableSequence, MutableSet, *_ROW_TYPES))
     return copy.copy(value) if editable else value

@@ -1,4 +1,7 @@
-"""What to write instead of the formula syntax of R, Stata, fixest and linearmodels."""
+"""Parse a formula into terms, with patsy's operators plus ``.``, ``|`` and instruments.
+
+Errors give a hint where the syntax is that of R, Stata, fixest or linearmodels.
+"""
 
 import ast
 import keyword
@@ -38,9 +41,11 @@ _TEXT_HINTS = {
     r"\|\|": _EFFECTS,
     r"^\[.*~": "For instruments, write lava_iv('y ~ controls | d ~ instruments', data).",
 }
+# Stops a formula such as .**5 before its expansion exhausts memory.
 MAX_TERMS = 200_000
 # The code of each factor in an interaction; the empty term is the intercept.
 Term: TypeAlias = tuple[str, ...]
+# Brackets nested more deeply could overflow Python's own parser.
 MAX_DEPTH = 100
 _TOKEN = re.compile(
     r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"""
@@ -52,21 +57,21 @@ _Token = tuple[bool, str]
 
 
 def hint_for_name(name: str, called: bool = False) -> str:
-    """Say what to write for a name that is not defined, as a sentence or ''."""
+    """Suggest our syntax for an undefined name such as R's ``factor``, or return ""."""
     if name in _HINTS:
         return f" {_HINTS[name]}"
     return f" Did you mean np.{name}?" if called and hasattr(np, name) else ""
 
 
 def hint_for_text(text: str) -> str:
-    """Say what to write for text that is not Python, as a sentence or ''."""
+    """Suggest our syntax for text that is not Python, such as ``%in%``, or return ""."""
     return "".join(
         f" {hint}" for key, hint in _TEXT_HINTS.items() if re.search(key, text)
     )
 
 
 def check_fixed_effect_syntax(code: str, columns: Collection[Hashable]) -> None:
-    """Refuse fixest's ``a^b`` and ``a[x]``, which Python reads as something else."""
+    """Raise ValueError for fixest's ``a^b`` and ``a[x]``, which mean other things in Python."""
     body = ast.parse(code, mode="eval").body
     if isinstance(body, ast.BinOp) and isinstance(body.op, ast.BitXor):
         raise ValueError(f"Write the fixed effect {code} with : in place of ^.")
@@ -89,9 +94,9 @@ def _too_many() -> ValueError:
 class Terms:
     """An ordered set of terms, in which ``a:b`` and ``b:a`` are the same.
 
-    ``intercept`` is None until the formula asks for one or removes it. ``number``
-    is set while the value is still a bare numeral, which some operators treat
-    specially. Operators consume their operands.
+    ``intercept`` is None until the formula asks for one or removes it. ``number`` is set
+    while the value is still a bare numeral, as in ``- 1`` or ``**2``. Operators may
+    modify their operands.
     """
 
     members: dict[frozenset[str], Term] = field(default_factory=dict)
@@ -100,16 +105,16 @@ class Terms:
 
     @classmethod
     def of(cls, factors: Iterable[str]) -> "Terms":
-        """Return main effects."""
+        """Return one main-effect term for each factor."""
         return cls({frozenset((code,)): (code,) for code in factors})
 
     @classmethod
     def numeral(cls, text: str) -> "Terms":
-        """Return ``0``, ``1`` or a power."""
+        """Return the operand for a number: 1 adds the intercept, and 0 removes it."""
         return cls(intercept={"0": False, "1": True}.get(text), number=text)
 
     def checked(self) -> "Terms":
-        """Refuse a numeral that is being used as a term."""
+        """Return self, but raise ValueError for a bare number other than 0 or 1."""
         if self.number not in (None, "0", "1"):
             raise ValueError(
                 f"The formula uses the number {self.number} as a term. Only 0, 1 and "
@@ -124,20 +129,20 @@ class Terms:
             raise _too_many()
 
     def plus(self, other: "Terms") -> "Terms":
-        """Apply ``+``."""
+        """Return ``self + other``: the union of the terms."""
         self._extend(other)
         decides = other.intercept or other.number == "0"
         return Terms(self.members, other.intercept if decides else self.intercept)
 
     def minus(self, other: "Terms") -> "Terms":
-        """Apply ``-``."""
+        """Return ``self - other``: the terms that are not in ``other``."""
         for key in other.members:
             self.members.pop(key, None)
         decides = other.intercept or other.number == "0"
         return Terms(self.members, not other.intercept if decides else self.intercept)
 
     def interact(self, other: "Terms") -> "Terms":
-        """Apply ``:``."""
+        """Return ``self:other``: the product of each term with each of ``other``."""
         if self.intercept or other.intercept:
             raise ValueError("The intercept (1) cannot be part of an interaction.")
         if len(self.members) * len(other.members) > 10 * MAX_TERMS:
@@ -155,18 +160,18 @@ class Terms:
         return Terms(product)
 
     def cross(self, other: "Terms") -> "Terms":
-        """Apply ``*``."""
+        """Return ``self * other``, which is ``self + other + self:other``."""
         product = self.interact(other)
         return Terms(self.members).plus(Terms(other.members)).plus(product)
 
     def nest(self, other: "Terms") -> "Terms":
-        """Apply ``/``."""
+        """Return ``self / other``: ``(a + b) / c`` is ``a + b + a:b:c``."""
         outer = tuple(dict.fromkeys(c for term in self.members.values() for c in term))
         product = Terms({frozenset(outer): outer}, self.intercept).interact(other)
         return Terms(self.members).plus(product)
 
     def power(self, other: "Terms") -> "Terms":
-        """Apply ``**``."""
+        """Return ``self ** k``: all interactions of up to k terms, where ``other`` is k."""
         if not (other.number or "").isdigit() or int(other.number or 0) < 1:
             raise ValueError(
                 "In a formula ** needs a positive whole number and means interactions "
@@ -184,7 +189,7 @@ class Terms:
 
 
 def warn_if_no_effect(operator: str, left: Terms, right: Terms) -> None:
-    """Point out an operator that changes nothing, as arithmetic was probably meant."""
+    """Warn of an operator that changes no term, as in ``x**2`` for ``I(x**2)``."""
     if len(left.members) == 1 and operator == "**" and right.number not in (None, "1"):
         other = str(right.number)
     elif len(right.members) == 1 and (
@@ -213,13 +218,16 @@ _BINARY: dict[str, tuple[int, Callable[[Terms, Terms], Terms]]] = {
 }
 _SEPARATORS = frozenset((*_BINARY, "~", ")"))
 
-# Is shown each binary operator with its operands.
+# A callback that gets each binary operator with its operands.
 Observer = Callable[[str, Terms, Terms], None]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula cut at ``~`` and ``|``. Its regressors wait for the meaning of ``.``."""
+    """A formula split at ``~`` and ``|``, into outcome, fixed effects and treatment.
+
+    The regressors and instruments stay as tokens, since ``.`` needs the table to expand.
+    """
 
     outcome: str
     absorbed: list[Term]
@@ -232,23 +240,30 @@ class Formula:
         return _factors([*self._right, *self._instruments])
 
     def beside_dot(self) -> list[Term]:
-        """List the controls if ``.`` stands for the instruments, and the other way round."""
+        """List the terms that ``.`` must leave out.
+
+        They are the instruments if ``.`` is among the controls, else the controls' factors.
+        """
         if self.dot_is_for_controls:
             return self.instruments(list)
         return [(code,) for code in _factors(self._right)]
 
     @property
     def dot_is_for_controls(self) -> bool:
-        """Whether ``.`` stands right after the first ``~``."""
+        """Whether ``.`` appears among the regressors that follow the first ``~``."""
         return (True, ".") in self._right
 
     def regressors(self, dot: Callable[[], list[str]], seen: Observer) -> list[Term]:
-        """Expand the right-hand side; the intercept, if any, is an empty first term."""
+        """Expand the right-hand side into terms. The intercept is an empty first term.
+
+        ``dot()`` lists the factors for ``.``. Without a ``.``, ``seen`` is called for
+        each operator.
+        """
         terms = _evaluate(self._right, dot, None if self.dot_is_for_controls else seen)
         return [()] * (terms.intercept is not False) + list(terms.members.values())
 
     def instruments(self, dot: Callable[[], list[str]]) -> list[Term]:
-        """Expand the instruments, if any."""
+        """Expand the instruments into terms, with ``dot()`` listing the factors for ``.``."""
         if (True, ".") in self._right and (True, ".") in self._instruments:
             raise ValueError(
                 "'.' can stand for the controls or for the instruments, but not for both. "
@@ -259,12 +274,13 @@ class Formula:
 
 
 def _factors(tokens: Sequence[_Token]) -> list[str]:
+    """List the code of each factor among the tokens, skipping numbers and ``.``."""
     operands = (_operand(text, list) for is_operand, text in tokens if is_operand)
     return [term[0] for terms in operands for term in terms.members.values()]
 
 
 def is_bare(name: Hashable) -> bool:
-    """Say whether Python reads this column name back as itself."""
+    """Return True if a column name can be written in a formula without ``Q()``."""
     return (
         isinstance(name, str)
         and name.isidentifier()
@@ -274,7 +290,7 @@ def is_bare(name: Hashable) -> bool:
 
 
 def quote(name: Hashable) -> str:
-    """Write a column name as a formula would."""
+    """Write a column name for a formula: ``x`` as it is, but ``a b`` as ``Q('a b')``."""
     if isinstance(name, np.generic) and name.dtype.kind not in "mM":
         name = name.item()
     return str(name) if is_bare(name) else f"Q({name!r})"
@@ -330,6 +346,7 @@ def parse(formula: str, instrumented: bool = False) -> Formula:
 
 
 def _open_brackets(tokens: list[_Token]) -> int:
+    """Count the grouping brackets that the tokens leave open."""
     return tokens.count((False, "(")) - tokens.count((False, ")"))
 
 
@@ -351,7 +368,7 @@ def _treatment(formula: str, cuts: str, parts: list[list[_Token]]) -> Term:
 
 
 def parse_terms(text: str) -> list[frozenset[str]]:
-    """Return the factors of each term however it is spaced; none if it cannot be read."""
+    """Expand text such as ``"a*b"`` into each term's set of factors, or [] if it is invalid."""
     try:
         return list(_evaluate(list(_tokens(text)), _no_dot).members)
     except ValueError:
@@ -359,11 +376,12 @@ def parse_terms(text: str) -> list[frozenset[str]]:
 
 
 def _no_dot() -> list[str]:
+    """Raise ValueError, as the expansion of a ``.`` where none is allowed."""
     raise ValueError("In a formula, '.' can only stand among the regressors.")
 
 
 def _tokens(formula: str) -> Iterator[_Token]:
-    """Yield operators, and the stretches of Python between them."""
+    """Yield (False, text) for each operator or bracket, and (True, code) for each operand."""
     grouping = inside = 0
     start = end = None
     for match in _TOKEN.finditer(formula):
@@ -397,6 +415,7 @@ def _tokens(formula: str) -> Iterator[_Token]:
 
 
 def _operand(text: str, dot: Callable[[], list[str]]) -> Terms:
+    """Convert one operand, a number, ``.`` or a factor's Python code, into terms."""
     if text.isidentifier():
         return Terms({frozenset((text,)): (text,)})
     if text == ".":
@@ -419,7 +438,12 @@ def _operand(text: str, dot: Callable[[], list[str]]) -> Terms:
 def _evaluate(
     tokens: list[_Token], dot: Callable[[], list[str]], seen: Observer | None = None
 ) -> Terms:
-    """Apply operators by precedence, with stacks where patsy recurses."""
+    """Expand tokens into terms, applying the formula operators by precedence.
+
+    ``dot()`` lists the factors for ``.``, and ``seen`` is called before each binary
+    operator but ``+``. Stacks replace patsy's recursion, which overflows on long
+    formulas.
+    """
     values: list[Terms] = []
     waiting: list[tuple[int, str]] = []
 

@@ -1,4 +1,4 @@
-"""Everything taken from patsy that its manual does not promise. Hence ``patsy<2``."""
+"""Contrast coding, and all use of patsy's undocumented internals (hence ``patsy<2``)."""
 
 import re
 from collections.abc import Sequence
@@ -34,7 +34,10 @@ def transform_class(function: object) -> Any:
 def moment_state(
     kind: Any, count: int, mean: Floats, squares: Floats
 ) -> dict[str, Any]:
-    """Write moments as patsy keeps them; it would add them up one row at a time."""
+    """Return the attributes of patsy's ``center`` or ``standardize`` for these moments.
+
+    ``squares`` has the centred sums of squares. patsy would add them up one row at a time.
+    """
     if kind is Center:
         return {"_sum": mean, "_count": 1}
     return {"current_n": count, "current_mean": mean, "current_M2": squares}
@@ -60,12 +63,12 @@ class AllLevels:
 
 
 def is_contrast(value: object) -> bool:
-    """Spot a contrast. It resists pickling, and is not needed once levels are coded."""
+    """Return True for a patsy contrast, such as ``Sum`` or a ``ContrastMatrix``."""
     return hasattr(value, "code_with_intercept") or isinstance(value, ContrastMatrix)
 
 
 def _warn_of_base_by_position(name: str, levels: list[Any], contrast: Any) -> None:
-    """Warn if patsy takes a number for a position, where it looks like a level."""
+    """Warn if the 2 in ``Treatment(2)`` is read as a position, though levels look numeric."""
     base = getattr(contrast, "reference", getattr(contrast, "omit", None))
     if not isinstance(base, int) or base in levels:
         return
@@ -79,14 +82,18 @@ def _warn_of_base_by_position(name: str, levels: list[Any], contrast: Any) -> No
 
 @dataclass(frozen=True)
 class Coding:
-    """Column suffixes, with a levels x columns matrix or the level each one marks."""
+    """How a categorical factor becomes columns, with a name suffix for each column.
+
+    ``values`` is the contrast matrix (levels, columns) or, for plain dummies, the level
+    that each column indicates (columns,).
+    """
 
     suffixes: list[str]
     values: Floats | Ints
 
     @classmethod
     def of(cls, name: str, levels: list[Any], contrast: Any, full: bool) -> "Coding":
-        """Ask patsy for the contrast, and keep dummies in their compact form."""
+        """Get a contrast's coding from patsy: of ``full`` rank, or without a base level."""
         try:
             coded = code_contrast_matrix(full, tuple(levels), contrast, Treatment)
         except (PatsyError, AttributeError) as error:
@@ -104,9 +111,9 @@ class Coding:
         return cls(list(coded.column_suffixes), values)
 
     def expand(self, codes: Ints, shares: Floats | None) -> Floats:
-        """Return the coded columns, one in each row of the result.
+        """Turn level codes (n,) into the factor's design columns, shape (columns, n).
 
-        A negative code stands for the mean over the levels, by their shares.
+        A negative code gets the mean over the levels, weighted by their ``shares``.
         """
         dummies = self.values.ndim == 1
         columns = self.values[:, None] == codes if dummies else self.values.T[:, codes]

@@ -1,4 +1,8 @@
-"""Reading a factor's Python code."""
+"""Inspect a factor's syntax tree, and compile it with runtime checks.
+
+The checks keep a missing value missing through comparisons, avoid integer overflow,
+compare 32-bit columns in 32 bits, and catch operators that R uses differently.
+"""
 
 import ast
 import contextlib
@@ -17,7 +21,7 @@ from lavareg._types import Mask
 from lavareg._warnings import warn
 
 # Only the name tells x.fillna(1) from np.where(x, 1, 0): on 0 and 1 they act alike.
-# A way of mending that is missing here costs a warning, never a wrong number.
+# A way of filling that is not listed here costs a warning, never a wrong number.
 _TESTS_FOR_MISSING = re.compile("(is|not)(na|null|nan|finite)")
 _FILLS_MISSING = re.compile(
     ".*fill.*|nan_to_num|na|na_value|dummy_na|combine_first|interpolate|fmax|fmin"
@@ -32,7 +36,7 @@ _OPERATORS = {
     ast.BitOr: "or_",
     ast.BitXor: "xor",
 }
-# These turn a gap into a value that is not a truth value, and are dropped like one.
+# These turn a missing value into a number or text. Such rows stay missing.
 _RECODES = ("astype", "digitize")
 
 
@@ -51,6 +55,7 @@ def free_names(tree: ast.AST) -> Iterator[tuple[ast.Name, bool]]:
 
 
 def _defined_by(node: ast.AST) -> set[str]:
+    """Return the names bound by a lambda's arguments, a comprehension's targets or ``:=``."""
     if isinstance(node, ast.Lambda):
         return own_names(list(ast.walk(node.args)))
     binders = getattr(node, "generators", None) or [
@@ -60,19 +65,19 @@ def _defined_by(node: ast.AST) -> set[str]:
 
 
 def own_names(nodes: list[ast.AST]) -> set[str]:
-    """Return the names that lambdas and comprehensions define."""
+    """Return the names that are parameters or assignment targets among the nodes."""
     own = {node.arg for node in nodes if isinstance(node, ast.arg)}
     names = (node for node in nodes if isinstance(node, ast.Name))
     return own | {node.id for node in names if isinstance(node.ctx, ast.Store)}
 
 
 def names_in(tree: ast.AST) -> set[str]:
-    """Return the free names that are not called."""
+    """Return the variables that code reads, without functions that it calls or its locals."""
     return {node.id for node, called in free_names(tree) if not called}
 
 
 def names_with_lags(node: ast.AST, lag: str = "") -> Iterator[tuple[str, str]]:
-    """Yield each name with the ``.shift()`` calls that move it to other rows, or ''."""
+    """Yield (name, lag) for each name: ``x.shift(2)`` gives "shift(2)", and ``x`` gives ""."""
     if isinstance(node, ast.Name):
         yield node.id, lag
     if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "shift":
@@ -84,7 +89,7 @@ def names_with_lags(node: ast.AST, lag: str = "") -> Iterator[tuple[str, str]]:
 
 
 def calls(tree: ast.AST) -> list[ast.Call]:
-    """List the calls in some code."""
+    """List all call nodes in a syntax tree."""
     return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
 
 
@@ -94,14 +99,14 @@ def called_name(call: ast.Call) -> str:
 
 
 def is_quote(node: ast.AST) -> bool:
-    """Say whether a node is ``Q(name)``."""
+    """Return True if a node is ``Q(name)``."""
     if not isinstance(node, ast.Call):
         return False
     return len(node.args) == 1 and getattr(node.func, "id", "") == "Q"
 
 
 def resolve(node: ast.AST, scope: Mapping[str, Any]) -> Any:
-    """Return what a name or a module's attribute stands for, or None."""
+    """Return the object that a node such as ``f`` or ``np.log`` names in ``scope``, or None."""
     if isinstance(node, ast.Attribute):
         owner = resolve(node.value, scope)
         return getattr(owner, node.attr, None) if isinstance(owner, type(ast)) else None
@@ -109,7 +114,11 @@ def resolve(node: ast.AST, scope: Mapping[str, Any]) -> Any:
 
 
 def replaced(node: Any, swap: Callable[[ast.expr], ast.expr | None]) -> Any:
-    """Replace, in place, each outermost expression for which ``swap`` gives another."""
+    """Rewrite a syntax tree in place, and return it.
+
+    Where ``swap`` returns a node, that replaces the expression. Where it returns None, the
+    expression's children are tried.
+    """
     if isinstance(node, ast.expr) and (other := swap(node)) is not None:
         return other
     for name, value in ast.iter_fields(node):
@@ -123,7 +132,10 @@ def replaced(node: Any, swap: Callable[[ast.expr], ast.expr | None]) -> Any:
 
 
 def _identifiers_in(call: ast.Call, scope: Mapping[str, Any]) -> set[str]:
-    """Return a call's name and keywords, and the names used by its functions."""
+    """Return a call's name and keywords, and the names used by the functions in it.
+
+    "fill" is added for a ``replace`` of NaN.
+    """
     words = {called_name(call), *(keyword.arg or "" for keyword in call.keywords)}
     for node in call.func, *call.args:
         words.add(getattr(node, "attr", ""))
@@ -141,12 +153,15 @@ def _identifiers_in(call: ast.Call, scope: Mapping[str, Any]) -> set[str]:
 
 
 def tests_for_missing(call: ast.Call) -> bool:
-    """Say whether a call is a test for gaps."""
+    """Return True for a call named like ``isna``, ``notnull``, ``isnan`` or ``isfinite``."""
     return bool(_TESTS_FOR_MISSING.fullmatch(called_name(call)))
 
 
 def handles_missing(call: ast.Call, scope: Mapping[str, Any]) -> bool:
-    """Say whether a call, or a function of the user's in it, tests for gaps or fills them."""
+    """Return True if a call, or a user's function in it, tests for or fills missing values.
+
+    This is judged by names such as ``isna`` and ``fillna``.
+    """
     words = _identifiers_in(call, scope)
     return any(
         _TESTS_FOR_MISSING.fullmatch(w) or _FILLS_MISSING.fullmatch(w) for w in words
@@ -154,14 +169,15 @@ def handles_missing(call: ast.Call, scope: Mapping[str, Any]) -> bool:
 
 
 class RuntimeChecks:
-    """What one evaluation passes through, and what it notices.
+    """The hooks that a compiled factor calls while it runs, and what they record.
 
     Attributes
     ----------
     missing
-        The rows in which a gap was turned into True or False.
+        The rows in which a missing value became True or False, or was cast or binned.
+        The factor is set to missing there.
     made_value_of_missing
-        The rows in which the user's code, or ``np.where``, made a value of a gap.
+        The rows in which the user's function, or ``np.where``, gave a value for a missing one.
     summarised
         Whether a column was reduced to one value, as by ``x.mean()``.
     invalid
@@ -174,20 +190,20 @@ class RuntimeChecks:
         self.summarised = self.invalid = False
 
     def note_invalid(self, *_: Any) -> None:
-        """Serve as NumPy's error callback."""
+        """Set ``invalid``. NumPy calls this on an invalid floating-point operation."""
         self.invalid = True
 
     def _is_column(self, value: Any) -> bool:
         return getattr(value, "shape", None) == self.missing.shape
 
     def note_missing(self, value: Any) -> Any:
-        """Note the gaps in a column that is being compared."""
+        """Add the missing rows of a comparison's operand to ``missing``, and return it."""
         if self._is_column(value):
             self.missing |= np.asarray(pd.isna(value))
         return value
 
     def decided(self, value: Any) -> Any:
-        """Make a comparison plain, where its gaps are noted already."""
+        """Convert a nullable comparison result to bool, if its NA rows are in ``missing``."""
         if self._is_column(value) and isinstance(value.dtype, pd.BooleanDtype):
             noted = self.missing[np.asarray(value.isna())].all()
             return value.fillna(False).astype(bool) if noted else value
@@ -196,10 +212,11 @@ class RuntimeChecks:
     def call(
         self, about: tuple[str, Any, bool], function: Any, /, *args: Any, **kwargs: Any
     ) -> Any:
-        """Call a function, a method or an operator.
+        """Return ``function(*args, **kwargs)``, and record the missing values that it loses.
 
-        ``about`` has its name, a flag for its owner and each argument whose gaps
-        count, and whether it only computes an option of ``C()`` or a transform.
+        ``about`` has the function's name, a flag for its owner and each argument whose
+        missing values count, and whether it only computes an option of ``C()`` or a
+        transform.
         """
         name, watched, is_option = about
         operands = getattr(function, "__self__", None), *args
@@ -213,7 +230,7 @@ class RuntimeChecks:
             return value
         pairs = zip(operands, watched, strict=False)
         counted = [o for o, counts in pairs if counts and self._is_column(o)]
-        # What the user's own code makes of a gap may be meant, so it is only reported.
+        # What the user's own code makes of a missing value may be meant, so only warn.
         own = any(map(callable, args)) or _is_users(function)
         if name in _RECODES or (_kind(value) == "b" and not own):
             for each in counted:
@@ -225,7 +242,11 @@ class RuntimeChecks:
     def operate(
         self, name: str, watched: Any, bare: bool, left: Any, right: Any
     ) -> Any:
-        """Apply an operator, and refuse what other languages mean by it."""
+        """Apply ``operator.<name>`` through `call`, but raise for R's ``x^2`` or ``1|g``.
+
+        ``watched`` flags the operands whose missing values count. ``bare`` is True if the
+        operation is the whole factor or has a constant on its left.
+        """
         kinds = _kind(left) + _kind(right)
         if name == "xor" and _kind(left) != "b":
             raise ValueError(
@@ -247,7 +268,12 @@ class RuntimeChecks:
         return self.call(about, getattr(operator, name), left, right)
 
     def as_given(self, value: Any, narrow: Callable[[], Any]) -> Any:
-        """Take decisions, such as ``x == 0.1`` or a floor, in the column's precision."""
+        """Correct a comparison or rounding of a 32-bit column to its result in 32 bits.
+
+        ``value`` was computed in 64 bits, where ``x == 0.1`` fails, and ``narrow()``
+        computes it in the column's own precision. That wins where both are whole numbers
+        and differ.
+        """
         if not self._is_column(value) or _kind(value) not in "biuf":
             return value
         wide = _floats(value)
@@ -265,6 +291,7 @@ class RuntimeChecks:
 
 
 def _is_users(function: Any) -> bool:
+    """Return True for a Python function that is not from NumPy or pandas."""
     library = str(getattr(function, "__module__", "")).partition(".")[0]
     return isinstance(function, FunctionType) and library not in ("numpy", "pandas")
 
@@ -284,12 +311,13 @@ def _floats(value: Any) -> Any:
 
 
 def _is_logical(value: Any) -> bool:
+    """Return True for an array of booleans, or of integers that are all 0 or 1."""
     kind = _kind(value)
     return kind == "b" or (kind in "iu" and {*np.unique(value)} <= {0, 1})
 
 
 def _call_without_overflow(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """Compute with integers, unless they would wrap round or cannot hold the result."""
+    """Call a function, and use float arguments instead if integers overflow or raise."""
 
     def widened(each: Any) -> Any:
         return each.astype(float) if _kind(each) in "iu" and np.ndim(each) else each
@@ -318,12 +346,12 @@ def _call_without_overflow(function: Any, args: Any, kwargs: dict[str, Any]) -> 
 
 
 def is_stateful(call: ast.Call, scope: Mapping[str, Any]) -> bool:
-    """Say whether a call is one of ``center``, ``bs`` and their like."""
+    """Return True for a call of a stateful transform, such as ``center`` or ``bs``."""
     return transform_class(scope.get(getattr(call.func, "id", ""))) is not None
 
 
 def options_of(tree: ast.AST, scope: Mapping[str, Any]) -> list[ast.AST]:
-    """List the arguments of ``C()`` and of transforms that count only in training."""
+    """List the non-data arguments of ``C()`` and of transforms, such as ``df=4``."""
     options: list[ast.AST] = []
     for call in calls(tree):
         marks = getattr(call.func, "id", "") == "C"
@@ -334,6 +362,7 @@ def options_of(tree: ast.AST, scope: Mapping[str, Any]) -> list[ast.AST]:
 
 
 def _check_node(name: str, *args: Any, keywords: Any = ()) -> ast.expr:
+    """Return the syntax node for the call ``_checks.<name>(*args, **keywords)``."""
     function = ast.Attribute(ast.Name("_checks", ast.Load()), name, ast.Load())
     nodes = [arg if isinstance(arg, ast.expr) else ast.Constant(arg) for arg in args]
     return ast.Call(function, nodes, list(keywords))
@@ -342,11 +371,12 @@ def _check_node(name: str, *args: Any, keywords: Any = ()) -> ast.expr:
 def compile_with_checks(
     tree: ast.Expression, scope: Mapping[str, Any], narrow: Collection[str]
 ) -> Any:
-    """Compile code with calls to ``_checks`` added.
+    """Compile a factor so that its calls and operators go through `RuntimeChecks`.
 
-    Each of the ``narrow`` columns has a twin in its own precision, with a suffix.
+    The code expects an instance named ``_checks``. For each name in ``narrow``, a column of
+    under 64 bits, it also expects a copy in that precision, named with the suffix AS_GIVEN.
     """
-    # Code that tests a column for gaps has its own plan for them.
+    # Code that tests a column for missing values handles them itself.
     tests = filter(tests_for_missing, calls(tree))
     tested = {name for call in tests for name in names_in(call)} - set(scope)
     options = {id(n) for each in options_of(tree, scope) for n in ast.walk(each)}
@@ -399,7 +429,11 @@ def compile_with_checks(
 def _in_own_precision(
     node: ast.expr, scope: Mapping[str, Any], narrow: Collection[str]
 ) -> ast.expr | None:
-    """Return a lambda that computes a node as pandas would, if that could differ."""
+    """Return the node for a lambda that evaluates ``node`` on the original 32-bit columns.
+
+    Return None if it reads none of those (``narrow``), is ``C()`` or ``I()``, or has a
+    transform.
+    """
     if isinstance(node, ast.Call) and called_name(node) in ("C", "I"):
         return None
     learns = any(is_stateful(call, scope) for call in calls(node))

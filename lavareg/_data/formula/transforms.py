@@ -1,4 +1,8 @@
-"""Orthogonal polynomials that remember the training data, as R's ``poly`` does."""
+"""Stateful transforms: our ``poly()``, and calling any of them despite missing values.
+
+A stateful transform, such as ``center`` or ``bs``, learns from the training data, and
+applies what it learnt to new data.
+"""
 
 import inspect
 from dataclasses import dataclass
@@ -16,6 +20,7 @@ from lavareg._data.tables.columns import as_floats
 from lavareg._data.tables.limits import require_memory
 from lavareg._types import Floats, Mask
 
+# Larger values are surely mistakes, and would be slow or exhaust memory.
 MAX_DEGREE = 30
 MAX_SPLINE_COLUMNS = 2000
 
@@ -25,7 +30,12 @@ def _poly_numbers(x: Any) -> Floats:
 
 
 def _recurrence(nodes: Floats, weights: Floats, steps: int) -> tuple[Floats, Floats]:
-    """Run Lanczos's three-term recurrence, until the nodes are used up."""
+    """Return the recurrence coefficients of the polynomials orthonormal on weighted nodes.
+
+    They are a (k,) and b (k - 1,) in ``b[j] p[j+1] = (x - a[j]) p[j] - b[j-1] p[j-1]``,
+    by the Lanczos method. k is ``steps``, or the number of distinct nodes if that is
+    less.
+    """
     mean = weights @ nodes / weights.sum()
     nodes = nodes - mean
     basis, centres = [np.sqrt(weights / weights.sum())], []
@@ -47,27 +57,28 @@ class Poly:
     """``poly(x, degree, raw=False)``: columns of unit length, orthogonal in training.
 
     The rows seen are kept as a Gauss rule of ``degree + 1`` weighted nodes. It has all
-    the moments that the polynomials depend on, so that blocks of rows merge exactly.
+    the moments that the polynomials depend on, so that chunks of rows merge exactly.
     """
 
     def __init__(self) -> None:
         self.degree, self.nodes, self.weights = 0, np.zeros(0), np.zeros(0)
 
     def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
-        """Take in some rows."""
+        """Add a chunk of training values to the state, as patsy's protocol asks."""
         if np.ndim(x) != 1 or np.ndim(degree):
             raise ValueError("poly() takes one column. Write poly(a, 2) * poly(b, 2)")
         self.degree = whole("The degree of poly()", degree, 1, MAX_DEGREE)
         self._add(_poly_numbers(x), np.ones(len(x)))
 
     def merge(self, other: "Poly") -> "Poly":
-        """Return the transform of the rows of both."""
+        """Return the transform that is trained on the rows of both."""
         merged = Poly()
         vars(merged).update(vars(self))
         merged._add(other.nodes, other.weights)
         return merged
 
     def _add(self, nodes: Floats, weights: Floats) -> None:
+        """Add weighted points, and reduce all to a Gauss rule of ``degree + 1`` nodes."""
         nodes, weights = np.append(self.nodes, nodes), np.append(self.weights, weights)
         centres, norms = _recurrence(nodes, weights, self.degree + 1)
         self.nodes, vectors = centres, np.ones((1, 1))
@@ -79,7 +90,7 @@ class Poly:
         """Finish learning, which needs no further step."""
 
     def transform(self, x: Any, degree: int = 1, raw: bool = False) -> Floats:
-        """Return one column for each degree from 1 up."""
+        """Return the polynomials of degrees 1 to ``degree``, or the powers if ``raw``."""
         x = _poly_numbers(x)
         if flag("raw", raw):
             return x[:, None] ** np.arange(1, self.degree + 1)
@@ -100,10 +111,12 @@ poly = stateful_transform(Poly)
 
 @dataclass(frozen=True)
 class Call:
-    """A call of a transform, with its row-wise arguments cut to the usable rows.
+    """One call of a stateful transform, such as ``bs(x, df=4)``, on its usable rows.
 
-    ``blank`` is what the other rows get: NaN for a gap, infinity for an infinite
-    input, so that each is reported as what it was.
+    ``kind`` is the transform's class. ``usable`` flags the rows without missing or
+    infinite input, and ``args`` has only those. The other rows get ``blank``: NaN for a
+    missing input and infinity for an infinite one, so that each is reported as what it
+    was.
     """
 
     kind: Any
@@ -114,7 +127,7 @@ class Call:
 
     @classmethod
     def of(cls, kind: Any, args: Any, kwargs: dict[str, Any], nobs: int) -> "Call":
-        """Take a call apart."""
+        """Record a call, removing rows with missing or infinite values from its arguments."""
         usable, blank = np.ones(nobs, bool), np.full(nobs, np.inf)
         row_wise = [np.shape(a)[:1] == (nobs,) and hasattr(a, "ndim") for a in args]
         for arg in (arg for arg, cut in zip(args, row_wise, strict=True) if cut):
@@ -134,14 +147,14 @@ class Call:
         return cls(kind, list(args), kwargs, usable, blank)
 
     def moments(self) -> tuple[int, Floats, Floats]:
-        """Return the count, the means and the sums of squares about them."""
+        """Return the data argument's row count, column means and centred sums of squares."""
         values = np.asarray(self.args[0] if self.args else self.kwargs["x"], float)
         values = values[:, None] if values.ndim == 1 else values
         mean = values.sum(axis=0) / max(1, len(values))
         return len(values), mean, np.square(values - mean).sum(axis=0)
 
     def check_size(self) -> None:
-        """Refuse an absurd spline before patsy allocates it."""
+        """Raise if a spline's ``df`` or ``degree`` is too large, before patsy allocates it."""
         if not self.kind.__module__.startswith("patsy"):
             return
         names = list(inspect.signature(self.kind.transform).parameters)[1:]
@@ -152,7 +165,7 @@ class Call:
                 require_memory(len(self.usable), int(float(size)))
 
     def learn(self) -> dict[str, Any]:
-        """Return the state that the transform takes from these rows."""
+        """Train the transform on these rows, and return its attributes as the state."""
         if self.kind in MOMENT_TRANSFORMS:
             return moment_state(self.kind, *self.moments())
         self.check_size()
@@ -163,7 +176,7 @@ class Call:
         return vars(transform)
 
     def apply(self, state: dict[str, Any], index: pd.Index) -> Any:
-        """Transform the usable rows, and put the others back as blanks."""
+        """Transform the usable rows with a learnt state, and give the others NaN or inf."""
         if not self.usable.any():
             return pd.Series(self.blank, index)
         transform = self.kind()

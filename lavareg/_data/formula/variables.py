@@ -1,4 +1,4 @@
-"""The value of a factor on some rows: numbers, or codes into levels."""
+"""Evaluate factors on a table, as numbers or as categorical codes."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -27,10 +27,10 @@ Learner = Callable[[Call], dict[str, Any]]
 
 @dataclass(frozen=True)
 class Levels:
-    """Categorical values: ``codes`` into ``found``, with -1 for a gap.
+    """Categorical values: ``codes`` (n,) into the list ``distinct``, with -1 for missing.
 
-    ``declared`` holds the levels, in order, where the dtype or ``C()`` states them, and
-    ``marked`` says that the factor is wrapped in ``C()``.
+    ``declared`` holds the levels, in order, where the dtype or ``C()`` states them.
+    ``marked`` is True if the factor is wrapped in ``C()``, which may give a ``contrast``.
     """
 
     codes: Ints
@@ -41,7 +41,7 @@ class Levels:
     is_ordered: bool = False
 
     def codes_in(self, levels: list[Any]) -> Ints:
-        """Return codes into known levels, with -2 for any other value."""
+        """Return each row's position in ``levels``: -1 if missing, -2 if not among them."""
         return recode(self.codes, self.distinct, levels)
 
     def counts(self) -> dict[Any, int]:
@@ -50,11 +50,11 @@ class Levels:
         return dict(zip(self.distinct, counts.tolist(), strict=True))
 
     def ordered(self) -> list[Any]:
-        """Return the levels in patsy's order."""
+        """Return the levels in their declared order if there is one, else sorted."""
         return sort_levels(self.distinct) if self.declared is None else self.declared
 
 
-# Numbers have one row for each of their columns.
+# An evaluated factor. Numbers have shape (columns, n).
 Values = Floats | Levels
 
 
@@ -79,7 +79,7 @@ def evaluate_all(
     kinds: Sequence[str | None],
     learn: Learner | None = None,
 ) -> list[Values]:
-    """Evaluate factors as ``"numbers"``, ``"levels"`` or, for None, what they are."""
+    """Apply `evaluate` to each factor with its kind, reading numeric columns in bulk."""
     direct = [
         expression.columns[0] if kind != "levels" and expression.is_column else None
         for expression, kind in zip(expressions, kinds, strict=True)
@@ -98,7 +98,12 @@ def evaluate(
     learn: Learner | None = None,
     checks: RuntimeChecks | None = None,
 ) -> Values:
-    """Evaluate one factor."""
+    """Evaluate one factor, as floats of shape (columns, n) or as `Levels`.
+
+    ``kind`` demands "numbers" or "levels", and None lets the dtype decide. Rows in which
+    a comparison met a missing value come out missing. See `Expression.evaluate` for
+    ``learn``.
+    """
     checks = checks or RuntimeChecks(len(table))
     if kind == "levels" and expression.is_column:
         value = table.raw(expression.columns[0])  # Long integer labels stay exact.
@@ -126,7 +131,7 @@ def evaluate(
 
 
 def subject_of(expression: Expression) -> str:
-    """Name a factor at the start of a message."""
+    """Return "Column 'x'" or "The term np.log(x)", to start a message."""
     if expression.is_column:
         return f"Column {expression.columns[0]!r}"
     return f"The term {expression.code}"
@@ -135,7 +140,10 @@ def subject_of(expression: Expression) -> str:
 def _run(
     expression: Expression, table: Table, checks: RuntimeChecks, learn: Learner | None
 ) -> Any:
-    """Allow for a column with nothing in it, whose dtype may be the wrong one."""
+    """Evaluate an expression, tolerating an input column that is entirely missing.
+
+    Its dtype may be wrong, so a failure is retried with objects, and then gives all NaN.
+    """
     try:
         return expression.evaluate(table, checks, learn)
     except ValueError:
@@ -155,6 +163,7 @@ def _run(
 
 
 def _numbers(value: Any, subject: str) -> Floats:
+    """Convert a Series or a 2-D result to floats of shape (columns, n)."""
     remedy = "Convert it to numbers."
     if value.ndim == 1:
         return as_floats(value, subject, remedy)[None]
@@ -165,7 +174,11 @@ def _numbers(value: Any, subject: str) -> Floats:
 def levels_of(
     column: pd.Series, marked: Any = None, also_missing: Mask | None = None
 ) -> Levels:
-    """Read a column as levels, given its ``C()`` and any further gaps."""
+    """Code a column as `Levels`.
+
+    ``marked`` is the result of ``C()``, if any. ``also_missing`` flags rows to make
+    missing.
+    """
     codes, distinct = level_codes(column)
     declared = None
     if marked is not None and marked.levels is not None:

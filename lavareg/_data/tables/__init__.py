@@ -1,1 +1,1 @@
-"""Any table that a user brings, as plain columns."""
+"""Read pandas, polars and Arrow tables as columns of a few standard dtypes."""

@@ -1,4 +1,4 @@
-"""The one place where a column of any dtype becomes plain and 64-bit."""
+"""Convert a column of any dtype to a standard 64-bit dtype, to floats, or to level codes."""
 
 from decimal import Decimal
 from functools import lru_cache
@@ -17,9 +17,9 @@ _NUMBER_TYPES = (Real, Decimal, np.bool_)
 
 
 def from_arrow(values: Any, keep_order: bool = True) -> pd.Series:
-    """Convert an Arrow array, with long integers exact beside a null.
+    """Convert an Arrow array to a Series, keeping large integers exact despite nulls.
 
-    Unless ``keep_order``, a dictionary that only follows the rows is sorted.
+    Unless ``keep_order``, unordered categories that are in order of appearance are sorted.
     """
     column = values.to_pandas()
     if column.dtype.kind == "f" and str(values.type) in ("int64", "uint64"):
@@ -37,7 +37,7 @@ def _is_unordered(column: pd.Series) -> bool:
 
 
 def is_long(numbers: Any) -> bool:
-    """Say whether any of some integers is too long for a float to keep."""
+    """Return True if any number is 2**53 or more in size, where floats lose integers."""
     return bool(((numbers >= 2**53) | (numbers <= -(2**53))).any())
 
 
@@ -55,16 +55,16 @@ def _epsilon(kind: Any) -> float:
 
 
 def precision_of(dtype: Any) -> float:
-    """Return the relative rounding error of narrow floats, and zero for the rest."""
+    """Return the machine epsilon of a float dtype of under 64 bits, and 0 for other dtypes."""
     narrow = narrow_type(dtype)
     return 0.0 if narrow is None else _epsilon(narrow)
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """Return float64, int64, bool, categorical, dates or objects, with NaN for gaps.
+    """Convert a column to float64, int64, bool, categorical, dates or objects.
 
-    Booleans with gaps keep the nullable dtype, the only one in which ``~`` and ``&``
-    still mean what they say. So do integers that floats would merge.
+    Missing values become NaN. Booleans that have some keep the nullable dtype, the only one
+    in which ``~`` and ``&`` still work. So do integers that are too large for floats.
     """
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype):
@@ -93,17 +93,19 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def _like(column: pd.Series, values: Any) -> pd.Series:
+    """Return the values as a Series with the column's index and name."""
     return pd.Series(values, column.index, values.dtype, column.name, copy=False)
 
 
 def _without_stata_codes(column: pd.Series) -> pd.Series:
-    """Turn what ``read_stata(convert_missing=True)`` leaves into gaps."""
+    """Replace the missing-value objects of ``read_stata(convert_missing=True)`` with NaN."""
     if column.dtype != object or not types.infer_dtype(column).startswith("mixed"):
         return column
     return column.mask([isinstance(value, StataMissingValue) for value in column])
 
 
 def _from_objects(column: pd.Series) -> pd.Series:
+    """Convert an object or string column to bool, int or float if all its values are such."""
     column = _without_stata_codes(column)
     missing = column.isna().to_numpy()
     values = np.where(missing, np.nan, column.to_numpy(dtype=object))
@@ -119,12 +121,15 @@ def _from_objects(column: pd.Series) -> pd.Series:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Say whether a plain column is made of numbers; booleans are not."""
+    """Return True for an integer or float column, and False for booleans and the rest."""
     return column.dtype.kind in "iuf"
 
 
 def as_floats(column: pd.Series, subject: str, remedy: str) -> Floats:
-    """Return numbers or booleans as floats, and refuse anything else."""
+    """Convert numbers or booleans to floats, with NaN for missing values.
+
+    Anything else raises ValueError, which starts with ``subject`` and ends with ``remedy``.
+    """
     column = plain(column)
     if column.dtype.kind in "iufb":
         return column.to_numpy(dtype=float, na_value=np.nan)
@@ -141,7 +146,7 @@ def as_floats(column: pd.Series, subject: str, remedy: str) -> Floats:
 
 
 def level_codes(column: pd.Series) -> tuple[Ints, list[Any]]:
-    """Code the distinct values in order of appearance, with -1 for a gap."""
+    """Return a code for each row (-1 if missing), and the levels in order of appearance."""
     try:
         codes, levels = pd.factorize(_without_stata_codes(column))
     except TypeError as error:
@@ -155,11 +160,11 @@ def level_codes(column: pd.Series) -> tuple[Ints, list[Any]]:
 
 
 def recode(codes: Ints, distinct: list[Any], levels: list[Any]) -> Ints:
-    """Renumber by known levels: -1 stays a gap, and -2 is a level not among them."""
+    """Turn codes into ``distinct`` into codes into ``levels``: -1 if missing, -2 if unknown."""
     position = {level: at for at, level in enumerate(levels)}
     return np.array([*(position.get(level, -2) for level in distinct), -1])[codes]
 
 
 def row_label(index: pd.Index, position: int) -> str:
-    """Show a row's label as the user would type it."""
+    """Return the repr of the index label at a position, for a message."""
     return repr(index[position : position + 1].tolist()[0])

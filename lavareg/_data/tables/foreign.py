@@ -1,4 +1,4 @@
-"""polars, Arrow, sparse and plain values as pandas objects, aligned with the rows."""
+"""Convert polars, Arrow, sparse and masked data to pandas or NumPy, and align rows."""
 
 from typing import Any
 
@@ -44,6 +44,7 @@ def to_pandas(value: Any) -> Any:
 
 
 def _from_polars(column: Any) -> pd.Series:
+    """Convert a polars Series to pandas. Only an Enum keeps the order of its categories."""
     kind = type(column.dtype).__name__
     if kind in ("Categorical", "Enum"):
         # A Categorical's own order follows the rows, so only an Enum's is kept.
@@ -57,6 +58,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _from_arrow_table(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table, treating categories and large integers as `from_arrow` does."""
     frame, from_pandas = table.to_pandas(), table.schema.pandas_metadata is not None
     if frame.columns.is_unique:
         for name, column in zip(table.column_names, table.columns, strict=True):
@@ -70,23 +72,28 @@ def _from_arrow_table(table: Any) -> pd.DataFrame:
 
 
 def _from_list(values: Any) -> pd.Series:
+    """Convert a list to a Series, of objects if floats would lose large integers."""
     column = pd.Series(values)
     merged = column.dtype.kind == "f" and is_long(column)
     return pd.Series(values, dtype=object) if merged else column
 
 
 def is_dask_frame(value: object) -> bool:
-    """Say whether a value is a Dask DataFrame."""
+    """Return True if a value is a Dask DataFrame."""
     return library_of(value) == "dask" and hasattr(value, "columns")
 
 
 def has_labels(value: object) -> bool:
-    """Say whether rows carry labels that their owner chose; polars' rows do not."""
+    """Return True for a pandas Series or DataFrame, the only inputs with a row index."""
     return isinstance(value, pd.Series | pd.DataFrame)
 
 
 def align(value: Any, index: pd.Index, subject: str, *, by_label: bool = True) -> Any:
-    """Return one entry for each row: pandas objects by label, others by position."""
+    """Return a value with one entry for each row of ``index``, or raise ValueError.
+
+    pandas objects are matched by label if ``by_label``, anything else by position. 1-D
+    input becomes a Series. ``subject`` names the value in the error.
+    """
     if by_label and has_labels(value):
         if value.index.equals(index):
             return value.set_axis(index)

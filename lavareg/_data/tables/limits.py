@@ -1,4 +1,4 @@
-"""Refusing a design that cannot fit in memory, before any of it is allocated."""
+"""Check that a design matrix fits in memory, and that its values are finite."""
 
 import contextlib
 import os
@@ -15,7 +15,9 @@ _CONTAINER_LIMITS = (
     "/sys/fs/cgroup/memory.max",
     "/sys/fs/cgroup/memory/memory.limit_in_bytes",
 )
+# The memory to assume where the system does not report it.
 _ASSUMED_BYTES = 128 * 2**30
+# A chunk of this many values stays in the processor's cache.
 _CACHED_CELLS = 2**16
 
 
@@ -24,7 +26,7 @@ class DesignTooLargeError(MemoryError, ValueError):
 
 
 def memory_limit() -> int:
-    """Return the bytes that the machine or its container has, where it tells."""
+    """Return the machine's memory in bytes, or its container's limit if that is lower."""
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -35,7 +37,10 @@ def memory_limit() -> int:
 
 
 def require_memory(rows: int, columns: int, culprit: str = "") -> None:
-    """Raise unless a design of this shape, its factor and a decomposition all fit."""
+    """Raise DesignTooLargeError unless a design and its decompositions fit in memory.
+
+    ``culprit`` is a sentence for the message, on what makes the design so wide.
+    """
     rank = min(rows, columns)
     needed = 8 * (rows * columns + 2 * rank * columns + 4 * rank**2)
     if needed > 2**30 and needed > (limit := memory_limit()):
@@ -49,7 +54,7 @@ def require_memory(rows: int, columns: int, culprit: str = "") -> None:
 
 
 def column_ranges(matrix: Floats) -> tuple[Floats, Floats]:
-    """Return each column's least and greatest value, or NaN, reading the matrix once."""
+    """Return each column's minimum and maximum, in one pass. A NaN makes both NaN."""
     nobs, width = matrix.shape
     low, high = np.full(width, np.inf), np.full(width, -np.inf)
     if matrix.flags.f_contiguous or not matrix.flags.c_contiguous:
@@ -75,7 +80,10 @@ def require_finite(
     index: pd.Index,
     ranges: tuple[Floats, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
-    """Return the range of each column, and refuse infinite or enormous values."""
+    """Return each column's minimum and maximum. Raise ValueError unless all are under 1e150.
+
+    That is in absolute value. ``ranges`` has the result if it is known already.
+    """
     low, high = ranges or column_ranges(matrix)
     size = np.maximum(-low, high)
     if len(matrix) and not (size < 1e150).all():

@@ -1,4 +1,4 @@
-"""Any table that a user brings, as named columns over one index."""
+"""`Table`: one interface to the columns of any table that a user passes."""
 
 import copy
 from collections.abc import Hashable, Mapping
@@ -15,9 +15,10 @@ from lavareg._warnings import nearest
 
 
 class Table:
-    """A DataFrame's columns, cleaned on demand, and variables that sit beside them.
+    """A DataFrame, or some of its rows, plus variables from the caller's namespace.
 
-    The frame is never written to, and only the columns asked for are ever copied.
+    The frame is never written to, and only the columns asked for are copied. ``rows`` has
+    the positions of the selected rows in it, or None for all.
     """
 
     def __init__(
@@ -36,7 +37,10 @@ class Table:
 
     @classmethod
     def of(cls, data: Any, *, one_row_allowed: bool = False) -> "Table":
-        """Wrap a pandas or polars frame, an Arrow table or a dict of columns."""
+        """Wrap a pandas or polars frame, an Arrow table or a dict of columns.
+
+        If ``one_row_allowed``, a Series or a dict of scalars is read as a single row.
+        """
         data = to_pandas(data)
         if isinstance(data, pd.DataFrame):
             return cls(data)
@@ -71,7 +75,7 @@ class Table:
         return name in self._position or name in self._extras
 
     def in_index(self, name: Hashable) -> bool:
-        """Say whether a name is a level of the index, which `raw` reads as a column."""
+        """Return True if a name is a level of the index, which `raw` reads as a column."""
         return isinstance(name, str) and name in self._frame.index.names
 
     @cached_property
@@ -85,13 +89,13 @@ class Table:
         return self._dtypes[self._position[name]]
 
     def has_narrow_floats(self) -> bool:
-        """Say whether any column has floats of under 64 bits."""
+        """Return True if any column has floats of under 64 bits."""
         distinct = {id(dtype): dtype for dtype in self._dtypes}
         dtypes = [*distinct.values(), *map(self.dtype, self._extras)]
         return any(narrow_type(dtype) is not None for dtype in dtypes)
 
     def with_column(self, name: Hashable, values: Any) -> "Table":
-        """Return these rows with other values in one column, for an experiment."""
+        """Return a copy of the table in which one column has other values."""
         values = pd.Series(
             getattr(values, "array", values), self.index, values.dtype, name
         )
@@ -100,7 +104,7 @@ class Table:
         return clone
 
     def add_variable(self, name: str, value: Any) -> None:
-        """Take in a variable from outside the frame that has one entry for each row."""
+        """Add, in place, a variable from outside the frame that has a value for each row."""
         self._extras[name] = align(value, self._frame.index, f"the variable {name!r}")
 
     def take(self, rows: Ints) -> "Table":
@@ -114,7 +118,7 @@ class Table:
         return clone
 
     def unknown(self, name: Hashable) -> ValueError:
-        """Build the error for a name that is not a column."""
+        """Return the ValueError for a name that is not a column, with a hint at the cause."""
         hint = nearest(name, self.names)
         if joined := [n for n in self.names[:2] if str(name) in _split_header(str(n))]:
             hint = (
@@ -130,7 +134,7 @@ class Table:
         return ValueError(f"The data has no column {name!r}.{hint}")
 
     def raw(self, name: Hashable) -> Any:
-        """Return a column in the dtype that it came in."""
+        """Return a column or index level in its original dtype, or raise if absent."""
         if name in self._overrides:
             return self._overrides[name]
         if name in self._repeated:
@@ -152,7 +156,7 @@ class Table:
         return value[self.rows]
 
     def clean(self, name: Hashable, *, exact_labels: bool = False) -> Any:
-        """Return a plain column, or a matrix of them.
+        """Return a column, or a matrix variable, converted to the standard dtypes of `plain`.
 
         With ``exact_labels``, integers beyond 64 bits stay as they are.
         """
@@ -168,7 +172,7 @@ class Table:
         return value.astype(float, copy=False) if value.dtype.kind in "iuf" else value
 
     def numbers(self, names: list[Hashable]) -> dict[Hashable, Floats]:
-        """Fetch, in bulk, those of the named columns that have NumPy number dtypes."""
+        """Map the named columns that have a NumPy numeric dtype to floats. Skip the others."""
         dtypes = self._dtypes
         easy = {
             name: at
@@ -187,6 +191,7 @@ class Table:
 
 
 def _split_header(text: str) -> list[str]:
+    """Split a column name that looks like an unparsed CSV header, or return []."""
     for separator in ";\t|,":
         if separator in text:
             return [part.strip(' "') for part in text.split(separator)]

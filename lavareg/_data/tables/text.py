@@ -1,4 +1,4 @@
-"""Text that is not what it seems: numbers, dates, gaps and padding from a file."""
+"""Detect text columns that were read badly: numbers, dates, missing markers, padding."""
 
 import datetime
 import re
@@ -30,6 +30,7 @@ _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
 def _is_missing_marker(value: object) -> bool:
+    """Return True for text that files use for a missing value, such as "." or "NA"."""
     return isinstance(value, str) and (
         value.strip().lower() in _MISSING_MARKERS
         or value.strip() in ("NA", "NaN", "nan")
@@ -37,6 +38,7 @@ def _is_missing_marker(value: object) -> bool:
 
 
 def _parses(value: object) -> bool:
+    """Return True if the value's text can be read as a float."""
     try:
         float(str(value))
     except ValueError:
@@ -47,9 +49,10 @@ def _parses(value: object) -> bool:
 def check_disguised_numbers(
     counts: Any, subject: str, *, categories_allowed: bool = True
 ) -> None:
-    """Raise if values, given with their counts, are mostly numbers or dates.
+    """Raise ValueError if a would-be categorical is mostly numeric text, or dates.
 
-    Each would otherwise become a dummy.
+    Each value would otherwise become a dummy. ``counts`` maps values to their numbers of
+    rows. If ``categories_allowed``, the message also suggests ``C()``.
     """
     counts = dict(islice(counts.items(), 20_000))
     real = {v: count for v, count in counts.items() if not _is_missing_marker(v)}
@@ -75,7 +78,7 @@ def check_disguised_numbers(
 
 
 def _visible(text: str) -> str:
-    """Give text that looks alike one form, without zero-width and other format characters."""
+    """Normalise text to NFKC, and remove zero-width and other format characters."""
     if text.isascii():
         return text
     invisible = {ord(c): None for c in set(text) if unicodedata.category(c) == "Cf"}
@@ -85,7 +88,7 @@ def _visible(text: str) -> str:
 def warn_of_untidy_labels(
     levels: Sequence[Any], name: str, declared: bool = False
 ) -> None:
-    """Point out text levels that probably came from how a file was written.
+    """Warn of levels that look missing, are padded, or differ only by case or Unicode form.
 
     Among ``declared`` categories, padding matters only if it splits a level.
     """
@@ -138,9 +141,9 @@ def warn_of_untidy_labels(
 def warn_of_quantities(
     levels: Sequence[Any], nobs: int, name: str, meant: bool
 ) -> None:
-    """Point out a factor that is probably a quantity or an identifier.
+    """Warn if a categorical factor is mostly numbers, or has nearly a level for each row.
 
-    ``meant`` says that the user wrapped it in ``C()``.
+    ``meant`` is True if the user wrapped it in ``C()``, which silences the first warning.
     """
     text = [level for level in levels if isinstance(level, str)]
     words = [level for level in text if not _parses(level)]
