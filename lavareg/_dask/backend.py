@@ -102,9 +102,8 @@ class OnDask:
 
         reader = Reader(formula, inputs.missing, subset is not None)
         learn_states(reader, frame, track)
-        reader, self._scan = scan(
-            with_outcome_levels(reader, frame, track), frame, track
-        )
+        reader = with_outcome_levels(reader, frame, track)
+        reader, self._scan = scan(reader, frame, track)
         schema, self._builder = _plan(reader, self._scan, frame._meta)
         self.schema = _named_after_series(schema, inputs)
         self._frame, self._find_thin, self._cache = frame, find_thin, StatsCache()

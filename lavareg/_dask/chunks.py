@@ -112,10 +112,11 @@ class ChunkBuilder:
             for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
                 chunk = self._chunk(partition, rows)
                 joined = np.hstack([chunk.rows, chunk.fixed_effects_factor])
-                share = _CompressedRows(compress(joined))
-                compressed[cluster] = passes.merge_results(
-                    compressed.get(cluster), share
+                share, earlier = (
+                    _CompressedRows(compress(joined)),
+                    compressed.get(cluster),
                 )
+                compressed[cluster] = passes.merge_results(earlier, share)
         return total, compressed
 
 

@@ -89,9 +89,8 @@ def lazy_prediction(
         raise columns.unknown(absent[0])
     frame = frame[list(dict.fromkeys(needed))] if needed else frame
     meta = pd.DataFrame({"mean": 0.0, "bounded": False}, frame._meta.index)
-    predictions = frame.map_partitions(
-        Task(partial(_prediction, request, meta)), meta=meta
-    )
+    task = Task(partial(_prediction, request, meta))
+    predictions = frame.map_partitions(task, meta=meta)
     return predictions if flagged else predictions["mean"].rename(None)
 
 

@@ -72,9 +72,10 @@ class Partitions:
         if self.cache.whole is None:
             builder = self.builder.without_clusters()
             pieces = self._reduce(self.frame, builder, None)
-            whole = self._with_thin_columns(
-                self.frame, builder, None, pieces, [pieces[0]]
-            )[0]
+            merged = [pieces[0]]
+            (whole,) = self._with_thin_columns(
+                self.frame, builder, None, pieces, merged
+            )
             self.cache.grouped, self.cache.whole = pieces[0].grouped, whole
         return self.cache.whole
 

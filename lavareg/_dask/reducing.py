@@ -171,10 +171,8 @@ def reweight_partition(
     if there are no rows. ``held_out`` is a fold rule and the fold whose rows to mark as
     held out.
     """
-    result = None
-    for fold, partition, rows in _fold_chunks(
-        builder, held_out and held_out[0], frame, number
-    ):
+    result, rule = None, held_out and held_out[0]
+    for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
         fold_part = HELD_OUT if held_out and fold == held_out[1] else TRAINING
         read, total = partition.read(rows, np.full(len(rows), fold_part))
         levels = read.fixed_effects[0] if read.fixed_effects else None

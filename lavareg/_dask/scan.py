@@ -257,9 +257,8 @@ def _levels_of_complete_rows(
         return []
     if not isinstance(outcome := evaluated.values[0], Levels):
         return []
-    return [
-        outcome.distinct[code] for code in np.unique(outcome.codes[evaluated.complete])
-    ]
+    codes = np.unique(outcome.codes[evaluated.complete])
+    return [outcome.distinct[code] for code in codes]
 
 
 def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Scan:
@@ -280,29 +279,23 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
     result.term_missing.update(_check(reader, evaluated))
     computed = (each for each in reader.expressions if not each.is_column)
     if columns := {name for each in computed for name in each.columns}:
-        rows = evaluated.table.take(
-            audit.probe_rows(evaluated.table, columns, spaced=3)
-        ).rows
+        probes = audit.probe_rows(evaluated.table, columns, spaced=3)
+        rows = evaluated.table.take(probes).rows
         result.samples.append(partition.take(rows))
-    for at, (factor, values) in enumerate(
-        zip(factors, evaluated.values[1:], strict=True)
-    ):
+    keep, weights = evaluated.keep, evaluated.auxiliary.weights
+    for at, values in enumerate(evaluated.values[1:]):
         if isinstance(values, Levels) or not missing_rows(values).all():
-            result.kinds[at] = FactorSummary.of(
-                factor, values, evaluated.keep, evaluated.auxiliary.weights
-            )
+            result.kinds[at] = FactorSummary.of(factors[at], values, keep, weights)
 
-    auxiliary, zeros = (
-        evaluated.auxiliary.take(np.flatnonzero(evaluated.keep)),
-        np.zeros(kept, int),
-    )
+    auxiliary = evaluated.auxiliary.take(np.flatnonzero(keep))
+    zeros = np.zeros(kept, int)
     clusters = Levels(zeros, [None])
     if auxiliary.groups is not None:
         clusters, here = auxiliary.groups.values, Levels(zeros, [number])
         result.clusters.update(_groups(clusters, auxiliary.weights, here))
     if auxiliary.fixed_effects:
         labels = auxiliary.fixed_effects[0].values
-        endog = single_outcome(reader.formula, evaluated.values[0])[evaluated.keep]
+        endog = single_outcome(reader.formula, evaluated.values[0])[keep]
         result.levels.update(_groups(labels, auxiliary.weights, clusters))
         sizes = np.bincount(labels.codes)
         for limit, at_limit in enumerate(boundary_masks(endog, reader.formula.family)):
@@ -318,24 +311,17 @@ def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
     Raises ValueError for infinite values, an outcome out of range, or a term that is not
     row-wise.
     """
-    formula, index = reader.formula, evaluated.table.index[evaluated.keep]
-    endog = single_outcome(formula, evaluated.values[0])[evaluated.keep]
+    formula, values, keep = reader.formula, evaluated.values, evaluated.keep
+    index, endog = evaluated.table.index[keep], single_outcome(formula, values[0])[keep]
     require_in_range(endog, formula.family, formula.outcome_name, index)
-    if evaluated.auxiliary.offset is not None:
-        evaluated.auxiliary.offset.take(np.flatnonzero(evaluated.keep)).require_finite(
-            index
-        )
-    not_row_wise, missing_counts = audit_factors(
-        reader.formula, evaluated.table, evaluated.values, evaluated.keep
-    )
+    if (offset := evaluated.auxiliary.offset) is not None:
+        offset.take(np.flatnonzero(keep)).require_finite(index)
+    not_row_wise, missing_counts = audit_factors(formula, evaluated.table, values, keep)
     if not_row_wise:
         raise not_row_wise_error(not_row_wise[0])
-    for expression, value in zip(
-        reader.formula.expressions, evaluated.values, strict=True
-    ):
+    for expression, value in zip(formula.expressions, values, strict=True):
         if not isinstance(value, Levels) and np.isinf(value).any():
-            names = [expression.code] * len(value)
-            require_finite(value[:, evaluated.keep].T, names, index)
+            require_finite(value[:, keep].T, [expression.code] * len(value), index)
     return missing_counts
 
 

@@ -275,11 +275,8 @@ def split_groups(
         frame = pd.DataFrame(to_pandas(groups))
         named = not isinstance(groups, np.ndarray)
         clusterings = [c if named else c.rename(None) for _, c in frame.items()]
-        clusterings = (
-            clusterings
-            if has_labels(groups)
-            else [column.array for column in clusterings]
-        )
+        if not has_labels(groups):
+            clusterings = [column.array for column in clusterings]
     if len(clusterings) > 2:
         raise ValueError(
             f"groups takes one clustering or two, but got {len(clusterings)}. Each is a column "
@@ -301,7 +298,5 @@ def read_auxiliary(
         read_labels(one_column(values, index, "groups", by_label), name)
         for values, name in zip(groups, GROUP_NAMES, strict=False)
     ]
-    fixed_effects = (
-        [] if absorb is None else labels_from_arrays(absorb, index, by_label)
-    )
-    return AuxiliaryColumns(weights_name, weights, clusterings, fixed_effects)
+    absorbed = [] if absorb is None else labels_from_arrays(absorb, index, by_label)
+    return AuxiliaryColumns(weights_name, weights, clusterings, absorbed)

@@ -79,10 +79,8 @@ def plan_design(
     ``rows(width)`` is the number of rows held at once by a design with ``width`` columns.
     """
     for variable in variables:
-        wanted = (
-            variable.expression.code in formula.all_levels and variable.contrast is None
-        )
-        if wanted and len(variable.levels or ()) > 2:
+        wanted = variable.expression.code in formula.all_levels
+        if wanted and variable.contrast is None and len(variable.levels or ()) > 2:
             variable.contrast = AllLevels
     return Design.plan(
         formula.terms,
@@ -150,9 +148,8 @@ def audit_factors(
     `audit.count_missing`. ``kept`` flags the rows of the estimation sample.
     """
     pairs = list(zip(formula.expressions, values, strict=True))
-    pairs += [
-        (p, evaluate(p, table, "levels")) for p in formula.parts if not p.is_column
-    ]
+    computed = (part for part in formula.parts if not part.is_column)
+    pairs += [(part, evaluate(part, table, "levels")) for part in computed]
     not_row_wise, missing_counts = [], audit.MissingCounts()
     for expression, value in pairs:
         if expression.code.isidentifier():
@@ -219,11 +216,9 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
     values = evaluate_all(
         formula.expressions, table, kinds + [None] * len(formula.factors), Call.learn
     )
-    missing_masks = formula.missing_masks(values)
+    masks = formula.missing_masks(values)
     if isinstance(outcome := values[0], Levels):
-        complete = complete_rows(missing_masks, auxiliary, table.index, inputs.missing)[
-            0
-        ]
+        complete, _ = complete_rows(masks, auxiliary, table.index, inputs.missing)
         present = levels_in(outcome, complete)
         events = two_levels(present, outcome.declared, formula.outcome_name)
         formula = replace(formula, events=events)
@@ -232,7 +227,7 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
         source.index,
         table.rows,
         zero_weights,
-        missing_masks,
+        masks,
         auxiliary,
         inputs.missing,
         boundary_masks(endog, formula.family),

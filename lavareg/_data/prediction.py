@@ -352,11 +352,8 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
     The result is a Series for labelled data, else an array. If ``flagged``, it is a
     DataFrame with "mean" and "bounded", which marks the rows that `ClipRange` changed.
     """
-    schema, predictor, clip_range = (
-        request.schema,
-        request.predictor,
-        request.clip_range,
-    )
+    schema, predictor = request.schema, request.predictor
+    clip_range = request.clip_range
     rows = read_new_rows(schema, data, absorb, request.unseen, request.offsets)
 
     if request.for_intervals and rows.averaged.any():
@@ -368,15 +365,13 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
 
     def evaluate(predictor: LinearPredictor) -> Floats:
         # A new level's code is -2, so its mean effect is second from the end.
-        fixed_effects = [
+        pairs = zip(schema.fixed_effects, predictor.fixed_effects, strict=True)
+        with_means = [
             values if fe.shares is None else np.append(values, [fe.shares @ values, 0])
-            for fe, values in zip(
-                schema.fixed_effects, predictor.fixed_effects, strict=True
-            )
+            for fe, values in pairs
         ]
-        return LinearPredictor(predictor.params, fixed_effects).at(
-            rows.exog, rows.fixed_effects
-        )
+        extended = LinearPredictor(predictor.params, with_means)
+        return extended.at(rows.exog, rows.fixed_effects)
 
     values, excess = np.full(len(rows.index), np.nan), np.zeros(len(rows.index))
     if clip_range is not None and clip_range.part is not None:
@@ -390,10 +385,8 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
     values = request.mean(values - excess)
     if predictor.null is not None:
         size = 1 + np.abs(rows.exog) @ np.abs(predictor.null.params)
-        in_null_space = (
-            np.abs(evaluate(predictor.null)) > 1e-6 * size
-        ) & ~rows.averaged
-        undetermined = np.flatnonzero(rows.usable)[in_null_space]
+        is_nonzero = np.abs(evaluate(predictor.null)) > 1e-6 * size
+        undetermined = np.flatnonzero(rows.usable)[is_nonzero & ~rows.averaged]
         if len(undetermined) and request.unseen != "nan":
             raise ValueError(
                 f"The training rows do not determine a prediction for "

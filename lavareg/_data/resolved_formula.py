@@ -341,15 +341,13 @@ def resolve_formula(
         for term in dict.fromkeys(absorbed)
     ]
 
-    for part in (
-        part for parts in fixed_effects for part in parts if not part.is_column
-    ):
-        check_fixed_effect_syntax(part.code, part.columns)
+    absorbed_parts = [part for parts in fixed_effects for part in parts]
+    for part in absorbed_parts:
+        if not part.is_column:
+            check_fixed_effect_syntax(part.code, part.columns)
 
     taken: set[Hashable] = {*outcome.columns, *reserved}
-    taken.update(
-        name for parts in fixed_effects for part in parts for name in part.columns
-    )
+    taken.update(name for part in absorbed_parts for name in part.columns)
     passed = absorb if isinstance(absorb, list | tuple) else [absorb]
     offsets = {name: _unlisted(value, table) for name, value in inputs.offsets.items()}
     for value in weights, *offsets.values(), *(values for _, values in groups), *passed:

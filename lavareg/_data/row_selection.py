@@ -64,9 +64,8 @@ def levels_in(values: Levels, rows: Mask) -> list[Any]:
     """List a binary outcome's levels. If it has over two, list only those in ``rows``."""
     if len(values.distinct) <= 2:
         return values.distinct
-    return [
-        values.distinct[code] for code in np.unique(values.codes[rows]) if code >= 0
-    ]
+    codes = np.unique(values.codes[rows])
+    return [values.distinct[code] for code in codes if code >= 0]
 
 
 def require_in_range(

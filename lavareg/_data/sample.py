@@ -185,10 +185,8 @@ class Schema:
         """
         if given is None:
             return None
-        multipliers, no_penalty = (
-            np.ones(len(self.names)),
-            np.zeros(len(self.names), bool),
-        )
+        multipliers = np.ones(len(self.names))
+        no_penalty = np.zeros(len(self.names), bool)
         no_penalty[unpenalized] = True
         no_penalty[[] if self.intercept is None else [self.intercept]] = True
         if isinstance(given, Mapping | pd.Series):

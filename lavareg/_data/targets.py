@@ -137,9 +137,9 @@ def _short_name(variable: Variable) -> str:
     """Return "x" for the factor ``x``, ``Q("x")`` or ``C(x, ...)``, else its code."""
     expression = variable.expression
     plain = len(expression.columns) == 1 and re.match(r"C\(\w+[,)]", expression.code)
-    return (
-        str(expression.columns[0]) if plain or expression.is_column else expression.code
-    )
+    if plain or expression.is_column:
+        return str(expression.columns[0])
+    return expression.code
 
 
 def level_axis(schema: Schema, targets: Ints) -> LevelAxis | None:

@@ -265,9 +265,8 @@ def _multiply(factors: list[Floats], out: Floats) -> int:
     count = math.prod(map(len, factors))
     with np.errstate(over="ignore", invalid="ignore"):
         for factor in factors[1:-1]:
-            partial = (factor[:, None] * partial).reshape(
-                len(factor) * len(partial), nobs
-            )
+            shape = len(factor) * len(partial), nobs
+            partial = (factor[:, None] * partial).reshape(shape)
         target = out[:count].reshape(len(last), len(partial), nobs)
         np.multiply(last[:, None], partial, out=target)
     return count

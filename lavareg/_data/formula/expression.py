@@ -120,9 +120,8 @@ class Expression:
         if code.isidentifier() and not is_bare(code):
             raise table.unknown(code)
         expression = cls(code, [])
-        tree = expression._fold_constants(
-            ast.parse(code, mode="eval"), table, namespace
-        )
+        tree = ast.parse(code, mode="eval")
+        tree = expression._fold_constants(tree, table, namespace)
         for node, called in free_names(tree):
             if (
                 labels

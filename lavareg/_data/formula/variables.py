@@ -118,11 +118,9 @@ def evaluate(
         value = plain(value) if value.ndim == 1 else value
         if value.ndim == 2 or kind == "numbers" or is_numeric(value):
             numbers = _numbers(value, subject)
-            return (
-                numbers
-                if also_missing is None
-                else np.where(also_missing, np.nan, numbers)
-            )
+            if also_missing is None:
+                return numbers
+            return np.where(also_missing, np.nan, numbers)
     elif kind == "numbers":
         raise ValueError(f"{subject} is categorical, but must be numeric. Remove C().")
     if value.ndim == 2:
