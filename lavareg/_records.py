@@ -1,4 +1,4 @@
-"""Plain records of a fit: all that a report needs, and all that a saved file keeps."""
+"""The results' data model: records that the numerics fill, reports read and files keep."""
 
 import math
 from collections.abc import Sequence
@@ -7,20 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from lavareg._numerics.effects.covariance import COVARIANCES, Covariance
-from lavareg._numerics.effects.weights import EFFECT_METHODS, EffectMethod
-from lavareg._numerics.glm.irls import Family
-from lavareg._numerics.iv.estimators import IV_METHODS
-from lavareg._numerics.iv.jackknife import ManyInstruments
-from lavareg._numerics.iv.ratio import (
-    LEAST_F,
-    LEAST_RESIDUAL_STRENGTH,
-    LEAST_STRENGTH,
-    Moments,
-)
-from lavareg._numerics.tuning.average import METHODS
-from lavareg._numerics.tuning.methods import Method
 from lavareg._types import Floats, Ints, Mask
+
+CROSS_VALIDATED = ("cv", "cv-1se")
+# Mikusheva and Sun (2022) trust the usual IV interval above this strength.
+LEAST_STRENGTH = 4.14
+# The strength from residuals has heavier tails under noise, so it must pass by far.
+_LEAST_RESIDUAL_STRENGTH = LEAST_STRENGTH**2
+# Two-stage least squares has about 1/F of the bias of least squares (Staiger and Stock 1997).
+_LEAST_F = 10.0
+
+
+@dataclass(frozen=True)
+class FamilyRecord:
+    """What a GLM and its exponentiated coefficients are called, and whether y is 0 or 1."""
+
+    label: str
+    ratio: str
+    binary: bool
 
 
 @dataclass(frozen=True)
@@ -43,15 +47,15 @@ class SampleRecord:
     has_interactions: bool
     has_penalty_factor: bool
     has_intercept: bool
-    family: Family | None
+    family: FamilyRecord | None
     event: str | None
     offsets: dict[str, str]
     penalized_terms: Ints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FitRecord:
-    """A lava fit in the user's units.
+    """A lava fit in the data's units.
 
     Attributes
     ----------
@@ -67,9 +71,6 @@ class FitRecord:
         Pairs such as ``["lambda2", "smallest"]``, for a choice at the end of a grid.
     inclusion
         For an average, the weight of the fits in which each column is active.
-    deviance, null_deviance, llf, steps, fixed_effects_separate
-        For a logit or Poisson fit. Its ``sigma`` is the root of the dispersion, and its
-        ``rsquared`` McFadden's. The last says that fixed effects predict some rows exactly.
     """
 
     params: Floats
@@ -84,7 +85,6 @@ class FitRecord:
     score: str
     fixed: list[str]
     gridded: list[str]
-    folds: int
     lambda1: float
     lambda2: float
     lambda1_plugin: float
@@ -92,23 +92,19 @@ class FitRecord:
     sigma_source: str
     df: float
     sure: float
-    rsquared: float
-    rsquared_within: float
     has_constant: bool
-    exact: bool
     converged: bool
     kkt_violation: float
-    edges: list[list[str]]
+    rsquared: float = math.nan
+    rsquared_within: float = math.nan
+    exact: bool = False
+    folds: int = 0
+    edges: Sequence[list[str]] = ()
     inclusion: Floats | None = None
-    deviance: float = math.nan
-    null_deviance: float = math.nan
-    llf: float = math.nan
-    steps: int = 0
-    fixed_effects_separate: bool = False
 
     @property
     def included(self) -> Floats:
-        """Each column's inclusion, which is 0 or 1 in a single fit."""
+        """Each column's share of the fits in which it is active: 0 or 1 in a single fit."""
         return 1.0 * (self.sparse != 0) if self.inclusion is None else self.inclusion
 
     @property
@@ -117,157 +113,234 @@ class FitRecord:
         return self.included > 0.5
 
     @property
-    def tuner(self) -> Method:
-        """The method's own object, which has its labels."""
-        return METHODS[self.method]
+    def averages(self) -> bool:
+        """Whether this is an average of many fits."""
+        return self.method == "average"
+
+    @property
+    def clips_by_default(self) -> bool:
+        """Whether predictions clip the interactions' part to its training range by default."""
+        return self.averages
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLMRecord(FitRecord):
+    """A logit or Poisson fit. Its ``sigma`` is the square root of the dispersion.
+
+    ``fixed_effects_separate`` says that the fixed effects predict some rows perfectly.
+    """
+
+    deviance: float
+    null_deviance: float
+    llf: float
+    steps: int
+    fixed_effects_separate: bool
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of the model with only a constant and the offset."""
+        return self.llf - (self.null_deviance - self.deviance) / 2
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def clips_by_default(self) -> bool:
+        """Whether predictions clip the interactions' part: unless both penalties were given."""
+        return len(self.fixed) < 2
 
 
 @dataclass(frozen=True)
-class EffectRecord:
-    """Effects of some columns, one entry for each in every list.
+class Estimates:
+    """All that intervals and tests need, for k estimates.
 
     Attributes
     ----------
-    targets, selected
-        Positions of the targets, and of the controls selected for each.
-    collinear, thin
-        Positions of controls that were left out for any target.
-    residual_shares, n_effective
-        How much of a target the controls leave, and how many rows or clusters
-        carry its estimate.
-    exact
-        Whether the outcome is constant or fitted exactly.
+    params, bse, cov : ndarray (k,), (k,) and (k, k)
+        Files of format version 1 have no ``cov`` for several estimates.
+    df : int
+        The degrees of freedom of Student's t, or zero for the normal distribution.
+    overlap : ndarray (k, k)
+        For each pair, the sum over clusters of the product of their shares of the squared
+        weights. It gives the degrees of freedom of joint tests.
+    """
+
+    params: Floats
+    bse: Floats
+    cov: Floats | None
+    df: int
+    overlap: Floats
+
+    @classmethod
+    def of(cls, params: Floats, cov: Floats, df: int, overlap: Floats) -> "Estimates":
+        """Take the standard errors from a covariance matrix."""
+        return cls(params, np.sqrt(np.maximum(cov.diagonal(), 0.0)), cov, df, overlap)
+
+    def require_cov(self) -> Floats:
+        """Return the covariance matrix, or raise ValueError if an old file lacked it."""
+        if self.cov is None:
+            raise ValueError(
+                "These effects are from a file of format version 1, which has no covariance "
+                "across targets. Call fit_effects() again."
+            )
+        return self.cov
+
+
+@dataclass(frozen=True)
+class ErrorRecord:
+    """How the standard errors were computed.
+
+    Attributes
+    ----------
+    cov_type
+        The user's, or a method's own: ``"jackknife"``, ``"hdm"`` or ``"many IV"``.
+    clusters, periods, maxlags, time_step
+        The count of each clustering in use; or HAC's periods, lags, and period in words.
+    n_effective
+        For each estimate, Kish's effective number of rows, clusters or periods.
+    psd_adjusted
+        Whether a two-way covariance had to be made positive semi-definite.
     exact_leverage
         Whether the jackknife includes the leverage of all fixed effects.
-    cov, cov_type
-        The covariance, which version 1 lacks, and the kind asked for, if any.
-    clusters, periods, maxlags
-        The count of each clustering that the covariance uses; or its periods and lags.
-    needlessly_wide, psd_adjusted
-        Where the adaptive method would halve the interval, and whether a two-way
-        covariance was mended.
-    warnings
-        Warnings of targets that also enter through controls, and of a doubtful first fit.
-    penalized
-        Whether any control had a penalty.
-    time_step
-        For HAC, the length of one period in words; empty before format version 3.
-    seed
-        The seed of the selection, if it drew random numbers and the file has it.
-    weight_overlap
-        How far the same clusters carry each pair of estimates; None before version 3.
+    """
+
+    cov_type: str
+    clusters: dict[str, int]
+    periods: int = 0
+    maxlags: int = 0
+    time_step: str = ""
+    n_effective: Sequence[float] = ()
+    psd_adjusted: bool = False
+    exact_leverage: bool = True
+
+    @property
+    def unit(self) -> str:
+        """What the scores are summed within: ``"cluster"``, ``"period"`` or ``"row"``."""
+        return "cluster" if self.clusters else "period" if self.periods else "row"
+
+    def test_df(self, nobs: int) -> int:
+        """Return the clusters, or the periods that rows share, less one; else zero."""
+        shared = self.periods if 0 < self.periods < nobs else 1
+        return min(self.clusters.values(), default=shared) - 1
+
+
+@dataclass(frozen=True)
+class Controls:
+    """How one estimate adjusted for the controls.
+
+    Attributes
+    ----------
+    selected, collinear, thin
+        Positions of the controls that were selected, and of those left out.
+    penalized, df_resid
+        Whether any control had a penalty, and the rows less the effective parameters.
+    residual_share, dense_share
+        The share of the target's variance that no control explains, and that which the
+        controls that were not selected explain together.
+    adaptive_estimate, adaptive_width
+        For the default method, the adaptive method's estimate, and its interval's width as a
+        multiple of this one's, if they may differ much.
+    """
+
+    selected: Ints
+    collinear: Ints
+    thin: Ints
+    penalized: bool
+    df_resid: float
+    residual_share: float = math.nan
+    dense_share: float = math.nan
+    adaptive_estimate: float = math.nan
+    adaptive_width: float = math.nan
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectRecord:
+    """The effects of the columns ``targets``, with an entry of ``controls`` for each.
+
+    ``exact`` says that the outcome is constant or fitted exactly. ``seed`` is that of the
+    selection, if it drew random numbers and the file has it.
     """
 
     method: str
     targets: Ints
-    params: Floats
-    bse: Floats
-    selected: list[Ints]
-    collinear: Ints
-    thin: Ints
-    residual_shares: Floats
-    n_effective: Floats
-    exact: bool
-    exact_leverage: bool
-    cov: Floats | None
-    clusters: dict[str, int]
-    df_resid: float
-    dense_shares: Floats
-    needlessly_wide: Mask
-    cov_type: str | None = None
-    periods: int = 0
-    maxlags: int = 0
-    psd_adjusted: bool = False
+    estimates: Estimates
+    errors: ErrorRecord
+    controls: list[Controls]
+    exact: bool = False
     warnings: Sequence[str] = ()
-    penalized: bool = True
-    time_step: str = ""
     seed: int | None = None
-    weight_overlap: Floats | None = None
+
+    def for_any_target(self, field: str) -> Ints:
+        """Return the controls that are selected, collinear or thin for any target."""
+        return np.unique(np.concatenate([getattr(c, field) for c in self.controls]))
+
+    def for_each_target(self, field: str) -> Floats:
+        """Return one numeric field of `Controls`, as an array over the targets."""
+        return np.array([getattr(each, field) for each in self.controls])
 
     @property
-    def overlap(self) -> Floats:
-        """`weight_overlap`, or its upper bound from the effective numbers of clusters."""
-        if self.weight_overlap is not None:
-            return self.weight_overlap
-        return np.outer(self.n_effective, self.n_effective) ** -0.5
+    def penalized(self) -> bool:
+        """Whether any control had a penalty."""
+        return any(each.penalized for each in self.controls)
 
     def shrinks_other_targets(self, sample: SampleRecord) -> bool:
         """Return True if any target was a penalised control for another."""
         terms = sample.penalized_terms[self.targets]
         return self.penalized and terms.max() >= 0 and len(set(terms)) > 1
 
-    @property
-    def unit(self) -> str:
-        """What the scores are summed over."""
-        return "cluster" if self.clusters else "period" if self.periods else "row"
-
-    @property
-    def covariance(self) -> Covariance:
-        """The covariance's own object, which has its labels."""
-        return COVARIANCES.get(self.cov_type or "", self.estimator.covariance)
-
-    def test_df(self, nobs: int) -> int:
-        """Return the degrees of freedom of tests, or zero if they use the normal."""
-        shared = self.periods if 0 < self.periods < nobs else 1
-        return min(self.clusters.values(), default=shared) - 1
-
-    @property
-    def estimator(self) -> EffectMethod:
-        """The method's own object, which has its labels."""
-        return EFFECT_METHODS[self.method]
-
 
 @dataclass(frozen=True, kw_only=True)
 class IVRecord(EffectRecord):
-    """The effect of an endogenous regressor. The added fields are as in ``Instrumented``.
+    """The effect of an endogenous regressor: the ratio of two ``moments``.
 
-    ``instruments`` has the positions of all that were given.
+    Attributes
+    ----------
+    case : {"jackknife", "one instrument", "double selection"}
+    instruments
+        The positions of all instruments that were given.
+    moments
+        The instrument's products with the outcome and with the endogenous regressor.
+    sparse, dense, lambda2, first_df
+        The first stage: its coefficients on all columns, its penalty and degrees of freedom.
+    strength, residual_strength, classical_f
+        The second moment over its standard error; the same with the first stage's residuals
+        in that error, if the first is low; and the homoskedastic F statistic.
     """
 
     case: str
     instruments: Ints
-    moments: Floats
-    moment_cov: Floats
+    moments: Estimates
     strength: float
     sparse: Floats
     dense: Floats
-    lambda2: float
-    first_df: float
+    lambda2: float = math.inf
+    first_df: float = 1.0
     residual_strength: float = math.nan
     classical_f: float = math.nan
 
     @property
-    def covariance(self) -> Covariance:
-        """The covariance's own object, which has its labels."""
-        if self.case == "jackknife":
-            return ManyInstruments()
-        return COVARIANCES.get(self.cov_type or "", IV_METHODS[self.method].covariance)
-
-    @property
     def used(self) -> Ints:
         """The positions of the instruments that were not left out."""
-        return np.setdiff1d(self.instruments, np.append(self.collinear, self.thin))
+        (controls,) = self.controls
+        return np.setdiff1d(self.instruments, [*controls.collinear, *controls.thin])
 
     @property
     def is_two_stage(self) -> bool:
         """Whether this is plain two-stage least squares."""
         return len(self.used) == 1 and not self.penalized
 
-    def robust_set(self, alpha: float, nobs: int) -> list[tuple[float, float]]:
-        """Return the effects that the weak-instrument-robust test does not reject."""
-        law = stats.t(df) if (df := self.test_df(nobs)) else stats.norm
-        return Moments(self.moments, self.moment_cov).robust_set(law.isf(alpha / 2))
-
     @property
     def is_weak(self) -> bool:
-        """Whether the usual interval cannot be trusted."""
+        """Whether the instruments are too weak for the usual interval."""
         passes = self.strength > LEAST_STRENGTH or self.is_strong_by_residuals
         return not passes or self.is_overfitted
 
     @property
     def is_strong_by_residuals(self) -> bool:
         """Whether the strength is low only because a few rows hold much of the signal."""
-        return self.residual_strength > LEAST_RESIDUAL_STRENGTH
+        return self.residual_strength > _LEAST_RESIDUAL_STRENGTH
 
     @property
     def is_overfitted(self) -> bool:
@@ -282,11 +355,6 @@ class IVRecord(EffectRecord):
 
     @property
     def least_f(self) -> float:
-        """Ten or, after selection, what the best of so many irrelevant instruments reaches."""
+        """The critical F: ten or, after selection, Bonferroni's for so many instruments."""
         by_chance = stats.chi2.isf(0.05 / len(self.used), 1)
-        return max(LEAST_F, by_chance * (len(self.used) > self.first_df))
-
-
-def is_bounded(sample: SampleRecord, fit: FitRecord) -> bool:
-    """Say whether predictions hold interactions to their training range by default."""
-    return fit.tuner.averages or (sample.family is not None and len(fit.fixed) < 2)
+        return max(_LEAST_F, by_chance * (len(self.used) > self.first_df))

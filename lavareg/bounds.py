@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from lavareg import _checks
 from lavareg._numerics.columns import ColumnRoles
+from lavareg._numerics.lava import k_eigenvalues
 from lavareg._numerics.reduction import ReducedProblem, reduce
 from lavareg._numerics.rows.sufficient_stats import stats_of_rows
 from lavareg._numerics.tuning.score import ScoreSimulator
+from lavareg._numerics.tuning.search import Settings
 from lavareg._types import Floats
 
 __all__ = ["DeviationBound", "deviation_bound", "score_quantile", "union_bound"]
@@ -34,7 +36,7 @@ def _reduced(exog: ArrayLike, lambda2: float) -> tuple[ReducedProblem, Floats]:
         np.arange(design.shape[1]), np.zeros(0, int), None, standardize=False
     )
     problem = reduce(stats_of_rows(design, np.zeros(len(design)), None), roles)
-    return problem, problem.k_eigenvalues(lambda2)
+    return problem, k_eigenvalues(problem.eigenvalues, lambda2)
 
 
 def _quantile(
@@ -44,8 +46,10 @@ def _quantile(
     draws: int,
     seed: int | np.random.Generator,
 ) -> float:
+    """Check the simulation's arguments, and return the score's quantile for unit noise."""
     draws = _checks.simulation_draws(draws, _checks.positive("alpha", alpha, below=1))
-    return ScoreSimulator(problem, alpha, draws, _checks.seed_of(seed)).plain(lambda2)
+    settings = Settings(alpha=alpha, draws=draws, seed=_checks.seed_of(seed))
+    return ScoreSimulator(problem, settings).plain(lambda2)
 
 
 def score_quantile(

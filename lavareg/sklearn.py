@@ -18,6 +18,7 @@ from lavareg._data.tables.foreign import to_pandas
 from lavareg._model.fitting import tuning_method
 from lavareg._model.glm import LavaGLM
 from lavareg._model.linear import LavaRegression
+from lavareg._records import CROSS_VALIDATED
 from lavareg._types import Floats
 
 require("sklearn", "sklearn", "LavaRegressor")
@@ -63,8 +64,8 @@ class _Lava(BaseEstimator):
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if weights is not None and weights.ndim == 0:
             weights = np.full(len(outcome), weights)
-        tuner = tuning_method(self.method, for_glm=build is not LavaRegression)
-        cv = self.cv if tuner.uses_folds and self.cv is not None else 5
+        method = tuning_method(self.method, for_glm=build is not LavaRegression)
+        cv = self.cv if method in CROSS_VALIDATED and self.cv is not None else 5
         if isinstance(cv, pd.Series):
             cv = cv.to_numpy()
         elif hasattr(cv, "split") and not isinstance(cv, str) and groups is not None:

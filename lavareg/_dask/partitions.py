@@ -1,6 +1,5 @@
 """The `Source` protocol for a Dask DataFrame: statistics and sums by passes over it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -25,7 +24,6 @@ from lavareg._data.sample import Schema
 from lavareg._numerics.rows.fixed_effects import LeveragePlan
 from lavareg._numerics.rows.source import (
     ChunkFunction,
-    RowChunk,
     SampleStats,
     Split,
     WorkingResponse,
@@ -278,7 +276,6 @@ class Partitions:
     def sum_over_chunks(
         self,
         function: ChunkFunction,
-        *,
         clustered: bool,
         hat: bool = False,
         intact: bool = False,
@@ -293,20 +290,6 @@ class Partitions:
         job = partial(chunker.sum_rows, function)
         return passes.run(frame, job, "Summing rows", self.track)
 
-    def products(
-        self,
-        functions: Iterable[ChunkFunction],
-        clustered: bool,
-        hat: bool,
-        kernel: Any = None,
-    ) -> tuple[Floats, Floats]:
-        """Multiply the functions' columns, all in one pass. There can be no kernel."""
-        assert kernel is None
-        found = self.sum_over_chunks(
-            partial(_products, list(functions)), clustered=clustered, hat=hat
-        )
-        return found, found.diagonal()
-
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
         """Return a function's value for each row, as a lazy Series.
 
@@ -319,11 +302,6 @@ class Partitions:
             every = np.ones(self.cluster_count, bool)
             frame = gather_clusters(frame, self.builder, every)
         return lazy(frame, partial(chunker.by_row, function))
-
-
-def _products(functions: list[ChunkFunction], chunk: RowChunk) -> Floats:
-    joined = np.hstack([each(chunk) for each in functions])
-    return joined.T @ joined
 
 
 def partition_starts(scan: Scan, kept: bool) -> Ints:

@@ -1,4 +1,4 @@
-"""Loading, pickling and copying, all through one versioned state."""
+"""The base classes of models and results, which are saved and pickled as one state."""
 
 from __future__ import annotations
 
@@ -23,11 +23,14 @@ from lavareg._storage import archive, state
 from lavareg._storage.state import version_of
 from lavareg._types import Item
 
+# The class that rebuilds each kind of state, for each kind of model.
 _CLASSES: dict[tuple[type, str], Any] = {}
+# What a damaged state raises as it is decoded.
+_DAMAGE = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
 
 
 def restores(saved: type, *kinds: str) -> Callable[[Item], Item]:
-    """Mark the class whose ``_from_saved`` rebuilds a state, for some kinds of model."""
+    """Return a class decorator that registers the class to rebuild a type of saved state."""
 
     def mark(owner: Item) -> Item:
         _CLASSES.update({(saved, kind): owner for kind in kinds})
@@ -55,18 +58,18 @@ class Saveable:
         return _restore, (state.encode(self._saved_state()),)
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        clone = object.__new__(type(self))
+        vars(clone).update(vars(self))
+        return clone
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copy what a user can change. The rest may hold modules, and never changes."""
-        twin = memo[id(self)] = copy.copy(self)
+        clone = memo[id(self)] = copy.copy(self)
         for name, value in vars(self).items():
             is_handed_out = isinstance(value, Saveable | np.ndarray | pd.Series | tuple)
             if is_handed_out or not name.startswith("_"):
-                vars(twin)[name] = copy.deepcopy(value, memo)
-        return twin
+                vars(clone)[name] = copy.deepcopy(value, memo)
+        return clone
 
 
 def _restore(stored: dict[str, Any]) -> Any:
@@ -75,9 +78,8 @@ def _restore(stored: dict[str, Any]) -> Any:
     if isinstance(found, state.ModelState):
         return _CLASSES[type(found), found.kind]._from_saved(found)
     model = _CLASSES[type(found.model), found.model.kind]._from_saved(found.model)
-    return _CLASSES[type(found), found.model.kind]._from_saved(
-        model, model._model_data, found
-    )
+    results = _CLASSES[type(found), found.model.kind]
+    return results._from_saved(model, model._model_data, found)
 
 
 _restore.__module__ = "lavareg"
@@ -108,13 +110,7 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
     version_of(stored)
     try:
         return _restore(stored)
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except _DAMAGE as error:
         name = os.fspath(path) if isinstance(path, str | os.PathLike) else "The file"
         raise archive.damaged(name, error) from error
 
@@ -128,7 +124,7 @@ _ON_IV_RESULTS = frozenset(
 
 
 def namespace_of(eval_env: Any) -> Mapping[str, Any]:
-    """Return the names that a formula may use, counting from the caller's caller."""
+    """Return the variables that a formula may use: the user's frame's, or a given dict."""
     if isinstance(eval_env, dict):
         return eval_env
     if not isinstance(eval_env, int | np.integer | EvalEnvironment):
@@ -146,9 +142,8 @@ class ModelBase(Saveable, Model):
 
     def _set_up(self, model_data: ModelData) -> None:
         self._model_data, sample = model_data, model_data.state.sample
-        super().__init__(
-            *((None, None) if sample is None else (sample.endog, sample.exog))
-        )
+        arrays = (None, None) if sample is None else (sample.endog, sample.exog)
+        super().__init__(*arrays)
         self.nobs = model_data.schema.nobs
         self.formula = model_data.schema.formula
         self.standardize = model_data.state.standardize
@@ -218,20 +213,19 @@ class _NotApplicable:
 
 
 def unsupported_attributes(names: str, reason: str) -> Callable[[Item], Item]:
-    """Give a class attributes that only say why they do not apply."""
+    """Return a class decorator that adds attributes which only raise, with a reason."""
 
     def add(owner: Item) -> Item:
         for name in names.split():
-            setattr(
-                owner, name, _NotApplicable(f"Lava results have no {name}: {reason}")
-            )
+            message = f"Lava results have no {name}: {reason}"
+            setattr(owner, name, _NotApplicable(message))
         return owner
 
     return add
 
 
 class ResultsBase(Saveable):
-    """Results that belong to a model, and share its core."""
+    """Results that belong to a model, and share its data."""
 
     model: Any
 
@@ -251,7 +245,7 @@ class ResultsBase(Saveable):
         return bool(eform)
 
     def remove_data(self) -> None:
-        """Let go of the rows, keeping what `summary` and `predict` need.
+        """Free the rows, keeping what `summary` and `predict` need.
 
         The model that was fitted, and other results from it, keep theirs.
         """

@@ -28,7 +28,7 @@ def compare(
     labels: Mapping[Any, str] | None = None,
     stars: bool = True,
 ) -> Summary:
-    """Put several fits, or several sets of effects, side by side.
+    """Tabulate several fits, or several sets of effects, with a column for each.
 
     Fits show their penalties, df and SURE, and beside an average their leave-one-out
     error. Effects make a table for a journal: estimates over standard errors, with rows
@@ -89,7 +89,7 @@ def compare(
         for name, fit in plain.items()
     }
     errors = None
-    if any(record.tuner.averages for _, record in fits.values()):
+    if any(record.averages for _, record in fits.values()):
         errors = [fit._diagnostics.error_if_available() for fit in plain.values()]
     return comparison_table(fits, most, errors)
 
@@ -100,11 +100,12 @@ def _row_names(
     labels: Mapping[Any, str],
     spellings: dict[frozenset[str], str],
 ) -> list[str]:
-    """Label columns. ``spellings`` keeps the first name of each, for later models."""
-    pairs = zip(
-        factors_of(schema, columns), labelled(schema, columns, labels), strict=True
-    )
-    names = [spellings.setdefault(*pair) for pair in pairs]
+    """Return the table's row names for some columns.
+
+    ``spellings`` remembers the first name of each, so that ``a:b`` and ``b:a`` share a row.
+    """
+    shown = labelled(schema, columns, labels)
+    names = list(map(spellings.setdefault, factors_of(schema, columns), shown))
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
         raise ValueError(
@@ -129,10 +130,9 @@ def _sample(results: Any, spellings: dict[frozenset[str], str]) -> SampleRecord:
 def _relabelled(
     fit: FitResults, labels: Mapping[Any, str], spellings: dict[frozenset[str], str]
 ) -> SampleRecord:
-    sample = _sample(fit, spellings)
-    names = _row_names(
-        fit._model_data.schema, np.arange(len(sample.names)), labels, spellings
-    )
+    """Describe a fit's sample, with the user's labels for its outcome and columns."""
+    sample, schema = _sample(fit, spellings), fit._model_data.schema
+    names = _row_names(schema, np.arange(len(sample.names)), labels, spellings)
     outcome = str(labels.get(sample.outcome, sample.outcome))
     return replace(sample, outcome=outcome, names=names)
 
@@ -142,6 +142,7 @@ def _column(
     labels: Mapping[Any, str],
     spellings: dict[frozenset[str], str],
 ) -> Column:
+    """Return one set of effects as a column of the journal table."""
     record = effects._record
     names = _row_names(effects._model_data.schema, record.targets, labels, spellings)
     return Column(

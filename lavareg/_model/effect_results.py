@@ -1,4 +1,4 @@
-"""Tests of linear hypotheses, as statsmodels' ``ContrastResults``."""
+"""The results of ``fit_effects``: intervals, tests, tables and plots."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
@@ -19,8 +18,8 @@ from lavareg._data.hypotheses import Hypothesis, read_hypothesis
 from lavareg._data.targets import level_axis
 from lavareg._model.base import ModelBase, ResultsBase, restores, unsupported_attributes
 from lavareg._model.model_data import ModelData
-from lavareg._numerics.effects.inference import joint_critical_value, wald
-from lavareg._records import EffectRecord, SampleRecord
+from lavareg._numerics.effects.inference import coefficient_table, wald
+from lavareg._records import EffectRecord, Estimates, SampleRecord
 from lavareg._reports import effect_plots
 from lavareg._reports.comparison import facts
 from lavareg._reports.effect_summary import covariance_label, summarize_effects
@@ -35,9 +34,10 @@ if TYPE_CHECKING:
 
 
 def t_test(
-    params: Floats, cov: Floats, hypothesis: Hypothesis, df: float, use_t: bool
+    estimates: Estimates, hypothesis: Hypothesis, df: float, use_t: bool
 ) -> ContrastResults:
-    """Test each restriction on its own."""
+    """Test each linear restriction on its own, by statsmodels' t test."""
+    params, cov = estimates.params, estimates.require_cov()
     names = [f"b{at}" for at in range(len(params))]
     data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
     model = SimpleNamespace(data=data, exog_names=names)
@@ -47,18 +47,13 @@ def t_test(
 
 
 def wald_test(
-    record: EffectRecord,
-    cov: Floats,
-    hypothesis: Hypothesis,
-    df: float,
-    use_f: bool,
-    scalar: bool,
+    record: EffectRecord, hypothesis: Hypothesis, df: float, use_f: bool, scalar: bool
 ) -> ContrastResults:
     """Test all restrictions at once, by Hotelling's scaling if they are many."""
-    found = wald(record.params, cov, *hypothesis, record.overlap)
+    found = wald(record.estimates, *hypothesis)
     statistic, q = found.statistic, found.restrictions
     carried = (
-        f"{q} restrictions are many for the {record.unit}s that carry them (effectively "
+        f"{q} restrictions are many for the {record.errors.unit}s that carry them (effectively "
         f"{found.cov_df + 1:.1f})"
     )
     if found.rank < q or (q > 1 and found.hotelling_df <= 0):
@@ -94,7 +89,7 @@ _STATISTICS = {
 
 
 class ForTableMakers:
-    """Gives both the facts of `compare`'s table."""
+    """The attributes by which statsmodels' ``summary_col`` and maketables read results."""
 
     _record: EffectRecord
     _pvalues: Any
@@ -115,17 +110,14 @@ class ForTableMakers:
     @property
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that ``summary_col`` adds when it is given no ``info_dict``."""
-        sample = self._sample()
-        rows = {f"{name} FE": "Yes" for name in sample.fixed_effects} | facts(
-            sample, self._record
-        )
+        rows = {f"{name} FE": "Yes" for name in self._sample().fixed_effects}
+        rows |= facts(self._sample(), self._record)
         return {name: lambda _, text=text: text for name, text in rows.items()}
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.summary_frame().set_axis(
-            ["b", "se", "t", "p", "ci95l", "ci95u"], axis=1
-        )
+        names = ["b", "se", "t", "p", "ci95l", "ci95u"]
+        table = self.summary_frame().set_axis(names, axis=1)
         table[["ci90l", "ci90u"]] = self.summary_frame(0.1).iloc[:, -2:].to_numpy()
         return table.rename(index=str)
 
@@ -141,8 +133,8 @@ class ForTableMakers:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        label = covariance_label(self._sample(), self._record)
-        return {"vcov_type": label, "clustervar": list(self._record.clusters) or None}
+        clusters = list(self._record.errors.clusters) or None
+        return {"vcov_type": covariance_label(self._record), "clustervar": clusters}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -157,9 +149,7 @@ class ForTableMakers:
         rows = facts(self._sample(), self._record)
         if key == "N":
             return self._sample().nobs
-        return rows.get(
-            "Standard errors" if key == "se_type" else _STATISTICS.get(key, "")
-        )
+        return rows.get((_STATISTICS | {"se_type": "Standard errors"}).get(key, ""))
 
 
 OF_A_WHOLE_FIT = (
@@ -204,44 +194,34 @@ class EffectResults(ForTableMakers, ResultsBase):
         self._record = record
         self._attach(model, model_data)
         self.method = record.method
-        self.cov_type = covariance_label(self._model_data.sample_record(), record)
-        self.use_t = record.test_df(self.nobs) > 0
-        self.df_resid = record.df_resid
-        self.dense_share = model_data.by_column(record.dense_shares, record.targets)
-        self.params, self.bse, self.tvalues, self._pvalues = (
-            self._model_data.by_column(column, record.targets)
-            for column in self._table(0.05).T[:4]
+        self.cov_type, self.use_t = covariance_label(record), record.estimates.df > 0
+        self.df_resid = min(each.df_resid for each in record.controls)
+        columns = *self._table(0.05).T[:4], record.for_each_target("dense_share")
+        self.params, self.bse, self.tvalues, self._pvalues, self.dense_share = (
+            model_data.by_column(column, record.targets) for column in columns
         )
-        chosen = map(self._model_data.identify, record.selected)
+        selected = (model_data.identify(each.selected) for each in record.controls)
         self.selected = dict(
-            zip(self._model_data.identify(record.targets), chosen, strict=True)
+            zip(model_data.identify(record.targets), selected, strict=True)
         )
 
     def _attach(self, model: ModelBase, model_data: ModelData) -> None:
         """Keep a view of the model in which table makers find the names of ``params``."""
         super()._attach(copy.copy(model), model_data)
         self.model.data = copy.copy(model.data)
-        self.model.data.param_names = [
-            model.exog_names[at] for at in self._record.targets
-        ]
+        names = [model.exog_names[at] for at in self._record.targets]
+        self.model.data.param_names = names
 
     def _sample(self) -> SampleRecord:
         return self._model_data.sample_record()
 
     def _table(self, alpha: float, joint: bool = False) -> Floats:
-        alpha = _checks.positive("alpha", alpha, below=1)
-        df = self._record.test_df(self.nobs)
-        law = stats.t(df) if df else stats.norm
-        params, bse = self._record.params, self._record.bse
-        with np.errstate(divide="ignore"):
-            ratios = np.divide(params, bse, out=np.zeros_like(bse), where=params != 0)
-        reach = law.isf(alpha / 2) * bse
-        if _checks.flag("joint", joint):
-            reach = joint_critical_value(self._cov(), df, alpha) * bse
-        pvalues = 2 * law.sf(np.abs(ratios))
-        return np.column_stack(
-            [params, bse, ratios, pvalues, params - reach, params + reach]
+        """Return six columns: estimate, standard error, t, p-value and the interval's ends."""
+        alpha, joint = (
+            _checks.positive("alpha", alpha, below=1),
+            _checks.flag("joint", joint),
         )
+        return coefficient_table(self._record.estimates, alpha, joint)
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Any:
         """Return confidence intervals.
@@ -263,14 +243,6 @@ class EffectResults(ForTableMakers, ResultsBase):
             return bounds
         return pd.DataFrame(bounds, self._model_data.column_index(self._record.targets))
 
-    def _cov(self) -> Floats:
-        if self._record.cov is None:
-            raise ValueError(
-                "These effects are from a file of format version 1, which has no covariance "
-                "across targets. Call fit_effects() again."
-            )
-        return self._record.cov
-
     def cov_params(self) -> Any:
         """Return the covariance of the estimates.
 
@@ -278,15 +250,16 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         DataFrame or ndarray
         """
-        if not self._model_data.schema.labelled:
-            return self._cov().copy()
+        cov = self._record.estimates.require_cov().copy()
         index = self._model_data.column_index(self._record.targets)
-        return pd.DataFrame(self._cov(), index, index, copy=True)
+        return (
+            pd.DataFrame(cov, index, index) if self._model_data.schema.labelled else cov
+        )
 
     def _hypothesis(self, given: Any) -> tuple[Hypothesis, float]:
         """Read a hypothesis. Also returns the degrees of freedom of a t or F test."""
         record = self._record
-        df = record.test_df(self.nobs) or np.nan_to_num(record.df_resid, nan=self.nobs)
+        df = record.estimates.df or np.nan_to_num(self.df_resid, nan=self.nobs)
         return read_hypothesis(given, self._model_data.schema, record.targets), df
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
@@ -305,9 +278,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         statsmodels.stats.contrast.ContrastResults
         """
         use_t = self.use_t if use_t is None else _checks.truth("use_t", use_t)
-        return t_test(
-            self._record.params, self._cov(), *self._hypothesis(r_matrix), use_t
-        )
+        return t_test(self._record.estimates, *self._hypothesis(r_matrix), use_t)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -333,13 +304,9 @@ class EffectResults(ForTableMakers, ResultsBase):
             If the restrictions are many for the clusters that carry them. The test is
             then Hotelling's, which is an F test whatever `use_f`.
         """
-        return wald_test(
-            self._record,
-            self._cov(),
-            *self._hypothesis(r_matrix),
-            self.use_t if use_f is None else _checks.truth("use_f", use_f),
-            _checks.truth("scalar", scalar),
-        )
+        use_f = self.use_t if use_f is None else _checks.truth("use_f", use_f)
+        scalar = _checks.truth("scalar", scalar)
+        return wald_test(self._record, *self._hypothesis(r_matrix), use_f, scalar)
 
     def f_test(self, r_matrix: Any) -> Any:
         """Test several restrictions at once, by F.
@@ -445,10 +412,6 @@ class EffectResults(ForTableMakers, ResultsBase):
 
     def __repr__(self) -> str:
         record, names = self._record, self._model_data.sample_record().names
-        shown = [
-            f"{names[at]} = {estimate:.4g} ({error:.3g})"
-            for at, estimate, error in zip(
-                record.targets, record.params, record.bse, strict=True
-            )
-        ]
+        rows = zip(record.targets, self.params, self.bse, strict=True)
+        shown = [f"{names[at]} = {value:.4g} ({bse:.3g})" for at, value, bse in rows]
         return f"<{type(self).__name__} ({self.method}): {listing(shown, 3)}; see summary()>"

@@ -1,41 +1,30 @@
-"""Estimating effects: reading the arguments, fitting each target, and recording them."""
+"""``fit_effects``: reading the targets, and turning what went wrong into messages."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from lavareg import _checks
-from lavareg._checks import choice
 from lavareg._data import targets as naming
+from lavareg._data.sample import Schema
 from lavareg._model.base import ModelBase
 from lavareg._model.effect_results import EffectResults
-from lavareg._model.error_options import (
-    ErrorOptions,
-    for_selection,
-    read_cov_type,
-    read_dependence,
-)
-from lavareg._model.model_data import ModelData
+from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
 from lavareg._numerics.columns import ColumnRoles
-from lavareg._numerics.effects.covariance import COVARIANCES, estimate
-from lavareg._numerics.effects.estimand import (
-    LinearEstimator,
-    NotIdentifiedError,
-    SaturatedError,
-    Target,
-)
-from lavareg._numerics.effects.weights import EFFECT_METHODS, EffectMethod
+from lavareg._numerics.effects.estimand import NotIdentifiedError, SaturatedError
+from lavareg._numerics.effects.estimation import estimate_effects
+from lavareg._numerics.effects.weights import EFFECT_METHODS
 from lavareg._numerics.rows.source import Source
-from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, tracker
 from lavareg._records import EffectRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import effect_warnings
-from lavareg._types import Ints, Mask
+from lavareg._types import Ints
 from lavareg._warnings import warn
 
 
@@ -47,135 +36,36 @@ class Linearized(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def effect_record(
-    model_data: ModelData,
-    wanted: Any,
-    method: str,
-    options: ErrorOptions,
-    seed: int,
-    track: Tracker,
-    linearize: Callable[[Source, ColumnRoles, Tracker], Linearized],
-) -> EffectRecord:
-    """Estimate each target with all other columns as controls."""
-    chosen = EFFECT_METHODS[choice("method", method, list(EFFECT_METHODS))]
-    cov_type = read_cov_type(options.cov_type, chosen.covariance.labels)
-    covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
-    schema = model_data.schema
-    targets, source = (
-        schema.positions(wanted, "targets"),
-        model_data.rows().source(track),
-    )
+def _read_targets(
+    schema: Schema, source: Source, wanted: Any
+) -> tuple[Ints, list[str]]:
+    """Return the targets' positions, and warnings of any that also enter through controls."""
+    targets = schema.positions(wanted, "targets")
     if not len(targets):
         raise ValueError("targets is empty. Name at least one column or term.")
     if schema.intercept in targets:
         raise ValueError("The intercept has no effect to estimate. Name a regressor.")
-    stats = (
-        source.whole().stats
-    )  # On Dask, this is when the columns' ranges become known.
-    targets, terms = (
-        naming.without_empty_levels(schema, targets, wanted),
-        naming.term_numbers(schema),
-    )
-    cautions = naming.targets_in_controls(schema, targets, _centred(stats))
-    free = model_data.column_roles().with_unpenalized(
-        np.flatnonzero(np.isin(terms, terms[targets]))
-    )
-    source, kept_thin, effect_warnings = linearize(source, free, track)
-    roles = model_data.column_roles().keeping_thin(kept_thin)
-    dependence, described = read_dependence(model_data, source, covariance, options)
+    stats = source.whole().stats  # On Dask, the columns' ranges become known here.
+    targets = naming.without_empty_levels(schema, targets, wanted)
+    absorbed = 0.0 if stats.fixed_effects_ss is None else stats.fixed_effects_ss
+    std = np.sqrt((stats.sums_of_squares() + absorbed) / stats.total_weight)
+    is_centred = np.abs(stats.mean) <= 0.05 * std
+    return targets, naming.targets_in_controls(schema, targets, is_centred[:-1])
 
-    settings = Settings(seed=seed)
-    fits = _fits(
-        model_data,
-        for_selection(model_data, source),
-        roles,
-        targets,
-        chosen,
-        settings,
-        track,
-    )
-    found = estimate(fits, covariance, dependence)
 
-    def each(name: str) -> Any:
-        return [getattr(effect, name) for effect in found.each]
-
-    variances = np.maximum(found.cov.diagonal(), 0.0)
-    exact = bool(((variances <= each("floor")) & (found.n_effective > 1.5)).any())
-    if not exact:  # Without noise, the penalty is of the size of rounding error.
-        cautions += notes.unconverged_selection(settings.solver.exceeded)
-    # The adaptive 95% interval reaches outside this one, even with this one doubled.
-    widths, half_widths = np.array(each("adaptive_width")), 1.96 * np.sqrt(variances)
-    apart = np.abs(np.subtract(each("adaptive_estimate"), each("estimate")))
-    if not exact and (disagree := apart > (2 - widths) * half_widths).any():
-        cautions.append(
-            notes.methods_disagree([schema.names[at] for at in targets[disagree]])
+def _why_no_estimate(schema: Schema, error: NotIdentifiedError | SaturatedError) -> str:
+    """Return the message for a target whose effect cannot be estimated."""
+    name = schema.names[column := error.args[0]]
+    if isinstance(error, SaturatedError):
+        return (
+            f"Too few rows to estimate the effect of {name}: the controls in use leave none "
+            "for a standard error. Use more rows or fewer controls."
         )
-    uncounted = (
-        g.source.fixed_effect_ranks(g.clustered)[1] for g in dependence.groupings
+    absorbed = ", or the fixed effects absorb it" * bool(schema.fixed_effects)
+    return (
+        f"The effect of {name} is not identified: it is constant, or a combination of the "
+        f"controls{absorbed}. {naming.why_not_identified(schema, column)}"
     )
-    return EffectRecord(
-        method=method,
-        targets=targets,
-        params=np.array(each("estimate")),
-        bse=np.sqrt(variances),
-        selected=each("selected"),
-        collinear=np.unique(np.concatenate(each("collinear"))),
-        thin=np.unique(np.concatenate(each("thin"))),
-        residual_shares=np.array(each("residual_share")),
-        n_effective=found.n_effective,
-        exact=exact,
-        exact_leverage=not (covariance.needs_hat and any(uncounted)),
-        cov=found.cov,
-        cov_type=cov_type,
-        df_resid=min(each("df_resid")),
-        dense_shares=np.array(each("dense_share")),
-        needlessly_wide=widths < 0.5,
-        psd_adjusted=found.psd_adjusted,
-        warnings=[*cautions, *effect_warnings, *described.pop("warnings", [])],
-        penalized=any(each("has_dense_part")),
-        seed=seed if any(each("has_dense_part")) and chosen.is_random else None,
-        weight_overlap=found.overlap,
-        **described,
-    )
-
-
-def _centred(stats: SufficientStats) -> Mask:
-    """Flag the columns whose weighted mean is small beside their spread."""
-    squares = stats.sums_of_squares() + (
-        0.0 if stats.fixed_effects_ss is None else stats.fixed_effects_ss
-    )
-    return (np.abs(stats.mean) <= 0.05 * np.sqrt(squares / stats.total_weight))[:-1]
-
-
-def _fits(
-    model_data: ModelData,
-    source: Source,
-    roles: ColumnRoles,
-    targets: Ints,
-    method: EffectMethod,
-    settings: Settings,
-    track: Tracker,
-) -> Iterator[LinearEstimator]:
-    schema, terms = model_data.schema, naming.term_numbers(model_data.schema)
-    for column in track(targets.tolist(), len(targets), "Estimating effects"):
-        # Were the term's other levels shrunk, each level would have a base of its own.
-        own = roles.with_unpenalized(np.flatnonzero(terms == terms[column]))
-        try:
-            yield method.weigh(
-                source, Target.of(source.whole(), own, column)[0], settings
-            )
-        except NotIdentifiedError:
-            absorbed = ", or the fixed effects absorb it" * bool(schema.fixed_effects)
-            raise ValueError(
-                f"The effect of {schema.names[column]} is not identified: it is constant, or "
-                f"a combination of the controls{absorbed}. "
-                + naming.why_not_identified(schema, column)
-            ) from None
-        except SaturatedError:
-            raise ValueError(
-                f"Too few rows to estimate the effect of {schema.names[column]}: the controls "
-                "in use leave none for a standard error. Use more rows or fewer controls."
-            ) from None
 
 
 class ModelWithEffects(ModelBase):
@@ -184,12 +74,40 @@ class ModelWithEffects(ModelBase):
     def _linearized(
         self, source: Source, roles: ColumnRoles, track: Tracker
     ) -> Linearized:
-        """Return the rows of that regression."""
+        """Return the rows of the linear regression on which effects are estimated."""
         return Linearized(source)
 
-    def _reviewed(self, record: EffectRecord, track: Tracker) -> EffectRecord:
-        """Add any doubts that arise once the controls are selected."""
-        return record
+    def _about_selection(self, record: EffectRecord, track: Tracker) -> list[str]:
+        """Return any warnings that arise once the controls are selected."""
+        return []
+
+    def _effect_record(
+        self, wanted: Any, settings: Settings, options: ErrorOptions, track: Tracker
+    ) -> EffectRecord:
+        """Estimate each target's effect, with all other columns as controls."""
+        model_data, schema = self._model_data, self._model_data.schema
+        cov_type = options.checked_cov_type(EFFECT_METHODS[settings.method].cov_type)
+        source, roles = model_data.rows().source(track), model_data.column_roles()
+        targets, warnings = _read_targets(schema, source, wanted)
+        # Were a term's other levels shrunk, each level would have a base of its own.
+        terms = naming.term_numbers(schema)
+        own_terms = [np.flatnonzero(terms == terms[at]) for at in targets]
+        unshrunk = roles.with_unpenalized(np.concatenate(own_terms))
+        source, kept_thin, of_fit = self._linearized(source, unshrunk, track)
+        dependence, of_errors = read_dependence(model_data, source, cov_type, options)
+        controls = map(roles.keeping_thin(kept_thin).with_unpenalized, own_terms)
+        pairs = list(zip(targets.tolist(), controls, strict=True))
+        try:
+            source = for_selection(model_data, source)
+            record = estimate_effects(source, pairs, dependence, settings, track)
+        except (NotIdentifiedError, SaturatedError) as error:
+            raise ValueError(_why_no_estimate(schema, error)) from None
+        if (
+            not record.exact
+        ):  # Without noise, the penalty is of the size of rounding error.
+            warnings += notes.unconverged_selection(settings.solver.exceeded)
+        warnings += [*of_fit, *of_errors, *self._about_selection(record, track)]
+        return replace(record, warnings=warnings)
 
     def fit_effects(
         self,
@@ -243,13 +161,13 @@ class ModelWithEffects(ModelBase):
             of clusters.
         """
         _checks.refuse_unknown(self.fit_effects, "fit_effects", unknown)
-        model_data, seed = self._model_data, _checks.seed_of(seed)
-        options = ErrorOptions(cov_type, time, maxlags)
-        track = tracker(progress)
-        record = effect_record(
-            model_data, targets, method, options, seed, track, self._linearized
+        method = _checks.choice("method", method, list(EFFECT_METHODS))
+        model_data, settings = (
+            self._model_data,
+            Settings(method, seed=_checks.seed_of(seed)),
         )
-        record = self._reviewed(record, track)
+        options = ErrorOptions(cov_type, time, maxlags)
+        record = self._effect_record(targets, settings, options, tracker(progress))
         for warning in effect_warnings(model_data.sample_record(), record):
             warn(warning)
         return EffectResults(self, model_data, record)

@@ -1,6 +1,5 @@
 """Reading the arguments that say which rows may be correlated."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +7,16 @@ import numpy as np
 from lavareg._checks import choice, whole
 from lavareg._data.times import read_times
 from lavareg._model.model_data import FEW_CLUSTERS, ModelData
-from lavareg._numerics.effects.covariance import COVARIANCES, Covariance, Dependence
+from lavareg._numerics.effects.covariance import Dependence
 from lavareg._numerics.rows.fixed_effects import is_nested
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Source
+from lavareg._records import ErrorRecord
+from lavareg._reports.effect_summary import COVARIANCE_LABELS
 from lavareg._types import Floats, Ints
 from lavareg._warnings import counted
+
+COV_TYPES = ("HC1", "HC3", "CRV1", "CRV3", "HAC")
 
 
 class ErrorOptions(NamedTuple):
@@ -23,55 +26,59 @@ class ErrorOptions(NamedTuple):
     time: Any
     maxlags: Any
 
+    def checked_cov_type(self, *own: str) -> str:
+        """Return the ``cov_type`` in use. The first of a method's ``own`` is the default.
 
-def read_cov_type(given: Any, default_labels: Sequence[str]) -> str | None:
-    """Read the name of a covariance, or the label under which results report it."""
-    if isinstance(given, str):
-        # Labels end with the name, as in "cluster (CRV3)", or start with it, as for HAC.
-        for name, covariance in COVARIANCES.items():
-            if given in covariance.labels and name in given:
-                return name
-        if given in default_labels:
-            return None
-    return choice("cov_type", given, [None, *COVARIANCES])
+        A label that results show, such as ``"cluster (CRV3)"``, also names its covariance.
+        """
+        given = self.cov_type
+        if isinstance(given, str):
+            for name in (name for name in COV_TYPES if name in given):
+                if given in COVARIANCE_LABELS[name]:
+                    return name
+            if any(given in COVARIANCE_LABELS[name] for name in own):
+                return own[0]
+        return choice("cov_type", given, [None, *COV_TYPES]) or own[0]
 
 
 def read_dependence(
-    model_data: ModelData, source: Source, covariance: Covariance, options: ErrorOptions
-) -> tuple[Dependence, dict[str, Any]]:
-    """Say which rows may be correlated, for the numerics and for the record."""
+    model_data: ModelData, source: Source, cov_type: str, options: ErrorOptions
+) -> tuple[Dependence, list[str]]:
+    """Return which rows may be correlated under a ``cov_type``, and any warnings about it."""
     schema, sample = model_data.schema, model_data.state.sample
-    if covariance.units == "periods":
-        return _serial(model_data, source, options)
+    if cov_type == "HAC":
+        return _serial_dependence(model_data, source, options)
     if options.time is not None or options.maxlags is not None:
         raise ValueError("time and maxlags have no effect unless cov_type='HAC'.")
-    label = str(options.cov_type).partition(" ")[0]
-    if label == "robust" and covariance.units == "either" and schema.groups is not None:
+    label, by_row = str(options.cov_type).partition(" ")[0], cov_type.startswith("HC")
+    if label == "robust" and not by_row and schema.groups is not None:
         raise ValueError(
             f"cov_type={options.cov_type!r} is not clustered, but the model has groups. "
             "Leave cov_type out to cluster, or use 'HC1' or 'HC3'."
         )
-    if (label == "cluster" or covariance.units == "clusters") and schema.groups is None:
+    if (label == "cluster" or cov_type.startswith("CRV")) and schema.groups is None:
         raise ValueError(
             f"cov_type={options.cov_type!r} needs clusters. Pass groups= when you build "
             "the model, or use 'HC1' or 'HC3'."
         )
-    if covariance.units == "rows" or schema.groups is None:
-        return Dependence.one_way(source, clustered=False), {"clusters": {}}
+    if by_row or schema.groups is None:
+        return Dependence.one_way(ErrorRecord(cov_type, {}), source), []
     model_data.check_clusters(both=True)
-    described = {"clusters": schema.clusterings()}
+    record = ErrorRecord(cov_type, schema.clusterings())
     if sample is None or sample.clusters is None or sample.second_clusters is None:
-        return Dependence.one_way(source, clustered=True), described
+        return Dependence.one_way(record, source), []
     assert isinstance(source, Rows)
     return Dependence.two_way(
-        source, sample.clusters, sample.second_clusters
-    ), described
+        record, source, sample.clusters, sample.second_clusters
+    ), []
 
 
-def _serial(
+def _serial_dependence(
     model_data: ModelData, source: Source, options: ErrorOptions
-) -> tuple[Dependence, dict[str, Any]]:
-    if not isinstance(source, Rows) or model_data.state.sample is None:
+) -> tuple[Dependence, list[str]]:
+    """Read ``time`` and ``maxlags`` for HAC errors. Also returns warnings about them."""
+    schema, sample = model_data.schema, model_data.state.sample
+    if not isinstance(source, Rows) or sample is None:
         raise ValueError(
             "cov_type='HAC' needs the rows in memory. Cluster by long blocks of time with "
             "groups=, or select the columns that the model uses and call .compute()."
@@ -81,35 +88,25 @@ def _serial(
             "cov_type='HAC' needs time=, a column name or a time for each row. For rows "
             "that are consecutive periods, pass time=numpy.arange(len(data))."
         )
-    times, step = read_times(
-        options.time, model_data.schema, model_data.state.sample, model_data.data
-    )
+    times, step = read_times(options.time, schema, sample, model_data.data)
     periods, codes = np.unique(times, return_inverse=True)
     maxlags = int(4 * (len(periods) / 100) ** (2 / 9))
     if options.maxlags is not None:
         maxlags = whole("maxlags", options.maxlags, 0)
     warnings = _about_lags(periods, np.bincount(codes), maxlags, step)
-    sample = model_data.state.sample
-    clusterings = sample.clusters, sample.second_clusters
+    named = zip(
+        schema.clusterings(), (sample.clusters, sample.second_clusters), strict=False
+    )
     if ignored := [
-        name
-        for name, clusters in zip(
-            model_data.schema.clusterings(), clusterings, strict=False
-        )
-        if clusters is not None and not is_nested(clusters, codes)
+        name for name, g in named if g is not None and not is_nested(g, codes)
     ]:
         warnings.append(
             f"HAC errors are not clustered by {' and '.join(ignored)}: rows of a cluster "
             f"that are over {counted(maxlags, 'period')} apart count as independent. To "
             "cluster, leave out cov_type, time and maxlags."
         )
-    return Dependence.serial(source, times, maxlags), {
-        "clusters": {},
-        "periods": len(periods),
-        "maxlags": maxlags,
-        "time_step": step,
-        "warnings": warnings,
-    }
+    record = ErrorRecord("HAC", {}, len(periods), maxlags, step)
+    return Dependence.serial(record, source, times), warnings
 
 
 def _about_lags(periods: Floats, rows: Ints, maxlags: int, step: str) -> list[str]:
@@ -152,11 +149,10 @@ def _about_lags(periods: Floats, rows: Ints, maxlags: int, step: str) -> list[st
 
 
 def for_selection(model_data: ModelData, source: Source) -> Source:
-    """Select under the coarser of two clusterings, so that their order does not matter."""
+    """Return the rows for selecting controls, with the coarser of two clusterings."""
     sample, counts = model_data.state.sample, model_data.schema.clusterings()
     if sample is None or sample.second_clusters is None or not isinstance(source, Rows):
         return source
-    first = (
-        min(counts, key=lambda name: (counts[name], name)) == model_data.schema.groups
-    )
-    return source if first else source.regrouped(sample.second_clusters)
+    if min(counts, key=lambda name: (counts[name], name)) == model_data.schema.groups:
+        return source
+    return source.regrouped(sample.second_clusters)

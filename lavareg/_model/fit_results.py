@@ -22,7 +22,7 @@ from lavareg._data.prediction import (
 from lavareg._model.base import ModelBase, ResultsBase, unsupported_attributes
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
-from lavareg._records import FitRecord, is_bounded
+from lavareg._records import FitRecord
 from lavareg._reports import plots
 from lavareg._reports.summary import estimator_label, method_label, summarize
 from lavareg._storage.state import FitState
@@ -48,23 +48,23 @@ class FitResults(ResultsBase, abc.ABC):
         model: ModelBase,
         model_data: ModelData,
         record: FitRecord,
-        line: LinearPredictor,
+        predictor: LinearPredictor,
         tuning: Callable[[], dict[str, Floats]] | dict[str, Floats],
         diagnostics: PredictionDiagnostics,
     ) -> None:
         self._attach(model, model_data)
         self.params = model_data.by_column(record.params)
         self._record = record
-        self._predictor = line
+        self._predictor = predictor
         self._tuning = tuning
         self._diagnostics = diagnostics
         self._outputs = None
         if model_data.backend is not None:
-            self._outputs = model_data.backend.outputs(line, self._mean)
-        self.sparse_params = self._model_data.by_column(record.sparse)
-        self.dense_params = self._model_data.by_column(record.dense)
-        self.inclusion = self._model_data.by_column(record.included)
-        self.active = self._model_data.identify(np.flatnonzero(record.active))
+            self._outputs = model_data.backend.outputs(predictor, self._mean)
+        self.sparse_params = model_data.by_column(record.sparse)
+        self.dense_params = model_data.by_column(record.dense)
+        self.inclusion = model_data.by_column(record.included)
+        self.active = model_data.identify(np.flatnonzero(record.active))
         self.lambda1 = record.lambda1
         self.lambda2 = record.lambda2
         self.lambda1_plugin = record.lambda1_plugin
@@ -76,9 +76,9 @@ class FitResults(ResultsBase, abc.ABC):
         self.method = record.method
         self.converged = record.converged
         self.kkt_violation = record.kkt_violation
-        self._describe(record)
+        self._describe()
 
-    def _describe(self, record: FitRecord) -> None:
+    def _describe(self) -> None:
         """Set the attributes that this kind of fit has besides."""
 
     @property
@@ -86,6 +86,7 @@ class FitResults(ResultsBase, abc.ABC):
         return identity
 
     def _row_outputs(self, error: type[Exception] = AttributeError) -> tuple[Any, Any]:
+        """Return the fitted values and residuals, or raise ``error`` if there are no rows."""
         if self._outputs is None:
             raise error(
                 "These results have no rows, so no fitted values or residuals: the data "
@@ -110,12 +111,8 @@ class FitResults(ResultsBase, abc.ABC):
         With an intercept, every effect averages zero over the rows.
         """
         described = self._model_data.schema.fixed_effects
-        return {
-            effect.name: pd.Series(values, pd.Index(effect.levels), copy=True)
-            for effect, values in zip(
-                described, self._predictor.fixed_effects, strict=True
-            )
-        }
+        pairs = zip(described, self._predictor.fixed_effects, strict=True)
+        return {e.name: pd.Series(v, pd.Index(e.levels), copy=True) for e, v in pairs}
 
     def _tuning_columns(self) -> dict[str, Floats]:
         if callable(self._tuning):
@@ -137,12 +134,13 @@ class FitResults(ResultsBase, abc.ABC):
     def _request(
         self, exog: Any, unseen: str, absorb: Any, bounded: Any
     ) -> Request | None:
+        """Check ``predict``'s arguments. Returns None if it was given no new rows."""
         check_unseen_option(unseen)
-        by_default = is_bounded(self._model_data.sample_record(), self._record)
+        by_default = self._record.clips_by_default
         bounded = by_default if bounded is None else _checks.flag("bounded", bounded)
         if exog is not None:
-            bounds = self._diagnostics.bounds() if bounded else None
-            return Request(self._model_data.schema, self._predictor, bounds, unseen)
+            clip_range = self._diagnostics.clip_range() if bounded else None
+            return Request(self._model_data.schema, self._predictor, clip_range, unseen)
         if absorb is not None:
             raise ValueError("absorb has no effect without exog. Pass both or neither.")
         return None
@@ -186,7 +184,7 @@ class FitResults(ResultsBase, abc.ABC):
         names = sample.names if xname is None else [str(name) for name in xname]
         sample = replace(sample, outcome=yname or sample.outcome, names=names)
         most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
-        errors = self._diagnostics.errors() if self._record.tuner.averages else None
+        errors = self._diagnostics.errors() if self._record.averages else None
         return summarize(
             sample, self._record, title, most, errors, self._wants_ratios(eform)
         )
@@ -207,14 +205,13 @@ class FitResults(ResultsBase, abc.ABC):
         status[record.collinear] = "collinear"
         status[record.thin] = "thin"
         parts = {"coef": record.params, "sparse": record.sparse, "dense": record.dense}
-        if record.tuner.averages:
+        if record.averages:
             parts["inclusion"] = record.included
-        return pd.DataFrame(
-            {**parts, "status": status}, self._model_data.column_index(), copy=True
-        )
+        index = self._model_data.column_index()
+        return pd.DataFrame({**parts, "status": status}, index, copy=True)
 
     def plot_coefficients(self, ax: Axes | None = None) -> Figure:
-        """Draw the sparse spikes over the dense floor, on the standardised scale.
+        """Draw each coefficient's sparse and dense part, on the standardised scale.
 
         Parameters
         ----------
@@ -239,12 +236,12 @@ class FitResults(ResultsBase, abc.ABC):
         -------
         matplotlib.figure.Figure
         """
-        return plots.tuning(
-            self._tuning_columns(), self._record, self._criterion_label(), ax
-        )
+        label = self._criterion_label()
+        return plots.tuning(self._tuning_columns(), self._record, label, ax)
 
     def _criterion_label(self) -> str:
-        return self._record.tuner.criterion_label
+        """Return the axis label of the tuning criterion."""
+        raise NotImplementedError
 
     def plot_path(self, ax: Axes | None = None) -> Figure:
         """Draw the coefficients along ``lambda1``, at this ``lambda2`` and with no refit.
@@ -261,15 +258,15 @@ class FitResults(ResultsBase, abc.ABC):
         -------
         matplotlib.figure.Figure
         """
-        return plots.path(
-            self._model_data.sample_record(), self._record, *self._path(), ax
-        )
+        sample = self._model_data.sample_record()
+        return plots.path(sample, self._record, *self._path(), ax)
 
     def _path(self) -> tuple[Floats, Floats]:
+        """Return a grid of ``lambda1``, and a row of coefficients at each value."""
         raise NotImplementedError
 
     def remove_data(self) -> None:
-        """Let go of the rows, keeping what `summary` and `predict` need.
+        """Free the rows, keeping what `summary` and `predict` need.
 
         The model that was fitted, and other results from it, keep theirs.
         """

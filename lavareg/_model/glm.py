@@ -12,10 +12,10 @@ from patsy import EvalEnvironment
 from statsmodels.genmod import families
 
 from lavareg import _checks
-from lavareg._data.sample import Inputs, ModelState
+from lavareg._data.sample import ModelState
 from lavareg._model.base import namespace_of, restores
 from lavareg._model.effects import Linearized, ModelWithEffects
-from lavareg._model.fitting import fit_settings, glm_record, linear_predictor
+from lavareg._model.fitting import fit_settings, linear_predictor
 from lavareg._model.glm_results import LavaGLMResults
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
@@ -23,28 +23,29 @@ from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.screening import screen_thin_columns
 from lavareg._numerics.glm.irls import FAMILIES
 from lavareg._numerics.glm.newton import SeparatedError
-from lavareg._numerics.glm.optimum import Solved, optimum, solve, tuning_table
-from lavareg._numerics.glm.penalty_choice import GridPoint
+from lavareg._numerics.glm.optimum import (
+    GLMSolution,
+    glm_record,
+    solve_glm,
+    tuning_table,
+)
 from lavareg._numerics.rows.source import Source, stratified_folds
-from lavareg._numerics.tuning.methods import Method, Sure
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, tracker
-from lavareg._records import EffectRecord, is_bounded
+from lavareg._records import EffectRecord
 from lavareg._reports import notes
+from lavareg._types import Floats
 from lavareg._warnings import listing, warn
 
 
 def _family_name(family: Any, exposure: Any) -> str:
-    """Read a name, or a statsmodels family or its class."""
+    """Return ``"binomial"`` or ``"poisson"``, given that name or a statsmodels family."""
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
     if isinstance(family, families.Family):
         kinds = type(family), type(family.link)
-        known = [
-            n
-            for n, f in FAMILIES.items()
-            if kinds == (type(f.distribution), type(f.distribution.link))
-        ]
+        offered = {name: each.distribution for name, each in FAMILIES.items()}
+        known = [n for n, d in offered.items() if kinds == (type(d), type(d.link))]
         if not known:
             raise ValueError(
                 "family must be Binomial with the logit link or Poisson with the log link, "
@@ -111,22 +112,8 @@ class LavaGLM(ModelWithEffects):
         **unknown: NoReturn,
     ) -> None:
         _checks.refuse_unknown(LavaGLM, "LavaGLM", unknown)
-        inputs = Inputs(
-            data=exog,
-            endog=endog,
-            family=_family_name(family, exposure),
-            offset=offset,
-            exposure=exposure,
-            weights=weights,
-            groups=groups,
-            absorb=absorb,
-            missing=missing,
-            unpenalized=unpenalized,
-            penalty_factor=penalty_factor,
-            standardize=standardize,
-            drop_thin=drop_thin,
-        )
-        self._set_up(ModelData.read(inputs))
+        family = _family_name(family, exposure)
+        self._set_up(ModelData.read(locals(), data=exog))
 
     def _set_up(self, model_data: ModelData) -> None:
         super()._set_up(model_data)
@@ -173,25 +160,8 @@ class LavaGLM(ModelWithEffects):
         LavaGLM
         """
         _checks.refuse_unknown(cls.from_formula, "lava_glm", unknown)
-        inputs = Inputs(
-            data=data,
-            formula=formula,
-            namespace=namespace_of(eval_env),
-            subset=subset,
-            all_levels=all_levels,
-            family=_family_name(family, exposure),
-            offset=offset,
-            exposure=exposure,
-            weights=weights,
-            groups=groups,
-            absorb=absorb,
-            missing=missing,
-            unpenalized=unpenalized,
-            penalty_factor=penalty_factor,
-            standardize=standardize,
-            drop_thin=drop_thin,
-        )
-        return cls._on(ModelData.read(inputs))
+        family = _family_name(family, exposure)
+        return cls._on(ModelData.read(locals(), namespace=namespace_of(eval_env)))
 
     def fit(
         self,
@@ -220,12 +190,12 @@ class LavaGLM(ModelWithEffects):
         method : {"sure", "plugin", "bic", "cv"}
             The first three work on the weighted regression of a Newton step. ``"cv"``
             fits every fold exactly and scores held-out deviance. Unless both grids are
-            given, it walks downhill from the choice of ``"sure"``. A logit's counted
+            given, it searches locally from the choice of ``"sure"``. A logit's counted
             folds are stratified, if its rows are in memory and have no groups.
         refit : None
             Refits are not offered, as an unshrunk fit often has no finite optimum.
         scale : float, optional
-            A known dispersion, at which degrees of freedom are priced. By default it is
+            A known dispersion, for the tuning criterion. By default it is
             estimated, and for the logit is at least 1.
         maxiter : int, default 10000
             The most solver steps in one Newton step, and the most Newton steps, of
@@ -256,59 +226,48 @@ class LavaGLM(ModelWithEffects):
                 "unpenalized= or fit_effects()."
             )
         model_data = self._model_data
-        tuner, settings = fit_settings(
-            model_data,
-            method=method,
-            lambda1=lambda1,
-            lambda2=lambda2,
-            refit=None,
-            sigma=None if scale is None else _checks.positive("scale", scale) ** 0.5,
-            score=score,
-            c=c,
-            alpha=alpha,
-            cv=cv,
-            seed=seed,
-            tol=tol,
-            maxiter=maxiter,
-            draws=draws,
-            lambda1_min_ratio=lambda1_min_ratio,
+        sigma = None if scale is None else _checks.positive("scale", scale) ** 0.5
+        settings = self._stratified(
+            fit_settings(model_data, locals() | {"sigma": sigma})
         )
-        track, roles, sample = (
-            tracker(progress),
-            model_data.column_roles(),
-            model_data.sample_record(),
-        )
-        source = model_data.rows().source(track)
-        solved = self._solve(
-            source, roles, tuner, self._stratified(tuner, settings), track
-        )
-        best = optimum(solved, settings)
-        record, effects = glm_record(
-            model_data.schema, solved, best, roles, method, settings
-        )
-        for warning in notes.about_glm(
+        track, roles = tracker(progress), model_data.column_roles()
+        source, sample = model_data.rows().source(track), model_data.sample_record()
+        solution = self._solve(source, roles, settings, track)
+        record, effects = glm_record(solution, roles, settings)
+        effects = self._centred(effects, record.params)
+        for note in notes.about_glm(
             sample, record.converged, record.fixed_effects_separate
         ):
-            warn(warning)
+            warn(note)
         if len(record.thin):
             warn(notes.thin_columns(sample, record.thin))
-        only = GridPoint(
-            *solved.penalties, int(record.active.sum()), best.df, record.sure
+        table, scaling = tuning_table(solution, record), solution.scaling
+        del solution
+        predictor = linear_predictor(
+            model_data.schema, source, scaling, record, effects
         )
-        table = tuning_table([only] if solved.choice is None else solved.choice.points)
-        line = linear_predictor(
-            model_data.schema, source, solved.scaling, record, effects
-        )
-        del solved
         diagnostics = PredictionDiagnostics(model_data, record)
-        # Results that lose their rows must still predict.
-        if is_bounded(sample, record):
-            diagnostics.bounds()
-        return LavaGLMResults(self, model_data, record, line, table, diagnostics)
+        if record.clips_by_default:  # Results that lose their rows must still predict.
+            diagnostics.clip_range()
+        return LavaGLMResults(self, model_data, record, predictor, table, diagnostics)
 
-    def _stratified(self, tuner: Method, settings: Settings) -> Settings:
+    def _centred(self, effects: list[Floats], params: Floats) -> list[Floats]:
+        """Centre each fixed effect, and add the means to any intercept in ``params``."""
+        schema = self._model_data.schema
+        means = [
+            e.shares @ v for e, v in zip(schema.fixed_effects, effects, strict=True)
+        ]
+        effects = list(map(np.subtract, effects, means))
+        if schema.intercept is not None:
+            params[schema.intercept] += sum(means) / schema.low[schema.intercept]
+        elif effects:
+            effects[0] += sum(means)
+        return effects
+
+    def _stratified(self, settings: Settings) -> Settings:
+        """Replace a logit's number of folds by folds stratified on y, if it has no clusters."""
         sample, count = self._model_data.state.sample, settings.folds
-        if not (tuner.uses_folds and self._family.binary and isinstance(count, int)):
+        if not (settings.uses_folds and self._family.binary and isinstance(count, int)):
             return settings
         if sample is None or sample.clusters is not None:
             return settings
@@ -317,29 +276,18 @@ class LavaGLM(ModelWithEffects):
         )
 
     def _solve(
-        self,
-        source: Source,
-        roles: ColumnRoles,
-        tuner: Method,
-        settings: Settings,
-        track: Tracker,
-    ) -> Solved:
+        self, source: Source, roles: ColumnRoles, settings: Settings, track: Tracker
+    ) -> GLMSolution:
+        """Tune and fit, and raise ValueError if the outcome is constant or separated."""
         schema, mean = self._model_data.schema, source.whole().stats.mean[-1]
         if mean <= 0 or (self._family.binary and mean >= 1):
             raise ValueError(
                 f"The outcome {schema.outcome} is {mean:.0f} in every row used. With one "
                 "class of outcome there is nothing to fit: check its coding, and any subset."
             )
+        ranges = schema.high - schema.low
         try:
-            return solve(
-                source,
-                roles,
-                self._family,
-                schema.high - schema.low,
-                tuner,
-                settings,
-                track,
-            )
+            return solve_glm(source, roles, self._family, ranges, settings, track)
         except SeparatedError as error:
             raise ValueError(
                 f"{self._separation(error)}, so without a penalty there is no finite "
@@ -348,63 +296,58 @@ class LavaGLM(ModelWithEffects):
             ) from None
 
     def _separation(self, error: SeparatedError) -> str:
+        """Name the columns that separate the outcome, as the start of a message."""
         schema, moves = self._model_data.schema, error.direction
         order = np.argsort(-moves)[: np.count_nonzero(moves > 1e-3 * moves.max())]
+        columns = listing([schema.names[at] for at in order])
+        columns += ", with the fixed effects" * bool(schema.fixed_effects)
         return (
-            f"The outcome {schema.outcome} is separated by "
-            f"{listing([schema.names[at] for at in order])}"
-            f"{', with the fixed effects' * bool(schema.fixed_effects)}: some rows are predicted "
-            "perfectly"
+            f"The outcome {schema.outcome} is separated by {columns}: some rows are "
+            "predicted perfectly"
         )
 
-    def _reviewed(self, record: EffectRecord, track: Tracker) -> EffectRecord:
-        """Look for separation among the columns that the effect method does not shrink."""
-        model_data, selected = self._model_data, np.concatenate(record.selected)
+    def _about_selection(self, record: EffectRecord, track: Tracker) -> list[str]:
+        """Return a warning if the targets and the selected controls separate the outcome."""
+        model_data, selected = self._model_data, record.for_any_target("selected")
         if not len(selected):
-            return record
+            return []
         roles = model_data.column_roles().with_unpenalized(
             np.append(record.targets, selected)
         )
-        roles, sizes = (
+        roles, source = (
             replace(roles, penalized=selected[:0]),
-            model_data.schema.high - model_data.schema.low,
+            model_data.rows().source(track),
         )
+        ranges = model_data.schema.high - model_data.schema.low
         try:
-            solve(
-                model_data.rows().source(track),
-                roles,
-                self._family,
-                sizes,
-                Sure(),
-                Settings(),
-                track,
-            )
+            solve_glm(source, roles, self._family, ranges, Settings(), track)
         except SeparatedError as error:
-            warning = (
+            return [
                 f"{self._separation(error)}. The estimate then rests on the penalty, and may "
-                "mean nothing. Leave out any control that restates the outcome, or the rows "
+                "mean nothing. Leave out any control that copies the outcome, or the rows "
                 "that it decides."
-            )
-            return replace(record, warnings=[*record.warnings, warning])
-        return record
+            ]
+        return []
 
     def _linearized(
         self, source: Source, roles: ColumnRoles, track: Tracker
     ) -> Linearized:
-        """Fit, and fit again while the working response shows a thin column to matter."""
+        """Fit, and return the last IRLS problem, keeping thin columns that predict y."""
         while True:
-            solved = self._solve(source, roles, Sure(), Settings(), track)
-            newton, before = solved.newton, roles.kept_thin
-            if len(solved.scaling.thin):
+            solution = self._solve(source, roles, Settings(), track)
+            newton, before = solution.newton, roles.kept_thin
+            if len(solution.scaling.thin):
                 roles = screen_thin_columns(newton.working.whole(), roles, [-1]).roles
             if roles.kept_thin == before:
                 break
         sample = self._model_data.sample_record()
-        found = notes.about_glm(sample, solved.converged, newton.fixed_effects_separate)
+        found = notes.about_glm(
+            sample, solution.converged, newton.fixed_effects_separate
+        )
         return Linearized(newton.working, roles.kept_thin, found)
 
     def predict(self, *_: Any, **__: Any) -> NoReturn:
-        """Refuse, as predictions belong to the results."""
+        """Raise ValueError, as predictions belong to the results."""
         raise ValueError(
             "The model cannot predict. Call fit(), and predict() on its results."
         )

@@ -16,7 +16,7 @@ from lavareg._numerics.glm.irls import FAMILIES, Family, Iterate
 from lavareg._numerics.glm.newton import Penalties
 from lavareg._numerics.glm.optimum import coefficient_path
 from lavareg._progress import tracker
-from lavareg._records import FitRecord
+from lavareg._records import CROSS_VALIDATED, GLMRecord
 from lavareg._storage.state import FitState
 from lavareg._types import Floats
 
@@ -48,22 +48,26 @@ class LavaGLMResults(FitResults):
         The mean deviance plus ``2 * scale * df / nobs``, which estimates that of new
         rows. It is optimistic after tuning.
     converged : bool
-        Whether Newton's steps settled, and the last was solved within the tolerance.
+        Whether Newton's method converged, and the last was solved within the tolerance.
     kkt_violation : float
-        The optimality violation of that step, or its size if the steps did not settle.
+        The optimality violation of that step, or its size if the method did not converge.
     steps : int
         The number of Newton steps on all rows.
     """
 
     __module__ = "lavareg"
 
-    def _describe(self, record: FitRecord) -> None:
+    _record: GLMRecord
+
+    def _describe(self) -> None:
+        record = self._record
         self.deviance, self.null_deviance = record.deviance, record.null_deviance
-        self.llf = record.llf
-        self.llnull = record.llf - (record.null_deviance - record.deviance) / 2
-        self.prsquared = record.rsquared
-        self.scale = record.sigma**2
-        self.steps = record.steps
+        self.llf, self.llnull, self.prsquared = (
+            record.llf,
+            record.llnull,
+            record.prsquared,
+        )
+        self.scale, self.steps = record.sigma**2, record.steps
 
     @property
     def _family(self) -> Family:
@@ -136,22 +140,20 @@ class LavaGLMResults(FitResults):
         request = self._request(exog, unseen, absorb, bounded)
         if request is not None:
             offsets = self._offsets({"offset": offset, "exposure": exposure})
-            request = replace(
-                request, offsets=offsets, mean=identity if linear else self._mean
-            )
+            mean = identity if linear else self._mean
+            request = replace(request, offsets=offsets, mean=mean)
             return self._model_data.predict(request, exog, absorb)
         if offset is not None or exposure is not None:
             raise ValueError(
                 "offset and exposure have no effect without exog. Pass it too."
             )
         fitted = self._row_outputs(ValueError)[0]
-        return (
-            self._model_data.rows().outputs(self._predictor)[0]
-            if linear
-            else fitted.copy()
-        )
+        if linear:
+            return self._model_data.rows().outputs(self._predictor)[0]
+        return fitted.copy()
 
     def _offsets(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the new rows' offset and exposure: as given, or else by column name."""
         schema = self._model_data.schema
         found = {
             k: v if isinstance(v, str) else ColumnLabel(v)
@@ -171,20 +173,17 @@ class LavaGLMResults(FitResults):
         return found
 
     def _criterion_label(self) -> str:
-        held_out = self._record.tuner.uses_folds
-        return (
-            "held-out mean deviance"
-            if held_out
-            else "mean deviance plus a price for df"
-        )
+        if self.method in CROSS_VALIDATED:
+            return "held-out mean deviance"
+        return "mean deviance plus a penalty on df"
 
     def _path(self) -> tuple[Floats, Floats]:
-        model_data, line = self._model_data, self._predictor
+        model_data, predictor = self._model_data, self._predictor
         return coefficient_path(
             model_data.rows().source(tracker(None)),
             model_data.column_roles(),
             self._family,
             model_data.schema.high - model_data.schema.low,
-            Iterate(line.params, line.fixed_effects),
+            Iterate(predictor.params, predictor.fixed_effects),
             Penalties(self.lambda1, self.lambda2),
         )

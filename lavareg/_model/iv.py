@@ -1,9 +1,9 @@
-"""Estimating by instruments: reading the arguments, fitting, and recording."""
+"""The instrumental-variable model and its results."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -12,8 +12,7 @@ from patsy import EvalEnvironment
 from statsmodels.iolib.summary import Summary
 
 from lavareg import _checks
-from lavareg._checks import choice
-from lavareg._data.sample import Inputs, ModelState
+from lavareg._data.sample import ModelState
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._model.base import (
     ModelBase,
@@ -22,18 +21,11 @@ from lavareg._model.base import (
     unsupported_attributes,
 )
 from lavareg._model.effect_results import OF_A_WHOLE_FIT, EffectResults
-from lavareg._model.error_options import (
-    ErrorOptions,
-    for_selection,
-    read_cov_type,
-    read_dependence,
-)
+from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
 from lavareg._model.model_data import ModelData
-from lavareg._numerics.effects.covariance import COVARIANCES
 from lavareg._numerics.effects.estimand import NotIdentifiedError, SaturatedError
-from lavareg._numerics.iv.estimators import IV_METHODS, Setting
-from lavareg._numerics.iv.jackknife import ManyInstruments
-from lavareg._numerics.iv.ratio import IVColumns
+from lavareg._numerics.iv.estimators import IV_METHODS, IVProblem
+from lavareg._numerics.iv.ratio import robust_set
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import untracked
 from lavareg._records import IVRecord
@@ -46,73 +38,39 @@ from lavareg._warnings import warn
 def iv_record(
     model_data: ModelData, method: str, options: ErrorOptions, seed: int
 ) -> IVRecord:
-    """Estimate the effect of the endogenous regressor."""
-    chosen = IV_METHODS[choice("method", method, list(IV_METHODS))]
-    defaults = chosen.covariance.labels + ManyInstruments.labels * (method == "lava")
-    cov_type = read_cov_type(options.cov_type, defaults)
-    covariance = COVARIANCES.get(cov_type or "", chosen.covariance)
+    """Estimate the effect of the endogenous regressor, and note what was left out."""
+    estimate, default = IV_METHODS[_checks.choice("method", method, list(IV_METHODS))]
+    cov_type = options.checked_cov_type(default, *["many IV"] * (method == "lava"))
     schema, source = model_data.schema, model_data.rows().source(untracked)
     assert schema.treatment is not None
     assert schema.instruments is not None
-    dependence, described = read_dependence(model_data, source, covariance, options)
+    dependence, warnings = read_dependence(model_data, source, cov_type, options)
     rows: Any = for_selection(model_data, source)
-    settings = Settings(seed=seed)
+    settings, roles = Settings(seed=seed), model_data.column_roles()
     try:
-        setting = Setting.of(
-            rows,
-            model_data.column_roles(),
-            IVColumns(schema.treatment, schema.instruments),
-        )
-        found = chosen.estimate(setting, covariance, dependence, settings)
+        problem = IVProblem.of(rows, roles, schema.treatment, schema.instruments)
+        record = estimate(problem, dependence, settings)
     except NotIdentifiedError:
         raise ValueError(
             "The effect is not identified: the controls reproduce the instrument, or with the "
-            "instruments the endogenous regressor. Remove what restates it."
+            "instruments the endogenous regressor. Remove what is collinear with it."
         ) from None
     except SaturatedError:
         raise ValueError(
             "Too few rows: the controls in use leave none for a standard error. Use more "
             "rows or fewer controls."
         ) from None
-    moments, first = found.moments, setting.first.scaling
-    lost = np.intersect1d(first.collinear, schema.instruments)
-    is_random = method == "lava" and (found.penalized or found.case == "jackknife")
-    return IVRecord(
-        method=method,
-        targets=np.array([schema.treatment]),
-        params=np.array([moments.estimate]),
-        bse=np.sqrt([moments.variance]),
-        selected=[found.selected],
-        collinear=np.union1d(found.collinear, lost),
-        thin=np.union1d(found.thin, first.thin),
-        residual_shares=np.ones(1),
-        n_effective=np.array([found.n_effective]),
-        exact=False,
-        exact_leverage=True,
-        cov=np.array([[moments.variance]]),
-        cov_type=cov_type,
-        df_resid=found.df_resid,
-        dense_shares=np.array([found.dense_share]),
-        needlessly_wide=np.zeros(1, bool),
-        psd_adjusted=found.psd_adjusted,
-        penalized=found.penalized,
-        case=found.case,
+    (controls,), first = record.controls, problem.first_stage.scaling
+    absorbed = np.intersect1d(first.collinear, schema.instruments)
+    collinear, thin = (
+        np.union1d(controls.collinear, absorbed),
+        np.union1d(controls.thin, first.thin),
+    )
+    return replace(
+        record,
         instruments=schema.instruments,
-        moments=moments.values,
-        moment_cov=moments.cov,
-        strength=found.strength,
-        classical_f=found.classical_f,
-        residual_strength=found.residual_strength,
-        sparse=found.sparse,
-        dense=found.dense,
-        lambda2=float(found.lambda2),
-        first_df=found.first_df,
-        seed=seed if is_random else None,
-        warnings=[
-            *notes.unconverged_selection(settings.solver.exceeded),
-            *described.pop("warnings", []),
-        ],
-        **described,
+        controls=[replace(controls, collinear=collinear, thin=thin)],
+        warnings=[*notes.unconverged_selection(settings.solver.exceeded), *warnings],
     )
 
 
@@ -161,7 +119,7 @@ class IVResults(EffectResults):
     first_stage : FirstStage
     strength : float
         The instrument's product with the regressor, over its standard deviation were the
-        instruments irrelevant, net of the luck of selection. With one instrument it is the
+        instruments irrelevant, less the bias of selection. With one instrument it is the
         size of the first stage's t statistic. Trust the usual interval above 4.14.
     case : str
         ``"jackknife"``, ``"one instrument"`` or ``"double selection"``.
@@ -179,11 +137,8 @@ class IVResults(EffectResults):
         parts = record.sparse + record.dense, record.sparse, record.dense
         params, sparse, dense = (model_data.by_column(part[at], at) for part in parts)
         active = np.flatnonzero(record.sparse[at])
-        names = (
-            model_data.identify(at[active])
-            if model_data.schema.labelled
-            else active.tolist()
-        )
+        labelled = model_data.schema.labelled
+        names = model_data.identify(at[active]) if labelled else active.tolist()
         self.first_stage = FirstStage(
             params, sparse, dense, names, record.lambda2, record.first_df
         )
@@ -205,9 +160,8 @@ class IVResults(EffectResults):
             One interval, two rays or the whole line. An unbounded set says that the
             instruments may be irrelevant.
         """
-        return self._record.robust_set(
-            _checks.positive("alpha", alpha, below=1), self.nobs
-        )
+        alpha = _checks.positive("alpha", alpha, below=1)
+        return robust_set(self._record.moments, alpha)
 
     def summary(
         self, *, alpha: float = 0.05, title: str | None = None, eform: bool = False
@@ -273,22 +227,7 @@ class LavaIV(ModelBase):
         **unknown: NoReturn,
     ) -> None:
         _checks.refuse_unknown(LavaIV, "LavaIV", unknown)
-        inputs = Inputs(
-            data=exog,
-            endog=endog,
-            instrumented=True,
-            treatment=treatment,
-            instruments=instruments,
-            weights=weights,
-            groups=groups,
-            absorb=absorb,
-            missing=missing,
-            unpenalized=unpenalized,
-            penalty_factor=penalty_factor,
-            standardize=standardize,
-            drop_thin=drop_thin,
-        )
-        self._set_up(ModelData.read(inputs))
+        self._set_up(ModelData.read(locals(), data=exog, instrumented=True))
 
     @classmethod
     def from_formula(
@@ -332,23 +271,8 @@ class LavaIV(ModelBase):
                 "lava_iv needs the rows in memory, not on Dask. Select the columns that the "
                 "model uses and call .compute()."
             )
-        inputs = Inputs(
-            data=data,
-            formula=formula,
-            namespace=namespace_of(eval_env),
-            subset=subset,
-            instrumented=True,
-            all_levels=all_levels,
-            weights=weights,
-            groups=groups,
-            absorb=absorb,
-            missing=missing,
-            unpenalized=unpenalized,
-            penalty_factor=penalty_factor,
-            standardize=standardize,
-            drop_thin=drop_thin,
-        )
-        return cls._on(ModelData.read(inputs))
+        namespace = namespace_of(eval_env)
+        return cls._on(ModelData.read(locals(), namespace=namespace, instrumented=True))
 
     def fit(
         self,
@@ -394,13 +318,13 @@ class LavaIV(ModelBase):
         return IVResults(self, self._model_data, record)
 
     def fit_effects(self, *_: Any, **__: Any) -> NoReturn:
-        """Refuse, as `fit` estimates the one effect that the model has."""
+        """Raise ValueError, as `fit` estimates the one effect that the model has."""
         raise ValueError(
             "An instrumental-variable model has one effect. Call fit() for it."
         )
 
     def predict(self, *_: Any, **__: Any) -> NoReturn:
-        """Refuse, as only the effect is estimated."""
+        """Raise ValueError, as only the effect is estimated."""
         raise ValueError(
             "An instrumental-variable model does not predict. For that, use lava()."
         )

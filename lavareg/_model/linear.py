@@ -14,19 +14,17 @@ from patsy import EvalEnvironment
 
 from lavareg import _checks
 from lavareg._data.prediction import LinearPredictor, Request
-from lavareg._data.sample import Inputs, ModelState
+from lavareg._data.sample import ModelState
 from lavareg._model.base import namespace_of, restores
 from lavareg._model.effects import ModelWithEffects
-from lavareg._model.fitting import (
-    fit_record,
-    fit_settings,
-    linear_predictor,
-    warn_about,
-)
+from lavareg._model.fitting import fit_settings, linear_predictor
 from lavareg._model.linear_results import LavaResults, LavaResultsWrapper
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
+from lavareg._numerics.tuning.average import fit_average
+from lavareg._numerics.tuning.methods import TunedFit, tune_and_fit
 from lavareg._progress import tracker
+from lavareg._reports import notes
 from lavareg._warnings import listing, warn
 
 
@@ -62,7 +60,7 @@ class LavaRegression(ModelWithEffects):
         Scale penalised columns to mean square 1 before the penalties apply.
         Coefficients are reported in the data's units either way.
     drop_thin : bool, default True
-        When standardising, leave out nearly constant columns whose spread rests on
+        When standardising, leave out nearly constant columns whose variance rests on
         a few rows, as they make predictions explode. Effects keep those that predict
         the outcome or the target.
     missing : {"raise", "drop"}, default "raise"
@@ -101,19 +99,7 @@ class LavaRegression(ModelWithEffects):
         **unknown: NoReturn,
     ) -> None:
         _checks.refuse_unknown(LavaRegression, "LavaRegression", unknown)
-        inputs = Inputs(
-            data=exog,
-            endog=endog,
-            weights=weights,
-            groups=groups,
-            absorb=absorb,
-            missing=missing,
-            unpenalized=unpenalized,
-            penalty_factor=penalty_factor,
-            standardize=standardize,
-            drop_thin=drop_thin,
-        )
-        self._set_up(ModelData.read(inputs))
+        self._set_up(ModelData.read(locals(), data=exog))
 
     @classmethod
     def from_formula(
@@ -166,22 +152,7 @@ class LavaRegression(ModelWithEffects):
             The model. Call `LavaRegression.fit` for results.
         """
         _checks.refuse_unknown(cls.from_formula, "lava", unknown)
-        inputs = Inputs(
-            data=data,
-            formula=formula,
-            namespace=namespace_of(eval_env),
-            subset=subset,
-            all_levels=all_levels,
-            weights=weights,
-            groups=groups,
-            absorb=absorb,
-            missing=missing,
-            unpenalized=unpenalized,
-            penalty_factor=penalty_factor,
-            standardize=standardize,
-            drop_thin=drop_thin,
-        )
-        return cls._on(ModelData.read(inputs))
+        return cls._on(ModelData.read(locals(), namespace=namespace_of(eval_env)))
 
     def fit(
         self,
@@ -258,41 +229,55 @@ class LavaRegression(ModelWithEffects):
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         model_data = self._model_data
-        tuner, settings = fit_settings(
-            model_data,
-            method=method,
-            lambda1=lambda1,
-            lambda2=lambda2,
-            refit=refit,
-            sigma=sigma,
-            score=score,
-            c=c,
-            alpha=alpha,
-            cv=cv,
-            seed=seed,
-            tol=tol,
-            maxiter=maxiter,
-            draws=draws,
-            lambda1_min_ratio=lambda1_min_ratio,
+        settings, track = fit_settings(model_data, locals()), tracker(progress)
+        source, averages = model_data.rows().source(track), method == "average"
+        roles = model_data.column_roles(margins=averages)
+        fit = (fit_average if averages else tune_and_fit)(
+            source, roles, settings, track
         )
-        track, roles = (
-            tracker(progress),
-            model_data.column_roles(margins=tuner.averages),
-        )
-        source = model_data.rows().source(track)
-        found = tuner.estimate(source, roles, settings, track)
-        record = fit_record(found, roles, method, settings)
-        warn_about(model_data.sample_record(), record, found, settings)
+        record, scaling = fit.record, fit.problem.scaling
+        self._warn_about(fit, settings.solver.tol)
         effects = source.fixed_effect_values(record.params)
-        line = linear_predictor(
-            model_data.schema, source, found.problem.scaling, record, effects
+        predictor = linear_predictor(
+            model_data.schema, source, scaling, record, effects
         )
-        diagnostics = PredictionDiagnostics(model_data, record, smoother=found.smoother)
-        if tuner.averages:  # Its summary and its predictions need both.
-            diagnostics.bounds()
+        diagnostics = PredictionDiagnostics(
+            model_data, record, linear_fit=fit.linear_fit
+        )
+        if averages:  # Its summary and its predictions need both.
+            diagnostics.clip_range()
             diagnostics.errors()
-        results = LavaResults(self, model_data, record, line, found.table, diagnostics)
+        results = LavaResults(
+            self, model_data, record, predictor, fit.table, diagnostics
+        )
         return cast(LavaResults, LavaResultsWrapper(results))
+
+    def _warn_about(self, fit: TunedFit, tol: float) -> None:
+        """Warn of columns left out, an exact fit, non-convergence, and extreme scales."""
+        record, std = fit.record, fit.record.std[fit.record.std > 0]
+        if len(record.thin):
+            warn(notes.thin_columns(self._model_data.sample_record(), record.thin))
+        if record.exact:
+            warn(notes.exact_fit())
+        if not record.converged:
+            warn(notes.not_converged(record.kkt_violation))
+        elif not record.exact and fit.search_violation > max(
+            notes.SEARCH_TOLERANCE, tol
+        ):
+            warn(
+                "Some of the fits compared in tuning did not converge, so the choice of "
+                "penalties may be off. Raise maxiter, or leave out the smallest lambda1."
+            )
+        if (
+            not self._model_data.state.standardize
+            and len(std)
+            and std.max() > 1e8 * std.min()
+        ):
+            warn(
+                "The scales of the penalised columns differ by a factor of "
+                f"{std.max() / std.min():.0e}, so the smallest are lost to rounding. Rescale "
+                "them, or use standardize=True."
+            )
 
     @wraps(fit, assigned=("__doc__", "__annotations__"))
     def fit_regularized(self, *args: Any, **options: Any) -> LavaResults:
@@ -325,23 +310,20 @@ class LavaRegression(ModelWithEffects):
                 f"The model's predict() takes {len(schema.names)} coefficients first. "
                 "To predict new data, call fit() and use predict() on its results."
             )
-        if isinstance(params, pd.Series) and not isinstance(
-            params.index, pd.RangeIndex
-        ):
+        if isinstance(params, pd.Series) and type(params.index) is not pd.RangeIndex:
             params = self._by_name(params)
         coefficients = np.asarray(params, dtype=float)
         if exog is not None:
             is_design = isinstance(exog, np.ndarray) and not exog.dtype.names
-            schema = replace(
-                schema, design=None if is_design else schema.design, fixed_effects=[]
-            )
-            return self._model_data.predict(
-                Request(schema, LinearPredictor(coefficients, [])), exog
-            )
+            design = None if is_design else schema.design
+            schema = replace(schema, design=design, fixed_effects=[])
+            request = Request(schema, LinearPredictor(coefficients, []))
+            return self._model_data.predict(request, exog)
         zeros = [np.zeros(len(effect.levels)) for effect in schema.fixed_effects]
         return self._model_data.rows().outputs(LinearPredictor(coefficients, zeros))[0]
 
     def _by_name(self, params: pd.Series) -> pd.Series:
+        """Put labelled coefficients in the order of the model's columns."""
         schema = self._model_data.schema
         if absent := [name for name in schema.names if name not in params.index]:
             if not schema.named_columns:

@@ -21,9 +21,11 @@ from lavareg._model.base import (
 from lavareg._model.fit_results import FitResults
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionResults
+from lavareg._numerics.reduction import reduce_sample
+from lavareg._numerics.tuning.average import heaviest_problem
 from lavareg._numerics.tuning.search import coefficient_path
 from lavareg._progress import tracker
-from lavareg._records import FitRecord
+from lavareg._records import CROSS_VALIDATED
 from lavareg._reports import notes
 from lavareg._storage.state import FitState
 from lavareg._types import Floats
@@ -77,19 +79,18 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
 
     __module__ = "lavareg"
 
-    def _describe(self, record: FitRecord) -> None:
+    def _describe(self) -> None:
         RegularizedResults.__init__(self, self.model, self.params)
-        self.sigma = record.sigma
-        self.rsquared = record.rsquared
-        self.rsquared_within = record.rsquared_within
-        self.refit = record.refit
+        record = self._record
+        self.sigma, self.refit = record.sigma, record.refit
+        self.rsquared, self.rsquared_within = record.rsquared, record.rsquared_within
 
     @property
     def loo_resid(self) -> Any:
         """Each row's residual in the fit without it, or without its cluster.
 
         The penalties, the scaling and the active terms are held fixed. It is NaN for a
-        row that an unpenalised or active column singles out.
+        row of leverage one.
         """
         self._row_outputs()
         return self._model_data.rows().labelled(self._diagnostics.resid().copy())
@@ -168,18 +169,21 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
             fitted = pd.Series(fitted) if isinstance(fitted, np.ndarray) else fitted
             frame = fitted.to_frame("mean").assign(bounded=False)
         else:
-            frame = self._model_data.predict(
-                replace(request, for_intervals=True), exog, absorb, flagged=True
-            )
+            request = replace(request, for_intervals=True)
+            frame = self._model_data.predict(request, exog, absorb, flagged=True)
         return PredictionResults(frame, self._diagnostics.errors())
 
+    def _criterion_label(self) -> str:
+        if self.method in CROSS_VALIDATED:
+            return "held-out mean squared error"
+        return "BIC, on the scale of SURE" if self.method == "bic" else "SURE"
+
     def _path(self) -> tuple[Floats, Floats]:
-        tuner, source = (
-            self._record.tuner,
-            self._model_data.rows().source(tracker(None)),
-        )
-        roles = self._model_data.column_roles(margins=tuner.averages)
-        problem = tuner.path_problem(source, roles, self._tuning_columns())
+        source = self._model_data.rows().source(tracker(None))
+        roles = self._model_data.column_roles(margins=self._record.averages)
+        problem = reduce_sample(source.whole(), roles)
+        if self._record.averages:
+            problem = heaviest_problem(source, problem, roles, self._tuning_columns())
         return coefficient_path(problem, self.lambda1, self.lambda2, self.sigma)
 
     @classmethod

@@ -1,6 +1,7 @@
-"""Where a model's rows live: what the model asks of them, and the in-memory answer."""
+"""A model's data: its schema, and its rows in memory or on Dask."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,6 +24,9 @@ from lavareg._records import SampleRecord
 from lavareg._types import Floats, Ints
 from lavareg._warnings import warn
 
+# With fewer clusters or periods, robust standard errors are unreliable.
+FEW_CLUSTERS = 10
+
 
 class Backend(Protocol):
     """The rows of a model."""
@@ -33,11 +37,13 @@ class Backend(Protocol):
     def folds(self, cv: Any) -> Folds:
         """Read folds that were not given as a count."""
 
-    def outputs(self, line: LinearPredictor, mean: Mean = identity) -> tuple[Any, Any]:
+    def outputs(
+        self, predictor: LinearPredictor, mean: Mean = identity
+    ) -> tuple[Any, Any]:
         """Return the fitted values and the residuals."""
 
     def labelled(self, values: Any) -> Any:
-        """Label what the source gave for each row."""
+        """Give a value for each row the input's index, if it had one."""
 
 
 class InMemory:
@@ -65,16 +71,18 @@ class InMemory:
         """Read fold labels or a splitter."""
         return read_folds(cv, self._sample)
 
-    def outputs(self, line: LinearPredictor, mean: Mean = identity) -> tuple[Any, Any]:
+    def outputs(
+        self, predictor: LinearPredictor, mean: Mean = identity
+    ) -> tuple[Any, Any]:
         """Return the fitted values and the residuals, labelled like the input."""
         sample = self._sample
-        fitted = line.at(sample.exog, sample.fixed_effects)
+        fitted = predictor.at(sample.exog, sample.fixed_effects)
         fitted = mean(fitted if sample.offset is None else fitted + sample.offset)
         resid = sample.endog - fitted
         return self.labelled(fitted), self.labelled(resid)
 
     def labelled(self, values: Floats) -> Any:
-        """Label a value for each row like the input."""
+        """Give a value for each row the input's index, if it had one."""
         return pd.Series(values, self._sample.index) if self._labelled else values
 
 
@@ -83,9 +91,6 @@ def dask_adapter() -> Any:
     from lavareg._dask import backend
 
     return backend
-
-
-FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -100,8 +105,12 @@ class ModelData:
     data: Any = None
 
     @classmethod
-    def read(cls, inputs: Inputs) -> "ModelData":
-        """Read what the user passed."""
+    def read(cls, arguments: Mapping[str, Any], **changed: Any) -> "ModelData":
+        """Read a model's data from its constructor's ``locals()``, named as in `Inputs`."""
+        given = {**arguments, **changed}
+        inputs = Inputs(
+            **{f.name: given[f.name] for f in fields(Inputs) if f.name in given}
+        )
         flags = bool(inputs.standardize), bool(inputs.drop_thin)
         backend = sample = None
         if inputs.namespace is None:
@@ -111,24 +120,23 @@ class ModelData:
             schema = backend.schema
         else:
             schema, sample = sample_from_formula(inputs)
-        given = [] if inputs.unpenalized is None else inputs.unpenalized
-        free = schema.positions(given, "unpenalized")
-        factors = schema.penalty_factors(inputs.penalty_factor, free)
-        model_data = cls.of(ModelState(schema, sample, free, *flags, factors), backend)
-        if sample is None or inputs.namespace is None:
-            return model_data
-        is_frame = isinstance(inputs.data, pd.DataFrame)
-        return replace(
-            model_data, data=inputs.data.copy(deep=False) if is_frame else inputs.data
-        )
+        named = [] if inputs.unpenalized is None else inputs.unpenalized
+        unpenalized = schema.positions(named, "unpenalized")
+        penalty_factor = schema.penalty_factors(inputs.penalty_factor, unpenalized)
+        state = ModelState(schema, sample, unpenalized, *flags, penalty_factor)
+        data = None if sample is None or inputs.namespace is None else inputs.data
+        data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
+        return cls.of(state, backend, data)
 
     @classmethod
-    def of(cls, state: ModelState, backend: Backend | None = None) -> "ModelData":
-        """Give a state that has its sample the backend for it."""
+    def of(
+        cls, state: ModelState, backend: Backend | None = None, data: Any = None
+    ) -> "ModelData":
+        """Wrap a state, with an in-memory backend if the state has its rows."""
         if state.sample is not None:
             find_thin = state.standardize and state.drop_thin
             backend = InMemory(state.schema, state.sample, find_thin)
-        return cls(state, backend)
+        return cls(state, backend, data)
 
     @property
     def schema(self) -> Schema:
@@ -136,7 +144,7 @@ class ModelData:
         return self.state.schema
 
     def rows(self) -> Backend:
-        """Return the backend, or explain why there is none."""
+        """Return the backend that holds the rows, or raise ValueError if they were removed."""
         if self.backend is None:
             raise ValueError(
                 "This model has no rows: they were removed, or were on Dask when it was "
@@ -145,18 +153,18 @@ class ModelData:
         return self.backend
 
     def without_rows(self) -> "ModelData":
-        """Return a core that has let go of the rows."""
+        """Return a copy that has the schema but not the rows."""
         return ModelData(replace(self.state, sample=None), None)
 
     def column_roles(self, margins: bool = False) -> ColumnRoles:
-        """Tell the numerics what part each column plays, and perhaps its ``margins``."""
+        """Say which columns are penalised. With ``margins``, also list the interactions."""
         schema, state = self.schema, self.state
         others = np.arange(len(schema.names))
         others = others[others != schema.intercept]
-        free = np.isin(others, state.unpenalized)
+        is_unpenalized = np.isin(others, state.unpenalized)
         return ColumnRoles(
-            others[~free],
-            others[free],
+            others[~is_unpenalized],
+            others[is_unpenalized],
             schema.intercept,
             state.standardize,
             schema.rounding,
@@ -178,9 +186,7 @@ class ModelData:
             weights=schema.weights,
             groups=schema.groups,
             group_count=schema.group_count,
-            fixed_effects={
-                effect.name: len(effect.levels) for effect in schema.fixed_effects
-            },
+            fixed_effects={e.name: len(e.levels) for e in schema.fixed_effects},
             standardize=self.state.standardize,
             has_interactions=schema.has_interactions,
             has_intercept=schema.intercept is not None,
@@ -197,7 +203,7 @@ class ModelData:
         return index if positions is None else index[positions]
 
     def by_column(self, values: Floats, positions: Ints | None = None) -> Any:
-        """Copy values, labelled if the input was."""
+        """Return a value for each column as a Series, or an array for unnamed input."""
         if not self.schema.labelled:
             return np.array(values)
         return pd.Series(values, self.column_index(positions), copy=True)
@@ -220,7 +226,7 @@ class ModelData:
         return job(request, data, absorb, flagged)
 
     def check_clusters(self, both: bool = False) -> None:
-        """Refuse a single cluster, and warn of a handful, in the first set or in ``both``."""
+        """Raise for one cluster and warn of under ten, in the first clustering or ``both``."""
         for groups, count in list(self.schema.clusterings().items())[: 1 + both]:
             if count < 2:
                 raise ValueError(

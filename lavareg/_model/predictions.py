@@ -1,9 +1,8 @@
-"""What a fit can say about new rows: its bounds, and its leave-one-out errors."""
+"""Prediction intervals, and the range to which predictions clip their interactions."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,14 @@ import numpy as np
 from lavareg import _checks
 from lavareg._data.prediction import ClipRange, LinearPredictor
 from lavareg._model.model_data import ModelData
-from lavareg._numerics.diagnostics import PredictionErrors, interaction_part, measure
+from lavareg._numerics.diagnostics import (
+    LinearFit,
+    PredictionErrors,
+    interaction_part,
+    prediction_errors,
+)
 from lavareg._numerics.reduction import reduce_sample
 from lavareg._numerics.rows.source import Source
-from lavareg._numerics.smoother import Smoother
 from lavareg._progress import tracker
 from lavareg._records import FitRecord
 from lavareg._types import Floats
@@ -23,74 +26,50 @@ from lavareg._warnings import warn
 
 @dataclass
 class PredictionDiagnostics:
-    """Each part reads the rows when it is first asked for, unless it is known already."""
+    """A fit's clipping range and leave-one-out errors, each computed when first asked for."""
 
     model_data: ModelData
     record: FitRecord
-    known_bounds: ClipRange | None = None
+    known_range: ClipRange | None = None
     known_errors: PredictionErrors | None = None
     known_resid: Any = None
-    smoother: Smoother | None = None
+    linear_fit: LinearFit | None = None
 
-    @cached_property
-    def _source(self) -> Source:
+    def _rows_and_fit(self) -> tuple[Source, LinearFit]:
+        """Return the rows, and the fit with its hat matrix, rebuilding that if need be."""
         if self.model_data.backend is None:
             raise ValueError(
                 "Leave-one-out residuals, prediction intervals and bounds are computed from "
                 "the rows, which these results do not have. Fit the model again, and ask "
                 "for them before you save."
             )
-        return self.model_data.backend.source(tracker(None))
+        source = self.model_data.backend.source(tracker(None))
+        if self.linear_fit is None:
+            problem = reduce_sample(source.whole(), self.model_data.column_roles())
+            self.linear_fit = LinearFit.of(problem, self.record)
+        return source, self.linear_fit
 
-    def _smoother(self) -> Smoother:
-        """Rebuild a single fit from its record. An average comes with its smoother."""
-        if self.smoother is None:
-            problem, record = (
-                reduce_sample(self._source.whole(), self.model_data.column_roles()),
-                self.record,
-            )
-            kept, lambdas = problem.scaling.penalized, (record.lambda1, record.lambda2)
-            working = (record.sparse + record.dense)[kept] * problem.scaling.scale
-            support = np.flatnonzero(record.sparse[kept])
-            self.smoother = Smoother.of(
-                problem, working, support, lambdas, record.refit == "post"
-            )
-        return self.smoother
-
-    def bounds(self) -> ClipRange:
-        """Return the part due to interactions, and its range in training."""
-        design = self.model_data.schema.design
-        if self.known_bounds is None:
-            self.known_bounds = (
-                ClipRange(None, 0.0, 0.0)
-                if design is None or not self.model_data.schema.has_interactions
-                else self._bounded(design.orders())
-            )
-        return self.known_bounds
-
-    def _bounded(self, orders: Any) -> ClipRange:
-        smoother = self._smoother()
-        first_order = orders[smoother.problem.scaling.penalized] == 1
-        found = interaction_part(
-            self._source, smoother.problem, smoother.working, first_order
-        )
-        if found is None:
-            return ClipRange(None, 0.0, 0.0)
-        params, low, high = found
-        return ClipRange(
-            LinearPredictor(params, self._source.cancelling_fixed_effects(params)),
-            low,
-            high,
-        )
+    def clip_range(self) -> ClipRange:
+        """Return the part of the fit that is due to interactions, and its range in training."""
+        schema = self.model_data.schema
+        if self.known_range is None and schema.design and schema.has_interactions:
+            source, fit = self._rows_and_fit()
+            first_order = schema.design.orders()[fit.problem.scaling.penalized] == 1
+            if found := interaction_part(source, fit, first_order):
+                params, low, high = found
+                part = LinearPredictor(params, source.cancelling_fixed_effects(params))
+                self.known_range = ClipRange(part, low, high)
+        self.known_range = self.known_range or ClipRange(None, 0.0, 0.0)
+        return self.known_range
 
     def errors(self) -> PredictionErrors:
-        """Return the sizes of the leave-one-out residuals."""
+        """Return the distribution of the absolute leave-one-out residuals."""
         if self.known_errors is None:
-            self.known_errors = measure(self._source, self._smoother())
+            self.known_errors = prediction_errors(*self._rows_and_fit())
         return self.known_errors
 
     def error_if_available(self) -> float:
-        """Return the leave-one-out error, or NaN if the rows went before it was known."""
+        """Return the leave-one-out mean squared error, or NaN for a GLM or without the rows."""
         lost = self.known_errors is None and self.model_data.backend is None
         lost |= self.model_data.schema.family is not None
         return np.nan if lost else self.errors().mean_square
@@ -98,37 +77,25 @@ class PredictionDiagnostics:
     def resid(self) -> Any:
         """Return the leave-one-out residuals, without labels."""
         if self.known_resid is None:
-            self.known_resid = self._source.by_row(
-                self._smoother().residuals, clustered=True
-            )
+            source, fit = self._rows_and_fit()
+            self.known_resid = source.by_row(fit.loo_residuals, clustered=True)
         return self.known_resid
 
     def saved(self) -> tuple[ClipRange | None, PredictionErrors | None, Floats | None]:
-        """Return what is known. An average's residuals cannot be found again later."""
+        """Return the range, errors and residuals to save. Only an average saves those."""
+        errors = self.known_errors
         if self.model_data.state.sample is None:
-            return (
-                self.known_bounds,
-                self.known_errors and self.known_errors.compressed(),
-                None,
-            )
-        return (
-            self.known_bounds,
-            self.known_errors,
-            self.resid() if self.record.tuner.averages else None,
-        )
+            return self.known_range, errors and errors.compressed(), None
+        return self.known_range, errors, self.resid() if self.record.averages else None
 
     def without_rows(self, model_data: ModelData) -> PredictionDiagnostics:
-        """Learn what prediction needs while rows are in memory, and let go of the rest."""
+        """Compute what prediction needs while the rows are in memory, and return only that."""
         if self.model_data.state.sample is not None:
-            self.bounds()
+            self.clip_range()
             if self.model_data.schema.family is None:
                 self.errors()
-        return PredictionDiagnostics(
-            model_data,
-            self.record,
-            self.known_bounds,
-            self.known_errors and self.known_errors.compressed(),
-        )
+        errors = self.known_errors and self.known_errors.compressed()
+        return PredictionDiagnostics(model_data, self.record, self.known_range, errors)
 
 
 class PredictionResults:
@@ -164,14 +131,16 @@ class PredictionResults:
             which marks the rows whose interactions were held to their training range.
             It is lazy for a Dask frame.
         """
-        reach = self._errors.half_width(_checks.positive("alpha", alpha, below=1))
-        if np.isinf(reach):
+        half_width = self._errors.half_width(_checks.positive("alpha", alpha, below=1))
+        if np.isinf(half_width):
             warn(
                 f"The fit has too few rows for intervals at alpha={alpha:g}, so they are "
                 "infinite. Use a larger alpha."
             )
         mean = self._frame["mean"]
-        frame = self._frame.assign(obs_ci_lower=mean - reach, obs_ci_upper=mean + reach)
+        frame = self._frame.assign(
+            obs_ci_lower=mean - half_width, obs_ci_upper=mean + half_width
+        )
         return frame[["mean", "obs_ci_lower", "obs_ci_upper", "bounded"]]
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Any:

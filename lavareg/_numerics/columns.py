@@ -1,4 +1,10 @@
-"""Interactions net of their margins: a linear map of the columns, applied to the factor."""
+"""The role of each column, and the map between the data's units and the standardised scale.
+
+A penalised column is replaced by its residual on the unpenalised ones, and divided by its
+standard deviation and its penalty factor. For ``method="average"``, an interaction is also
+replaced by its residual on its margins, the lower-order terms that it contains. All these steps
+are linear, so they act on the sufficient statistics, and coefficients can be mapped back.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lavareg._numerics.linalg import CHUNK_CELLS, spans
 from lavareg._types import Floats, Ints, Mask
 
-_BATCH_CELLS = 2**21
-# Of an interaction's spread, this share may survive although its margins explain it.
-_LEFTOVER = 1e-10
+# An interaction is collinear with its margins if its residual is below this share of it.
+_COLLINEAR = 1e-10
 
 
 class Interaction(NamedTuple):
-    """A term's order, its columns, and those of all the terms that it contains."""
+    """A term's order, its columns, and the columns of all the terms that it contains."""
 
     order: int
     columns: Ints
@@ -26,66 +32,65 @@ class Interaction(NamedTuple):
 def remove_margins(
     columns: Floats, interactions: Sequence[Interaction], usable: Mask, noise: Floats
 ) -> sparse.csr_array:
-    """Replace the usable rows of ``columns`` by residuals, in place, lowest order first.
+    """Replace each interaction by its residual on its margins, in place, lowest order first.
 
-    Those with nothing left become unusable. Returns ``M``, such that the new rows
-    are ``M`` times the old.
+    ``columns`` has a row for each column of the design. ``usable`` is cleared where the
+    residual is zero. Returns the sparse matrix M such that the new rows are M times the
+    old.
     """
-    mapping = sparse.eye_array(len(columns), format="csr")
+    M = sparse.eye_array(len(columns), format="csr")
     for order in sorted({each.order for each in interactions}):
-        alike = defaultdict(list)
+        by_shape, entries = defaultdict(list), []
         for each in (each for each in interactions if each.order == order):
             own, margins = (at[usable[at]] for at in (each.columns, each.margins))
             if len(own) and len(margins):
-                alike[len(own), len(margins)].append((own, margins))
-        entries = []
-        for shape, pairs in alike.items():
-            step = max(1, _BATCH_CELLS // (sum(shape) * columns.shape[1]))
-            for start in range(0, len(pairs), step):
-                own, margins = map(
-                    np.array, zip(*pairs[start : start + step], strict=True)
-                )
-                loadings = _regress(columns, own, margins, usable, noise)
-                where = np.broadcast_arrays(own[:, :, None], margins[:, None], loadings)
+                by_shape[len(own), len(margins)].append((own, margins))
+        for shape, pairs in by_shape.items():
+            for span in spans(
+                len(pairs), sum(shape) * columns.shape[1], 2 * CHUNK_CELLS
+            ):
+                own, margins = map(np.array, zip(*pairs[span], strict=True))
+                coef = _regress_on_margins(columns, own, margins, usable, noise)
+                where = np.broadcast_arrays(own[:, :, None], margins[:, None], coef)
                 entries.append([each.ravel() for each in where])
         if entries:
             rows, parents, values = map(np.concatenate, zip(*entries, strict=True))
-            mapping -= (
-                sparse.csr_array((values, (rows, parents)), mapping.shape) @ mapping
-            )
-    return mapping
+            M -= sparse.csr_array((values, (rows, parents)), M.shape) @ M
+    return M
 
 
-def _regress(
+def _regress_on_margins(
     columns: Floats, own: Ints, margins: Ints, usable: Mask, noise: Floats
 ) -> Floats:
-    """Regress a batch of terms of one shape on their margins, and return the loadings."""
-    left, parents = columns[own], columns[margins]
-    norms = np.linalg.norm(parents, axis=2)
-    parents /= norms[:, :, None]
-    across = parents.transpose(0, 2, 1)
-    inverse = np.linalg.pinv(parents @ across, 1e-12, hermitian=True)
-    floor = noise[own] + _LEFTOVER**2 * np.square(left).sum(axis=2)
-    loadings = np.zeros((*own.shape, margins.shape[1]))
-    for _ in range(2):  # The second round wins back what the cross-product lost.
-        step = left @ across @ inverse
-        left -= step @ parents
-        loadings += step
-    loadings /= norms[:, None]
-    floor += (loadings**2 @ noise[margins][:, :, None])[:, :, 0]
-    columns[own], usable[own] = left, np.square(left).sum(axis=2) > floor
-    return loadings
+    """Replace the columns ``own`` (terms, a) by their residuals on ``margins`` (terms, b).
+
+    Returns the least-squares coefficients, shape (terms, a, b).
+    """
+    resid, X = columns[own], columns[margins]
+    norms = np.linalg.norm(X, axis=2)
+    X /= norms[:, :, None]
+    Xt = X.transpose(0, 2, 1)
+    inverse = np.linalg.pinv(X @ Xt, 1e-12, hermitian=True)
+    floor = noise[own] + _COLLINEAR**2 * np.square(resid).sum(axis=2)
+    coef = np.zeros((*own.shape, margins.shape[1]))
+    for _ in range(2):  # Iterative refinement, as normal equations lose digits.
+        step = resid @ Xt @ inverse
+        resid -= step @ X
+        coef += step
+    coef /= norms[:, None]
+    floor += (coef**2 @ noise[margins][:, :, None])[:, :, 0]
+    columns[own], usable[own] = resid, np.square(resid).sum(axis=2) > floor
+    return coef
 
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """The part that each column of ``exog`` plays.
+    """Which columns of ``exog`` are penalised, and how.
 
     ``intercept`` is the position of the constant column, and is in neither list.
     ``rounding`` is the relative error of each column of ``[exog, endog]`` that arrived
-    in under 64 bits. A column with ``penalty_factor`` of ``f`` pays ``f`` times ``lambda1`` and
-    its square times ``lambda2``. ``interactions`` are taken net of their margins.
-    ``kept_thin`` lists the columns that stay although they are thin.
+    in under 64 bits. A ``penalty_factor`` of f means ``f * lambda1`` and ``f**2 * lambda2``.
+    ``interactions`` are taken net of their margins, and ``kept_thin`` stay although thin.
     """
 
     penalized: Ints
@@ -98,34 +103,32 @@ class ColumnRoles:
     kept_thin: tuple[int, ...] = ()
 
     def left_out_as_thin(self, thin: Mask | None) -> Ints:
-        """Return the penalised columns that a mask flags, but for those to be kept."""
+        """Return the penalised columns of near-zero variance, except those in `kept_thin`."""
         if thin is None:
             return self.penalized[:0]
         flagged = self.penalized[thin[self.penalized]]
         return flagged[~np.isin(flagged, self.kept_thin)]
 
     def keeping_thin(self, columns: Ints | Sequence[int]) -> "ColumnRoles":
-        """Keep some more thin columns."""
+        """Return these roles with some more near-zero-variance columns kept in the model."""
         kept = sorted({*self.kept_thin, *map(int, columns)})
         return replace(self, kept_thin=tuple(kept))
 
-    def orders(self, columns: Ints) -> Ints:
-        """Return the order of the term of each of some columns."""
-        orders = np.ones(
-            max(columns.max(initial=0), self.penalized.max(initial=0)) + 1, int
-        )
+    def orders(self, width: int) -> Ints:
+        """Return, for each column, the number of variables that its term multiplies."""
+        orders = np.ones(width, int)
         for each in self.interactions:
-            orders[each.columns[each.columns < len(orders)]] = each.order
-        return orders[columns]
+            orders[each.columns] = each.order
+        return orders
 
     def with_unpenalized(self, columns: Ints) -> "ColumnRoles":
-        """Lift the penalty from some columns."""
-        freed = np.isin(self.penalized, columns)
-        unpenalized = np.union1d(self.unpenalized, self.penalized[freed])
-        return replace(self, penalized=self.penalized[~freed], unpenalized=unpenalized)
+        """Return these roles with some more columns unpenalised."""
+        moved = np.isin(self.penalized, columns)
+        unpenalized = np.union1d(self.unpenalized, self.penalized[moved])
+        return replace(self, penalized=self.penalized[~moved], unpenalized=unpenalized)
 
     def without(self, column: int) -> "ColumnRoles":
-        """Take a column out of the regressors."""
+        """Return these roles with one column removed from the regressors."""
         return replace(
             self,
             penalized=self.penalized[self.penalized != column],
@@ -135,19 +138,19 @@ class ColumnRoles:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The map between the columns of ``[exog, endog]`` and the working columns.
+    """The map between the columns of ``[exog, endog]`` and the standardised columns X.
 
     Attributes
     ----------
     penalized, scale
         The penalised columns in use, and what each was divided by.
     unpenalized, R_unpenalized, coef_on_unpenalized
-        The unpenalised columns in use, the factor of their mean cross-product, and
+        The unpenalised columns in use, the Cholesky factor of ``W'W / n``, and
         every column's coefficients on them.
     center
         The column means if a constant was partialled out, else zeros.
     collinear, thin
-        Columns left out: nothing remained of them, or they were thin.
+        Columns left out: constant or collinear with W, or of near-zero variance.
     rounding
         The mean square of each column's rounding error, once it is partialled.
     penalty_factor
@@ -169,38 +172,42 @@ class Scaling:
     penalty_factor: Floats
     transform: sparse.csr_array | None
 
-    def original_units(self, working: Floats) -> Floats:
-        """Spread working coefficients over the columns of ``exog``."""
-        if self.transform is not None:
-            return ((working / self.scale) @ self.transform)[:-1]
-        coefficients = np.zeros(len(self.center) - 1)
-        coefficients[self.penalized] = working / self.scale
-        return coefficients
+    @property
+    def width(self) -> int:
+        """The number of columns of ``exog``."""
+        return len(self.center) - 1
 
-    def params(self, working: Floats) -> Floats:
-        """Add the unpenalised coefficients that go with the working ones."""
-        return self.with_unpenalized_coef(self.original_units(working))
+    def original_units(self, coef: Floats) -> Floats:
+        """Turn standardised coefficients (p,) into coefficients on the columns of ``exog``."""
+        if self.transform is not None:
+            return ((coef / self.scale) @ self.transform)[:-1]
+        params = np.zeros(self.width)
+        params[self.penalized] = coef / self.scale
+        return params
+
+    def params(self, coef: Floats) -> Floats:
+        """Return all coefficients in the data's units, given the standardised ones."""
+        return self.with_unpenalized_coef(self.original_units(coef))
 
     def with_unpenalized_coef(self, params: Floats, outcome: float = 1.0) -> Floats:
-        """Fill in the unpenalised part of a fit to a multiple of the outcome."""
-        params[self.unpenalized] = self.coef_on_unpenalized @ np.append(
-            -params, outcome
-        )
+        """Fill in W's coefficients: least squares of ``outcome * y - X params`` on W."""
+        combination = np.append(-params, outcome)
+        params[self.unpenalized] = self.coef_on_unpenalized @ combination
         if self.intercept is not None:
-            level = outcome * self.center[-1] - self.center[:-1] @ params
-            params[self.intercept] = level / self.center[self.intercept]
+            constant = outcome * self.center[-1] - self.center[:-1] @ params
+            params[self.intercept] = constant / self.center[self.intercept]
         return params
 
     def partial_out(self, rows: Floats) -> Floats:
-        """Remove the unpenalised columns from rows measured about ``origin``."""
+        """Return the residuals of centred rows of ``[exog, endog]`` on W."""
         if not len(self.unpenalized):
             return rows
-        explained = np.empty_like(rows)  # Wide rows leave room for only one more array.
+        explained = np.empty_like(rows)  # Reused for the result, to spare a copy.
         np.matmul(rows[:, self.unpenalized], self.coef_on_unpenalized, out=explained)
         return np.subtract(rows, explained, out=explained)
 
     def standardized(self, partialled_rows: Floats) -> Floats:
-        """Pick and scale the penalised columns."""
+        """Return rows of X, the standardised penalised columns, from partialled-out rows."""
         if self.transform is not None:
             return (self.transform @ partialled_rows.T).T / self.scale
         columns = partialled_rows[:, self.penalized]

@@ -1,28 +1,88 @@
-"""The size of leave-one-out residuals, which gives prediction intervals."""
+"""What a fit says about new rows: prediction intervals, and a range for its interactions.
+
+Both are ours. An interval is the prediction plus and minus the ``ceil((1 - alpha)(n + 1))``-th
+smallest absolute leave-one-out residual, as in the jackknife of conformal prediction.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lavareg._numerics.lava import ProfiledLava, lava_smoother
+from lavareg._numerics.linalg import column_basis
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import RowChunk, Source
-from lavareg._numerics.smoother import Smoother
+from lavareg._numerics.smoother import LEVERAGE_ONE, LinearSmoother
+from lavareg._records import FitRecord
 from lavareg._types import Floats, Ints, Mask
 
-# Beyond this many rows, sizes are rounded up to four digits so that few are distinct.
+# Beyond this many rows, residuals are rounded up to four digits so that few are distinct.
 _MOST_EXACT = 1_000_000
-_MARKS = 1000
+# Results without their rows keep this many quantiles of the residuals.
+_QUANTILES = 1000
+
+
+class Step(NamedTuple):
+    """One smoother in a fit, with its fitted values (r,) in the singular basis."""
+
+    fitted: Floats
+    smoother: LinearSmoother
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A fit with its support fixed, which makes it linear in y.
+
+    ``coef`` (p,) is on the standardised scale. The first of ``steps`` fits y, and a second,
+    for post-lava, fits what the first leaves.
+    """
+
+    problem: ReducedProblem
+    coef: Floats
+    steps: list[Step]
+
+    @classmethod
+    def of(cls, problem: ReducedProblem, record: FitRecord) -> "LinearFit":
+        """Rebuild a single lava fit, with its hat matrix, from its record."""
+        penalized = problem.scaling.penalized
+        coef = (record.sparse + record.dense)[penalized] * problem.scaling.scale
+        support, fitted = np.flatnonzero(record.sparse[penalized]), coef @ problem.Rt
+        smoother = lava_smoother(problem, support, record.lambda2)
+        if record.refit != "post" or not len(support):
+            return cls(problem, coef, [Step(fitted, smoother)])
+        lava = ProfiledLava(problem, record.lambda2).fit(record.lambda1)
+        first = (lava.sparse + lava.dense) @ problem.Rt
+        ols = LinearSmoother.low_rank(column_basis(problem.Rt[support].T))
+        return cls(problem, coef, [Step(first, smoother), Step(fitted - first, ols)])
+
+    def loo_residuals(self, chunk: RowChunk) -> Floats:
+        """Return a chunk's leave-one-cluster-out residuals in the units of y, unweighted.
+
+        They are NaN for rows of leverage one, which no other row can predict.
+        """
+        problem = self.problem
+        rows, U = problem.rotate(chunk.rows)
+        outcome, total = rows[:, -1], np.zeros(len(rows))
+        for fitted, smoother in self.steps:
+            resid = outcome - U @ fitted * np.sqrt(problem.nobs)
+            resid, leverage = smoother.loo_residuals(problem, chunk, U, resid)
+            total, outcome = total + resid, np.zeros(len(rows))
+            if chunk.indptr is None:
+                total[leverage > 1 - LEVERAGE_ONE] = np.nan
+        if chunk.indptr is not None:  # Only a singular I - H_gg makes one so large.
+            total[np.abs(total) > 1e5 * np.sqrt(problem.mean_square)] = np.nan
+        return total / chunk.sqrt_w
 
 
 @dataclass(frozen=True)
 class PredictionErrors:
-    """The weighted mean square of the residuals, and their absolute values.
+    """The distribution of the absolute leave-one-out residuals.
 
-    ``ranks`` counts the rows up to each of the sorted ``abs_resid``. ``undefined`` counts
-    those that no other row can predict.
+    ``abs_resid`` has their sorted distinct values, and ``ranks`` counts the rows up to each.
+    ``mean_square`` is weighted, and ``undefined`` counts the rows of leverage one.
     """
 
     mean_square: float
@@ -32,109 +92,110 @@ class PredictionErrors:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Read a pickle. In released ones, ``abs_resid`` is called ``sizes``."""
-        renamed = {"abs_resid" if k == "sizes" else k: v for k, v in state.items()}
-        vars(self).update(renamed)
+        vars(self).update({"abs_resid" if k == "sizes" else k: state[k] for k in state})
 
     def half_width(self, alpha: float) -> float:
-        """Return the size that a new row's error exceeds with a chance of ``alpha``."""
+        """Return the half-width of a ``1 - alpha`` interval; infinite if rows are too few."""
         rank = math.ceil((1 - alpha) * (self.ranks.max(initial=0) + 1) - 1e-9)
         return float(
             np.append(self.abs_resid, np.inf)[np.searchsorted(self.ranks, rank)]
         )
 
     def compressed(self) -> "PredictionErrors":
-        """Keep what every multiple of 0.001 needs. Any other alpha is rounded down."""
+        """Keep only the quantiles that an ``alpha`` of a multiple of 0.001 needs."""
         if not len(self.ranks):
             return self
-        wanted = np.ceil(
-            np.arange(1, _MARKS + 1) / _MARKS * (self.ranks[-1] + 1) - 1e-9
-        )
+        levels = np.arange(1, _QUANTILES + 1) / _QUANTILES
+        wanted = np.ceil(levels * (self.ranks[-1] + 1) - 1e-9)
         at = np.searchsorted(self.ranks, np.minimum(wanted, self.ranks[-1]))
         return replace(self, abs_resid=self.abs_resid[at], ranks=self.ranks[at])
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _ResidualSums:
+    """A weighted sum of squared residuals, and a count of each absolute residual."""
+
     squares: float
     weight: float
-    sizes: Floats
+    abs_resid: Floats
     counts: Floats
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        sizes, at = np.unique(np.append(self.sizes, other.sizes), return_inverse=True)
-        counts = np.bincount(at, np.append(self.counts, other.counts))
-        return _Sums(
-            self.squares + other.squares, self.weight + other.weight, sizes, counts
+    @classmethod
+    def of(cls, fit: LinearFit, chunk: RowChunk) -> "_ResidualSums":
+        resid = fit.loo_residuals(chunk)
+        known = ~np.isnan(resid)
+        abs_resid = np.abs(resid[known])
+        weights = np.broadcast_to(chunk.sqrt_w, known.shape)[known] ** 2
+        squares = float(weights @ abs_resid**2)
+        if fit.problem.nobs > _MOST_EXACT:
+            mantissas, exponents = np.frexp(abs_resid)
+            abs_resid = np.ldexp(np.ceil(mantissas * 2**13) / 2**13, exponents)
+        return cls(
+            squares, float(weights.sum()), *np.unique(abs_resid, return_counts=True)
         )
 
-
-def _sums(smoother: Smoother, chunk: RowChunk) -> _Sums:
-    residuals = smoother.residuals(chunk)
-    known = ~np.isnan(residuals)
-    sizes, weights = (
-        np.abs(residuals[known]),
-        np.broadcast_to(chunk.sqrt_w, known.shape)[known] ** 2,
-    )
-    squares = float(weights @ sizes**2)
-    if smoother.problem.nobs > _MOST_EXACT:
-        mantissas, exponents = np.frexp(sizes)
-        sizes = np.ldexp(np.ceil(mantissas * 2**13) / 2**13, exponents)
-    return _Sums(squares, float(weights.sum()), *np.unique(sizes, return_counts=True))
+    def __add__(self, other: "_ResidualSums") -> "_ResidualSums":
+        both = np.append(self.abs_resid, other.abs_resid)
+        abs_resid, at = np.unique(both, return_inverse=True)
+        counts = np.bincount(at, np.append(self.counts, other.counts))
+        squares, weight = self.squares + other.squares, self.weight + other.weight
+        return _ResidualSums(squares, weight, abs_resid, counts)
 
 
-def measure(source: Source, smoother: Smoother) -> PredictionErrors:
-    """Read the rows once, or twice if fixed effects are nested in clusters.
+def prediction_errors(source: Source, fit: LinearFit) -> PredictionErrors:
+    """Collect a fit's leave-one-cluster-out residuals over all rows.
 
-    Then a new row can only be in a known cluster, so its error is like that of a row
-    left out, not of a cluster.
+    If fixed effects are nested in clusters, a new row can only be in a known cluster. The
+    intervals then use residuals that leave out single rows, which takes a second pass.
     """
-    total = partial(
-        source.sum_over_chunks, partial(_sums, smoother), hat=True, intact=True
-    )
-    sums = sizes = total(clustered=True)
+    sums_of = partial(_ResidualSums.of, fit)
+    sums = for_intervals = source.sum_over_chunks(sums_of, True, hat=True, intact=True)
     if source.fixed_effect_ranks()[0]:
-        sizes = total(clustered=False)
-    mean_square = sums.squares / sums.weight if sums.weight else np.nan
-    undefined = smoother.problem.nobs - int(sums.counts.sum())
+        for_intervals = source.sum_over_chunks(sums_of, False, hat=True, intact=True)
     return PredictionErrors(
-        mean_square, undefined, sizes.sizes, np.cumsum(sizes.counts).astype(int)
+        mean_square=sums.squares / sums.weight if sums.weight else np.nan,
+        undefined=fit.problem.nobs - int(sums.counts.sum()),
+        abs_resid=for_intervals.abs_resid,
+        ranks=np.cumsum(for_intervals.counts).astype(int),
     )
 
 
 @dataclass(frozen=True)
 class _Range:
+    """The least and the greatest value so far. Adding two gives the range of both."""
+
     low: float
     high: float
+
+    @classmethod
+    def of_fitted(cls, params: Floats, chunk: RowChunk) -> "_Range":
+        values = chunk.rows[:, :-1] @ params / chunk.sqrt_w
+        return cls(float(values.min()), float(values.max()))
 
     def __add__(self, other: "_Range") -> "_Range":
         return _Range(min(self.low, other.low), max(self.high, other.high))
 
 
 def interaction_part(
-    source: Source, problem: ReducedProblem, working: Floats, first_order: Mask
+    source: Source, fit: LinearFit, first_order: Mask
 ) -> tuple[Floats, float, float] | None:
-    """Return coefficients for what no linear fit can reproduce, and their range.
+    """Regress the fitted values on the main effects, and describe the residual.
 
-    There is no such part without interactions, or if the first-order columns alone
-    can fit every row.
+    ``first_order`` (p,) flags the main effects. Returns coefficients on all columns that give
+    that residual, and its least and greatest value in training. Returns None if there are
+    no interactions, or if the main effects alone can fit every row.
     """
-    part = np.where(first_order, 0.0, working)
-    if not part.any():
+    problem, scaling = fit.problem, fit.problem.scaling
+    coef = np.where(first_order, 0.0, fit.coef)
+    if not coef.any():
         return None
     if first_order.any():
         norms = np.linalg.norm(problem.Rt[first_order], axis=1)
-        linear = problem.Rt[first_order].T / norms
-        solved, _, rank, _ = np.linalg.lstsq(linear, part @ problem.Rt, rcond=1e-7)
-        if rank + problem.unpenalized_rank >= problem.nobs:
+        main = problem.Rt[first_order].T / norms
+        solved, _, rank, _ = np.linalg.lstsq(main, coef @ problem.Rt, rcond=1e-7)
+        if rank >= problem.df_resid:
             return None
-        part[first_order] = -solved / norms
-    params = problem.scaling.with_unpenalized_coef(
-        problem.scaling.original_units(part), outcome=0.0
-    )
-    found = source.sum_over_chunks(partial(_range, params), clustered=False)
+        coef[first_order] = -solved / norms
+    params = scaling.with_unpenalized_coef(scaling.original_units(coef), outcome=0.0)
+    found = source.sum_over_chunks(partial(_Range.of_fitted, params), False)
     return params, found.low, found.high
-
-
-def _range(params: Floats, chunk: RowChunk) -> _Range:
-    values = chunk.rows[:, :-1] @ params / chunk.sqrt_w
-    return _Range(float(values.min()), float(values.max()))

@@ -1,4 +1,9 @@
-"""An exact lasso solver along a path: screen, pivot, then check every column."""
+"""An exact lasso solver along a path of penalties.
+
+It minimises ``|y - X x|**2 + lambda1 * |x|_1`` in three steps. Screening, much as by the strong
+rules of Tibshirani et al. (2012), picks a working set of columns. `active_set` solves on those.
+The KKT conditions are then checked on all columns, and any violator joins the working set.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,35 +15,35 @@ import numpy as np
 from lavareg._numerics.active_set import (
     EMPTY,
     ActiveSet,
-    Correlator,
+    LassoData,
     PathSegment,
     Pivoter,
     WorkingSet,
     at_origin,
 )
-from lavareg._numerics.threads import solver_lock
+from lavareg._numerics.linalg import CHUNK_CELLS
 from lavareg._types import Floats, Ints
 
 # The ratio of penalties that one move, and one round of screening, may span.
 _STRIDE = 0.7
-# Solutions are checked in batches, which keep their factors until then.
-_BATCH_CELLS = 2**21
-# Columns predicted to come this close to the penalty join the working set.
+# Solutions are checked in batches, which keep their Cholesky factors until then.
+_BATCH_CELLS = 2 * CHUNK_CELLS
+# Columns whose gradient is predicted to reach this share of the penalty join the working set.
 # In a small set, a spare column costs less than one that proves to be missing.
 _NEAR, _FAIRLY_NEAR = 0.9, 0.75
-# Up to this many columns, and more on a long path, all are admitted at once.
+# Up to this many columns, and more on a long path, all join the working set at once.
 _ALL_AT_ONCE, _MORE_A_STEP = 256, 8
-# Within this spread of their weights, two lassos use nearly the same columns.
+# If their row weights agree within this ratio, two lassos use nearly the same columns.
 _ALIKE = 4.0
-# Screening goes on down for as long as it predicts no more newcomers than this.
+# Screening looks to lower penalties for as long as it adds no more columns than this.
 _FEW = 16
 
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The largest violation allowed, relative to the penalty, and the steps allowed.
+    """The largest KKT violation allowed, relative to the penalty, and the steps allowed.
 
-    ``exceeded`` collects the violations above ``tol`` of all solves under these limits.
+    ``exceeded`` collects the violations above ``tol`` of all solves under these options.
     """
 
     tol: float = 1e-7
@@ -47,7 +52,7 @@ class SolverOptions:
 
 
 class Solution(NamedTuple):
-    """A lasso solution: ``coef`` on the independent columns ``support``.
+    """A lasso solution: ``coef`` on the linearly independent columns ``support``.
 
     ``cholesky * norms`` is the Cholesky factor of their cross-product, and
     ``unit_ols / norms`` is least squares on them.
@@ -61,12 +66,12 @@ class Solution(NamedTuple):
     unit_ols: Floats
 
     def without_cholesky(self) -> "Solution":
-        """Let go of the factor, of which hundreds would outweigh the data."""
+        """Return the solution without its Cholesky factor, to save memory."""
         return Solution(*self[:3], EMPTY, *self[4:])
 
 
 class PathBatch(NamedTuple):
-    """Solutions at successive penalties, on the columns ``columns``.
+    """Lasso solutions at successive penalties, on the working set ``columns``.
 
     ``unit_coef / norms`` has a row of coefficients for each penalty.
     """
@@ -78,212 +83,196 @@ class PathBatch(NamedTuple):
     violations: list[float]
 
     @classmethod
-    def unpenalized(cls, values: Floats) -> "PathBatch":
-        """Wrap least squares on all columns, which needs no solver."""
-        members, line = np.arange(len(values)), np.array([values, 0 * values])
-        run = PathSegment(ActiveSet(members, np.sign(values), line, b""), [values])
-        return cls(members, np.ones_like(values), values[None], [run], [0.0])
+    def unpenalized(cls, ols: Floats) -> "PathBatch":
+        """Wrap least-squares coefficients on all columns as the solution at a zero penalty."""
+        columns, affine = np.arange(len(ols)), np.array([ols, 0 * ols])
+        segment = PathSegment(ActiveSet(columns, np.sign(ols), affine, b""), [ols])
+        return cls(columns, np.ones_like(ols), ols[None], [segment], [0.0])
 
     def solutions(self) -> Iterator[Solution]:
-        """Yield the solutions one by one."""
-        for run, violation in zip(self.segments, self.violations, strict=True):
-            active, line = run.active_set.indices, run.active_set.affine
+        """Yield the solution at each penalty in turn."""
+        for segment, violation in zip(self.segments, self.violations, strict=True):
+            (active, _, (ols, _), _), coefs, cholesky = segment
             support, norms = self.columns[active], self.norms[active]
-            for each in run.coefs:
-                yield Solution(
-                    support, each / norms, violation, run.cholesky, norms, line[0]
-                )
+            for coef in coefs:
+                yield Solution(support, coef / norms, violation, cholesky, norms, ols)
 
 
 class Lasso:
-    """Minimise ``sum(shrinkage * (target - columns.T @ x)**2) + lambda1 * |x|_1``.
+    """Minimises ``|y - X x|**2 + lambda1 * |x|_1``, at one penalty after another.
 
     Each solve starts from the one before, so ask for nearby penalties in turn. A
-    ``warm_start`` on the same columns lends its products. If its shrinkage is alike, the
-    columns that mattered to it spare all screening.
+    ``warm_start`` is a lasso on the same columns with other row weights. If those are
+    similar, its columns serve as the working set. Inside, a penalty is ``t = lambda1 / 2``.
     """
 
     def __init__(
-        self,
-        columns: Floats,
-        target: Floats,
-        shrinkage: Floats,
-        options: SolverOptions,
-        warm_start: "Lasso | None" = None,
+        self, data: LassoData, options: SolverOptions, warm_start: "Lasso | None" = None
     ) -> None:
-        self._options = options
-        self._shrinkage = shrinkage
-        self._correlator: Correlator = (
-            warm_start._correlator if warm_start else Correlator(columns)
-        )
-        self._set = WorkingSet(self._correlator, target, shrinkage)
-        self._pivoter = Pivoter(self._set, options.tol)
-        self._run = at_origin(1)
-        self._at_origin = np.abs(self._correlator.one(shrinkage * target))
-        self._level = float(self._at_origin.max(initial=0.0))
-        self._closeness = np.zeros(len(columns))
+        self._options, self._row_weights = options, data.row_scale**2
+        self._ws, self._width = WorkingSet(data), len(data.unscaled_Xt)
+        self._pivoter = Pivoter(self._ws, options.tol)
+        self._segment = at_origin(1)
+        self._gradient_at_zero = np.abs(data.products(data.y[None])[0])
+        self._t = float(self._gradient_at_zero.max(initial=0.0))
+        self.lambda1_max = 2 * self._t
+        # Each column's largest gradient so far, as a share of the penalty.
+        self._closeness = np.zeros(self._width)
         self._screened_to = np.inf
-        self._width = len(columns)
-        self.lambda1_max = 2 * self._level
-        self._likely: Ints | None = (
-            warm_start._likely_under(shrinkage) if warm_start else None
-        )
+        self._likely: Ints | None = None
+        if warm_start:
+            self._likely = warm_start._likely_active(self._row_weights)
 
-    def _likely_under(self, shrinkage: Floats) -> Ints | None:
-        """List the columns that came near a penalty, if that foretells another problem's."""
-        if not self._shrinkage.all():
+    def _likely_active(self, row_weights: Floats) -> Ints | None:
+        """List the nearly active columns, or None if the new row weights differ much."""
+        if not self._row_weights.all():
             return None
-        ratios = shrinkage / self._shrinkage
+        ratios = row_weights / self._row_weights
         if ratios.max(initial=0.0) >= _ALIKE * ratios.min(initial=np.inf):
             return None
         near = np.flatnonzero(self._closeness > _FAIRLY_NEAR)
         if len(near) > _ALL_AT_ONCE:
             near = np.flatnonzero(self._closeness > _NEAR)
-        # Strongly correlated columns all come near, and would swamp the working set.
-        most = max(_ALL_AT_ONCE, len(self._set.columns) + _FEW)
+        # Strongly correlated columns all come near, and would make the working set huge.
+        most = max(_ALL_AT_ONCE, len(self._ws.columns) + _FEW)
         if len(near) > most:
             near = near[np.argpartition(-self._closeness[near], most)[:most]]
         return near
 
     def path(
-        self, lambda1s: Sequence[float], factors: bool = False
+        self, lambda1s: Sequence[float], keep_cholesky: bool = False
     ) -> Iterator[PathBatch]:
-        """Solve at positive penalties, largest first, keeping ``factors`` if asked to."""
-        self._pivoter.keeps_factors = factors
-        levels = np.array(lambda1s) / 2
-        start = 0
-        done = int((levels >= self.lambda1_max / 2 * (1 - 1e-12)).sum())
-        runs, cells = [at_origin(done)] if done else [], _BATCH_CELLS
-        if done == len(levels):
-            yield self._stretch(runs, [0.0] * len(runs))
+        """Yield batches of checked solutions at positive penalties, given largest first."""
+        self._pivoter.keeps_cholesky = keep_cholesky
+        ts, start = np.array(lambda1s) / 2, 0
+        done = int((ts >= self.lambda1_max / 2 * (1 - 1e-12)).sum())
+        segments, cells = [at_origin(done)] if done else [], _BATCH_CELLS
+        if done == len(ts):
+            yield self._batch(segments, [0.0] * len(segments))
             return
 
-        lowest = float(levels[-1])
-        self._pivoter.steps_left = self._options.maxiter * len(levels)
-        if not len(self._set.columns):
-            strides = np.log(lowest / self._level) / np.log(_STRIDE)
-            self._start(max(len(levels) - done, int(strides) + 1))
-        while done < len(levels):
-            while levels[done] < _STRIDE * self._level:
-                self._advance(np.array([_STRIDE * self._level]), lowest, cells)
+        lowest = float(ts[-1])
+        self._pivoter.steps_left = self._options.maxiter * len(ts)
+        if not len(self._ws.columns):
+            strides = np.log(lowest / self._t) / np.log(_STRIDE)
+            self._start(max(len(ts) - done, int(strides) + 1))
+        while done < len(ts):
+            while ts[done] < _STRIDE * self._t:
+                self._advance(np.array([_STRIDE * self._t]), lowest, cells)
             most = max(1, cells // self._width)
-            for run in self._advance(levels[done : done + most], lowest, cells):
-                runs.append(run)
-                done += len(run.coefs)
-                cells -= run.cholesky.size + self._width
-            if cells <= 0 or done == len(levels):
-                yield self._checked(runs, levels[start:done])
-                start, runs, cells = done, [], _BATCH_CELLS
+            for segment in self._advance(ts[done : done + most], lowest, cells):
+                segments.append(segment)
+                done += len(segment.coefs)
+                cells -= segment.cholesky.size + self._width
+            if cells <= 0 or done == len(ts):
+                yield self._checked(segments, ts[start:done])
+                start, segments, cells = done, [], _BATCH_CELLS
 
-    def _advance(self, levels: Floats, lowest: float, cells: int) -> list[PathSegment]:
-        """Solve at the first level, and on until a long step or a new screening."""
-        if levels[0] < self._screened_to:
+    def _advance(self, ts: Floats, lowest: float, cells: int) -> list[PathSegment]:
+        """Solve on the working set at the first few penalties, until one needs screening."""
+        if ts[0] < self._screened_to:
             self._screen(lowest)
-        floors = np.maximum(_STRIDE * levels[:-1], self._screened_to)
-        stops = (levels[1:] < floors).nonzero()[0]
-        levels = levels[: stops[0] + 1] if len(stops) else levels
-        with solver_lock():
-            runs = self._pivoter.follow(self._run, levels, cells)
-        self._run = runs[-1]
-        self._level = float(levels[sum(len(run.coefs) for run in runs) - 1])
-        return runs
+        floors = np.maximum(_STRIDE * ts[:-1], self._screened_to)
+        stops = (ts[1:] < floors).nonzero()[0]
+        ts = ts[: stops[0] + 1] if len(stops) else ts
+        segments = self._pivoter.follow(self._segment, ts, cells)
+        self._segment = segments[-1]
+        self._t = float(ts[sum(len(each.coefs) for each in segments) - 1])
+        return segments
 
     def _start(self, steps: int) -> None:
-        """Admit columns wholesale where that is cheaper than screening them."""
-        members = self._likely
-        if members is None and self._width <= _ALL_AT_ONCE + _MORE_A_STEP * steps:
-            members = np.arange(self._width)
-        if members is not None and len(members):
-            self._set.extend(members)
+        """Fill the working set from the warm start, or with all columns if they are few."""
+        columns = self._likely
+        if columns is None and self._width <= _ALL_AT_ONCE + _MORE_A_STEP * steps:
+            columns = np.arange(self._width)
+        if columns is not None and len(columns):
+            self._ws.extend(columns)
             self._screened_to = 0.0
 
     def _screen(self, lowest: float) -> None:
-        """Admit the columns that the current signs put near a lower penalty."""
-        working, active_set = self._set, self._run.active_set
-        level = max(_STRIDE * self._level, lowest)
-        # While the signs hold, the gradient is linear in the penalty.
-        look_ahead = len(active_set.indices) <= _FEW and level > lowest
-        start, slope = self._at_origin, 0.0
-        if len(active_set.indices):
-            at = [level, 0.0] if look_ahead else [level]
-            values = np.zeros((len(at), len(working.columns)))
-            values[:, active_set.indices] = active_set.affine[0] - np.outer(
-                at, active_set.affine[1]
-            )
-            gradients = working.full_gradients(values, np.ones(len(at)))
-            start, slope = gradients[-1], (gradients[0] - gradients[-1]) / level
-        while look_ahead and len(active_set.indices) and level > lowest:
-            lower = max(_STRIDE * level, lowest)
-            if np.count_nonzero(
-                np.abs(start + lower * slope) > _NEAR * lower
-            ) > _FEW + len(active_set.indices):
+        """Add to the working set the columns that are likely to be active at a lower penalty.
+
+        While the active set holds, the gradient is linear in the penalty, so it is
+        extrapolated.
+        """
+        (active, _, affine, _), t = self._segment[0], max(_STRIDE * self._t, lowest)
+        look_ahead = 0 < len(active) <= _FEW and t > lowest
+        start, slope = self._gradient_at_zero, 0.0
+        if len(active):
+            at = [t, 0.0] if look_ahead else [t]
+            coefs = np.zeros((len(at), len(self._ws.columns)))
+            coefs[:, active] = affine[0] - np.outer(at, affine[1])
+            gradients = self._ws.full_gradients(coefs, np.ones(len(at)))
+            start, slope = gradients[-1], (gradients[0] - gradients[-1]) / t
+        while look_ahead and t > lowest:
+            lower = max(_STRIDE * t, lowest)
+            near = np.abs(start + lower * slope) > _NEAR * lower
+            if np.count_nonzero(near) > _FEW + len(active):
                 break
-            level = lower
-        self._admit(np.abs(start + level * slope) / level)
-        self._screened_to = 0.0 if len(working.columns) == self._width else level
+            t = lower
+        self._add_nearest(np.abs(start + t * slope) / t)
+        self._screened_to = 0.0 if len(self._ws.columns) == self._width else t
 
-    def _stretch(self, runs: list[PathSegment], violations: list[float]) -> PathBatch:
-        working = self._set
-        values = np.zeros((sum(len(run.coefs) for run in runs), len(working.columns)))
-        rows = iter(values)
-        for active_set, found, _ in runs:
-            for each in found:
-                next(rows)[active_set.indices] = each
-        return PathBatch(working.columns, working.norms, values, runs, violations)
+    def _batch(self, segments: list[PathSegment], violations: list[float]) -> PathBatch:
+        """Gather the segments' coefficients into one matrix over the working set."""
+        count = sum(len(each.coefs) for each in segments)
+        rows = iter(unit_coef := np.zeros((count, len(self._ws.columns))))
+        for active_set, coefs, _ in segments:
+            for coef in coefs:
+                next(rows)[active_set.indices] = coef
+        ws = self._ws
+        return PathBatch(ws.columns, ws.norms, unit_coef, segments, violations)
 
-    def _checked(self, runs: list[PathSegment], levels: Floats) -> PathBatch:
-        """Test every column at every penalty in one product, and mend what fails."""
-        tol, known = self._options.tol, [np.nan] * len(runs)
+    def _checked(self, segments: list[PathSegment], ts: Floats) -> PathBatch:
+        """Check the KKT conditions on all columns, and solve again wherever they fail."""
+        tol, known, ws = self._options.tol, [np.nan] * len(segments), self._ws
         while True:
-            batch, violations = self._stretch(runs, known), np.array(known)
+            batch, violations = self._batch(segments, known), np.array(known)
             pending = np.isnan(violations).nonzero()[0]
-            bounds = np.array([0, *accumulate(len(run.coefs) for run in runs)])
-            # On one face the gradient is linear, so a run is at its worst at an end.
-            firsts, lasts = bounds[pending], bounds[pending + 1] - 1
+            indptr = np.array([0, *accumulate(len(each.coefs) for each in segments)])
+            # Within a segment the gradient is linear, so it is at its worst at an end.
+            firsts, lasts = indptr[pending], indptr[pending + 1] - 1
             long = (firsts < lasts).nonzero()[0]
             rows = np.concatenate((lasts, firsts[long]))
-            found, ratios = self._violations(batch.unit_coef[rows], levels[rows])
+            found, ratios = self._violations(batch.unit_coef[rows], ts[rows])
             violations[pending] = found[: len(pending)]
             violations[pending[long]] = np.maximum(found[long], found[len(pending) :])
             known = violations.tolist()
             if found.max() <= tol or self._pivoter.steps_left <= 0:
                 break
-            ratios[:, self._set.columns] = 0.0
+            ratios[:, ws.columns] = 0.0
             owners = np.concatenate((pending, pending[long]))
-            # A run may also have been solved before some members were admitted.
-            stale = [
-                len(runs[at].active_set.mask) < len(self._set.columns) for at in owners
-            ]
+            # A segment may also have been solved before the working set last grew.
+            stale = [len(segments[at][0].mask) < len(ws.columns) for at in owners]
             failing = np.where(stale, found, ratios.max(axis=1) - 1) > tol
             if not failing.any():
                 break
-            self._admit(ratios.max(axis=0))
+            self._add_nearest(ratios.max(axis=0))
             for at in np.unique(owners[failing])[::-1].tolist():
-                again = self._pivoter.follow(
-                    runs[at], levels[bounds[at] : bounds[at + 1]]
+                new = self._pivoter.follow(
+                    segments[at], ts[indptr[at] : indptr[at + 1]]
                 )
-                runs[at : at + 1], known[at : at + 1] = again, [np.nan] * len(again)
+                segments[at : at + 1], known[at : at + 1] = new, [np.nan] * len(new)
         self._options.exceeded.extend(each for each in known if each > tol)
-        if levels[-1] == self._level:
-            self._run = runs[-1]
+        if ts[-1] == self._t:
+            self._segment = segments[-1]
         return batch._replace(violations=known)
 
-    def _violations(self, values: Floats, levels: Floats) -> tuple[Floats, Floats]:
-        """Return each row's violation, and every absolute gradient over its level."""
-        ratios, signs = self._set.full_gradients(values, levels), np.sign(values)
-        short = (signs - ratios.take(self._set.columns, 1)) * signs
+    def _violations(self, coefs: Floats, ts: Floats) -> tuple[Floats, Floats]:
+        """Return each solution's worst KKT violation (m,), and ``|gradient| / t`` (m, p)."""
+        ratios, signs = self._ws.full_gradients(coefs, ts), np.sign(coefs)
+        on_active = (signs - ratios.take(self._ws.columns, 1)) * signs
         ratios = np.abs(ratios, out=ratios)
         np.maximum(self._closeness, ratios.max(axis=0), out=self._closeness)
-        return np.maximum(
-            ratios.max(axis=1) - 1, short.max(axis=1, initial=0.0)
-        ), ratios
+        worst = np.maximum(ratios.max(axis=1) - 1, on_active.max(axis=1, initial=0.0))
+        return worst, ratios
 
-    def _admit(self, strength: Floats) -> None:
-        """Widen the working set by the outsiders nearest to the penalty, or past it."""
-        strength[self._set.columns] = 0.0
-        outside_ws = (strength > _NEAR).nonzero()[0]
-        most = max(64, len(self._run.active_set.indices))
-        if len(outside_ws) > most:
-            outside_ws = outside_ws[np.argpartition(-strength[outside_ws], most)[:most]]
-        if len(outside_ws):
-            self._set.extend(outside_ws)
+    def _add_nearest(self, ratios: Floats) -> None:
+        """Add to the working set the columns whose ``|gradient| / t`` is near or above 1."""
+        ratios[self._ws.columns] = 0.0
+        added = (ratios > _NEAR).nonzero()[0]
+        most = max(64, len(self._segment.active_set.indices))
+        if len(added) > most:
+            added = added[np.argpartition(-ratios[added], most)[:most]]
+        if len(added):
+            self._ws.extend(added)

@@ -1,11 +1,18 @@
-"""Decompositions by way of the cross-product, where that loses no digits that matter."""
+"""Linear algebra that the estimators share.
+
+Decompositions go by way of the cross-product, which is several times faster than QR or an
+SVD, wherever that keeps enough digits.
+"""
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import blas, lapack
 
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
+# Work is cut into pieces of this many floats: to bound memory (8 MB), or to stay in the cache.
+CHUNK_CELLS, CACHE_CELLS = 2**20, 2**18
 # Eigenvalues within this ratio of the largest come out with eleven good digits.
 _TRUSTED = 1e-5
 # A singular value below 1e-12 of the largest is rounding error.
@@ -17,11 +24,11 @@ _WORTH_TRYING = 16
 def left_singular(
     columns: Floats, floor: float | None = None, most: int | None = None
 ) -> tuple[Floats, Floats]:
-    """Return ``U`` and the non-zero squared singular values of ``columns.T``.
+    """Return the left singular vectors (m, r) and squared singular values of ``columns.T``.
 
-    The eigenvectors of the cross-product cost a fraction of an SVD but blur the
-    small singular values. Those are found again, at their own scale, from the part
-    of the matrix that the large ones leave. Of both, no more than ``most`` are returned.
+    They are the eigenvectors and eigenvalues of ``columns.T @ columns``. The small ones lose
+    digits that way, so they are found again from the matrix with the large ones projected out.
+    Values under ``floor`` count as zero, and at most ``most`` are returned.
     """
     if columns.size == 0:
         return np.zeros((columns.shape[1], 0)), np.zeros(0)
@@ -43,19 +50,16 @@ def left_singular(
 
 @one_thread()
 def safe_cholesky(gram: Floats, digits: int) -> Floats | None:
-    """Return the upper triangle for non-zero columns, if so many digits survive in it."""
+    """Return the upper Cholesky factor, or None if its condition leaves fewer good digits."""
     norms = np.sqrt(gram.diagonal())
     scaled = gram / np.outer(norms, norms)
     upper, failed = lapack.dpotrf(scaled)
-    if failed or lapack.dpocon(upper, np.abs(scaled).sum(0).max())[0] < 10.0 ** (
-        digits - 16
-    ):
-        return None
-    return upper * norms
+    rcond = 0.0 if failed else lapack.dpocon(upper, np.abs(scaled).sum(0).max())[0]
+    return upper * norms if rcond >= 10.0 ** (digits - 16) else None
 
 
 def quick_basis(matrix: Floats, digits: int) -> Floats | None:
-    """Orthogonalise each column against those before it, unless they are near dependent."""
+    """Return Q of the QR decomposition by Cholesky, or None if it is ill-conditioned."""
     upper = safe_cholesky(matrix.T @ matrix, digits)
     if upper is None:
         return None
@@ -78,7 +82,10 @@ def column_basis(matrix: Floats) -> Floats:
 
 
 def find_duplicate_columns(columns: Floats) -> tuple[Ints, Floats] | None:
-    """Map each row to the first that equals it up to a sign; None if all differ."""
+    """Find duplicates among a design's columns, given as rows; return None if there are none.
+
+    Returns, for each column, the first that equals it up to a sign, and that sign.
+    """
     probe = columns @ np.cos(np.arange(columns.shape[1]))
     order = np.argsort(np.abs(probe))
     tolerance = 1e-9 * np.sqrt(np.einsum("ij,ij->i", columns, columns))
@@ -91,8 +98,32 @@ def find_duplicate_columns(columns: Floats) -> tuple[Ints, Floats] | None:
         rows = np.sort(order[run[0] : run[-1] + 2])
         while len(rows) > 1:
             flips = np.where(columns[rows] @ columns[rows[0]] < 0, -1.0, 1.0)
-            gaps = columns[rows] * flips[:, None] - columns[rows[0]]
-            same = np.linalg.norm(gaps, axis=1) <= tolerance[rows[0]]
+            differences = columns[rows] * flips[:, None] - columns[rows[0]]
+            same = np.linalg.norm(differences, axis=1) <= tolerance[rows[0]]
             first[rows[same]], signs[rows[same]] = rows[0], flips[same]
             rows = rows[~same]
     return first, signs
+
+
+@one_thread()
+def solve_triangular(upper: Floats, right: Floats, trans: str = "N") -> Floats:
+    """Call SciPy's triangular solve without waking its threads, which would slow NumPy's."""
+    return linalg.solve_triangular(upper, right, trans)
+
+
+def row_squares(matrix: Floats) -> Floats:
+    """Return each row's sum of squares, without a copy of the matrix."""
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def project_out(basis: Floats, vector: Floats) -> Floats:
+    """Return a vector's residual on orthonormal columns, taken twice for accuracy."""
+    for _ in range(2):
+        vector = vector - basis @ (basis.T @ vector)
+    return vector
+
+
+def spans(count: int, width: int, cells: int = CHUNK_CELLS) -> list[slice]:
+    """Cut ``range(count)`` into slices, whose rows of ``width`` floats fit in ``cells``."""
+    step = max(1, cells // max(1, width))
+    return [slice(at, min(count, at + step)) for at in range(0, count, step)]

@@ -1,4 +1,10 @@
-"""The reduced problem: the seam between any source of rows and every estimator."""
+"""The reduced problem: a regression in the singular basis of its penalised columns.
+
+By Frisch, Waugh and Lovell, the unpenalised columns W can be partialled out of X and y first.
+X is then standardised, and decomposed as ``X / sqrt(n) = U R``. Every estimator needs only
+R (r, p), ``z = U'y / sqrt(n)`` and the mean square of y outside U. Those follow from the
+sufficient statistics, so U itself is never formed, but for a chunk of rows at a time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,38 +13,39 @@ from functools import cached_property
 import numpy as np
 
 from lavareg._numerics.columns import ColumnRoles, Scaling, remove_margins
-from lavareg._numerics.linalg import find_duplicate_columns, left_singular
+from lavareg._numerics.linalg import (
+    find_duplicate_columns,
+    left_singular,
+    row_squares,
+    solve_triangular,
+    spans,
+)
 from lavareg._numerics.rows.source import SampleStats
 from lavareg._numerics.rows.sufficient_stats import SufficientStats
-from lavareg._numerics.threads import solve_triangular
 from lavareg._types import Floats, Ints, Mask
 
-# A column is spent when this little of its spread, or of its size, remains.
-_SPREAD_LEFT = 1e-11
-_SIZE_LEFT = 4e-15
+# A column is collinear if its residual is below these shares of its standard deviation or mean.
+_OF_STD, _OF_MEAN = 1e-11, 4e-15
 # Of what fixed effects explain, this share may survive their removal.
-_LEFTOVER = 1.5e-9
+_OF_ABSORBED = 1.5e-9
 # A 32-bit column may have been rounded several times on its way here.
 _ROUNDINGS = 2.0
-_CHUNK_CELLS = 2**20
 
 
 @dataclass(frozen=True)
 class ReducedProblem:
-    """A regression in the singular basis of its working columns.
-
-    With ``X / sqrt(n) = U diag(sqrt(eigenvalues)) V'`` and ``R = diag(sqrt(eigenvalues)) V'``:
+    """A regression in the singular basis of its penalised columns, ``X / sqrt(n) = U R``.
 
     Attributes
     ----------
-    nobs, unpenalized_rank
-        The number of rows, and the rank of everything unpenalised.
-    Rt
-        ``R'``, one row for each working column.
-    Uty, mse_orthogonal
-        ``U'y / sqrt(n)``, and the mean square of ``y`` outside the span of ``U``.
-    rounding
-        The mean square of the rounding error in ``y``.
+    nobs, unpenalized_rank : int
+        n, and the rank of the unpenalised columns W with the constant and fixed effects.
+    eigenvalues : ndarray (r,)
+        s, the non-zero eigenvalues of ``X'X / n``, largest first.
+    Rt, Uty : ndarray (p, r) and (r,)
+        ``R'``, and ``z = U'y / sqrt(n)``.
+    mse_orthogonal, rounding : float
+        The mean square of y outside the span of U, and that of its rounding error.
     """
 
     nobs: int
@@ -52,7 +59,7 @@ class ReducedProblem:
 
     @cached_property
     def mean_square(self) -> float:
-        """The mean square of the outcome once unpenalised columns are removed."""
+        """The mean square of the outcome once unpenalised columns are partialled out."""
         return float(self.Uty @ self.Uty + self.mse_orthogonal)
 
     @cached_property
@@ -61,15 +68,28 @@ class ReducedProblem:
         return find_duplicate_columns(self.Rt)
 
     @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom of the unpenalised columns, ``n - rank(W)``."""
+        return self.nobs - self.unpenalized_rank
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether penalties matter: there are penalised columns, and y varies given W."""
+        return len(self.eigenvalues) > 0 and self.mean_square > 0
+
+    @property
     def is_exact(self) -> bool:
-        """Whether the outcome has no noise, although the design left room for some."""
-        room = self.nobs - self.unpenalized_rank > len(self.eigenvalues)
-        return self.mean_square == 0 or (
-            room and self.mse_orthogonal <= 1e-20 * self.mean_square + self.rounding
-        )
+        """Whether least squares fits y exactly, although it has residual degrees of freedom."""
+        is_zero = self.mse_orthogonal <= 1e-20 * self.mean_square + self.rounding
+        has_df = self.df_resid > len(self.eigenvalues)
+        return self.mean_square == 0 or (has_df and is_zero)
+
+    def residual_std(self) -> float:
+        """Return the residual standard error of y on the unpenalised columns alone."""
+        return float(np.sqrt(self.mean_square * self.nobs / max(1, self.df_resid)))
 
     def require_full_rank(self, where: str = "") -> None:
-        """Refuse a zero penalty where least squares has no unique solution."""
+        """Raise ValueError if least squares on the penalised columns is not unique."""
         rounding = self.scaling.rounding[self.scaling.penalized] / self.scaling.scale**2
         along = np.einsum("i,ij,ij->j", rounding, self.Rt, self.Rt)
         rank = np.count_nonzero(self.eigenvalues**2 > along)
@@ -81,7 +101,7 @@ class ReducedProblem:
             )
 
     def require_enough_rows(self) -> None:
-        """Refuse a sample that leaves no room to tell signal from noise."""
+        """Raise ValueError if the unpenalised columns leave too few degrees of freedom."""
         needed = self.unpenalized_rank + 1 + bool(len(self.Rt))
         if self.nobs < needed:
             raise ValueError(
@@ -91,85 +111,80 @@ class ReducedProblem:
             )
 
     def column_std(self) -> Floats:
-        """Return each column's root mean square on the scale that standardising uses."""
-        scaling, columns = self.scaling, self.Rt
-        spreads = np.zeros(len(scaling.center) - 1)
-        norms = np.sqrt(np.einsum("ij,ij->i", columns, columns))
-        spreads[scaling.penalized] = scaling.scale * norms
-        return spreads
+        """Return each penalised column's standard deviation given W; zero for others."""
+        std = self.scaling.scale * np.sqrt(row_squares(self.Rt))
+        return np.bincount(self.scaling.penalized, std, self.scaling.width) * 1.0
 
     def has_constant(self, stats: SufficientStats) -> bool:
-        """Say whether the model has a constant, if only as the sum of other columns."""
-        scaling, mean, share = self.scaling, stats.mean, 0.0
-        if scaling.intercept is not None or stats.fixed_effects_rank:
+        """Return True if the columns span a constant, if only as a sum of dummies."""
+        if self.scaling.intercept is not None or stats.fixed_effects_rank:
             return True
-        if len(scaling.unpenalized):
-            free = solve_triangular(
-                scaling.R_unpenalized, mean[scaling.unpenalized], trans="T"
-            )
-            share += free @ free
-        if (
-            self.unpenalized_rank + len(self.eigenvalues) < self.nobs
-        ):  # Else they span everything.
-            along = self.U_rows(scaling.partial_out(mean[None]))[0]
-            share += along @ along
-        return bool(share > 1 - 1e-10)
+        # This is the uncentred R-squared of a constant on the columns, over n.
+        explained = np.square(self.unpenalized_factor(stats.mean[None])).sum()
+        if self.df_resid > len(self.eigenvalues):  # Else they span everything.
+            explained += np.square(self.rotate(stats.mean[None])[1]).sum()
+        return bool(self.nobs * explained > 1 - 1e-10)
 
-    def rescaled(self, factors: Floats) -> tuple["ReducedProblem", Floats]:
-        """Apply further penalty factors. Also returns the new ``U`` in terms of the old."""
-        if (factors == 1).all():
+    def rescaled(self, penalty_factor: Floats) -> tuple["ReducedProblem", Floats]:
+        """Divide the columns by penalty factors (p,), and decompose them again.
+
+        Also returns the rotation (r, r) that turns the old U into the new one.
+        """
+        if (penalty_factor == 1).all():
             return self, np.eye(len(self.eigenvalues))
-        columns = self.Rt / factors[:, None]
-        turn, spectrum = left_singular(columns)
-        target = self.Uty @ turn
-        lost = self.Uty - turn @ target
+        Rt = self.Rt / penalty_factor[:, None]
+        rotation, eigenvalues = left_singular(Rt)
+        Uty = self.Uty @ rotation
+        lost = self.Uty - rotation @ Uty
         scaling = replace(
             self.scaling,
-            scale=self.scaling.scale * factors,
-            penalty_factor=self.scaling.penalty_factor * factors,
+            scale=self.scaling.scale * penalty_factor,
+            penalty_factor=self.scaling.penalty_factor * penalty_factor,
         )
-        columns, rest = (
-            _rotate_in_place(columns, turn),
-            self.mse_orthogonal + float(lost @ lost),
-        )
-        return replace(
+        rescaled = replace(
             self,
-            eigenvalues=spectrum,
-            Rt=columns,
-            Uty=target,
-            mse_orthogonal=rest,
+            eigenvalues=eigenvalues,
+            Rt=_rotate_in_place(Rt, rotation),
+            Uty=Uty,
+            mse_orthogonal=self.mse_orthogonal + float(lost @ lost),
             scaling=scaling,
-        ), turn
+        )
+        return rescaled, rotation
 
-    def U_rows(self, partialled_rows: Floats) -> Floats:
-        """Return the matching rows of ``sqrt(n) U``."""
-        working = self.scaling.standardized(partialled_rows)
-        return working @ self.Rt / self.eigenvalues
+    def rotate(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return a chunk's rows with W partialled out, and its rows of U, shape (n_rows, r).
 
-    def k_eigenvalues(self, lambda2: float) -> Floats:
-        """Return the eigenvalues of ``K``, the ridge residual maker, on ``U``."""
-        if np.isinf(lambda2):
-            return np.ones_like(self.eigenvalues)
-        return lambda2 / (self.eigenvalues + lambda2)
+        ``U = X R' diag(s)^-1 / sqrt(n)``.
+        """
+        partialled = self.scaling.partial_out(rows)
+        U = self.scaling.standardized(partialled) @ self.Rt
+        U /= self.eigenvalues * np.sqrt(self.nobs)
+        return partialled, U
+
+    def unpenalized_factor(self, rows: Floats) -> Floats:
+        """Return a chunk's rows of an orthonormal basis of the unpenalised columns.
+
+        That is a factor of their hat matrix. The constant and fixed effects are not in it.
+        """
+        W = rows[:, self.scaling.unpenalized]
+        if W.size:
+            W = solve_triangular(self.scaling.R_unpenalized, W.T, trans="T").T
+        return W / np.sqrt(self.nobs)
 
 
 def reduce(
     stats: SufficientStats, roles: ColumnRoles, thin: Mask | None = None
 ) -> ReducedProblem:
-    """Partial out, scale and decompose, with the last column as the outcome."""
+    """Partial out, standardise and decompose, with the last column as the outcome."""
     return reduce_many(stats, roles, thin, [-1])[0][0]
 
 
-def reduce_sample(part: SampleStats, roles: ColumnRoles) -> ReducedProblem:
-    """Reduce a model's rows, unless an earlier fit still has that problem."""
-    key = (
-        roles.penalized.tobytes(),
-        roles.unpenalized.tobytes(),
-        len(roles.interactions),
-        roles.kept_thin,
-    )
-    problem = part.reduced.get(key) or reduce(part.stats, roles, part.thin)
-    part.reduced[key] = problem
+def reduce_sample(sample: SampleStats, roles: ColumnRoles) -> ReducedProblem:
+    """Return `reduce` of a model's rows, from the cache if earlier results still hold it."""
+    columns = roles.penalized.tobytes(), roles.unpenalized.tobytes()
+    key = *columns, len(roles.interactions), roles.kept_thin
+    problem = sample.reduced.get(key) or reduce(sample.stats, roles, sample.thin)
+    sample.reduced[key] = problem
     return problem
 
 
@@ -179,138 +194,127 @@ def reduce_many(
     thin: Mask | None,
     outcomes: Sequence[int],
 ) -> tuple[list[ReducedProblem], Floats]:
-    """Reduce once for several outcomes, given as columns of the factor.
+    """Return a reduced problem for each of several outcome columns, from one decomposition.
 
-    Also returns vectors with the inner products of their parts outside ``U``.
+    Also returns a row for each outcome, such that the rows' inner products are the mean
+    products of the outcomes' residuals on all columns.
     """
     centred = roles.intercept is not None or stats.fixed_effects_rank > 0
     columns = stats.scaled_Rt(centred)
-    squares = np.einsum("ij,ij->i", columns, columns)
-    explained = (
-        0.0
-        if stats.fixed_effects_ss is None
-        else stats.fixed_effects_ss / stats.total_weight
-    )
-    noise = _SPREAD_LEFT**2 * squares + (_SIZE_LEFT * stats.mean) ** 2
-    if stats.fixed_effects_rank:
-        noise += _LEFTOVER**2 * (squares + explained)
-    rounding = np.zeros_like(squares)
-    if roles.rounding is not None:
-        size = squares + explained + centred * stats.mean**2
-        rounding = (_ROUNDINGS * roles.rounding) ** 2 * size
-
-    partialled, triangle, loadings = _partial_out(
+    noise, rounding = _negligible_squares(stats, roles, row_squares(columns), centred)
+    unpenalized, R_unpenalized, coef = _partial_out(
         columns, roles.unpenalized, noise, rounding
     )
-    if len(partialled):
-        squares = np.einsum("ij,ij->i", columns, columns)
-        rounding = rounding + rounding[partialled] @ loadings**2
-    alive = squares > noise + rounding
-    responses = columns[list(outcomes)] * alive[list(outcomes), None]
+    rounding = rounding + rounding[unpenalized] @ coef**2
+    squares = row_squares(columns)
+    varies = squares > noise + rounding
+    responses = columns[list(outcomes)] * varies[list(outcomes), None]
 
-    candidates = roles.penalized[alive[roles.penalized]]
+    candidates = roles.penalized[varies[roles.penalized]]
     is_thin = np.isin(candidates, roles.left_out_as_thin(thin))
-    kept, mixing = candidates[~is_thin], None
+    kept, transform = candidates[~is_thin], None
     if roles.interactions:
         usable = np.bincount(kept, minlength=len(columns)) > 0
-        mixing = remove_margins(columns, roles.interactions, usable, noise + rounding)
-        kept, squares = kept[usable[kept]], np.einsum("ij,ij->i", columns, columns)
-    factors = (
-        np.ones(len(kept))
-        if roles.penalty_factor is None
-        else roles.penalty_factor[kept]
-    )
-    scale = np.sqrt(squares[kept]) * factors if roles.standardize else factors
-    is_spent = np.zeros(len(columns), bool)
-    is_spent[roles.penalized] = is_spent[roles.unpenalized] = True
-    is_spent[kept] = is_spent[candidates[is_thin]] = is_spent[partialled] = False
+        mapping = remove_margins(columns, roles.interactions, usable, noise + rounding)
+        kept, squares = kept[usable[kept]], row_squares(columns)
+        transform = mapping[kept]
+    given = roles.penalty_factor
+    penalty_factor = np.ones(len(kept)) if given is None else given[kept]
+    scale = penalty_factor * (np.sqrt(squares[kept]) if roles.standardize else 1.0)
+    accounted = np.concatenate([kept, candidates[is_thin], unpenalized])
     scaling = Scaling(
         penalized=kept,
         scale=scale,
-        unpenalized=partialled,
-        R_unpenalized=triangle,
-        coef_on_unpenalized=loadings,
+        unpenalized=unpenalized,
+        R_unpenalized=R_unpenalized,
+        coef_on_unpenalized=coef,
         center=stats.mean if centred else np.zeros_like(stats.mean),
         intercept=roles.intercept,
-        collinear=np.flatnonzero(is_spent),
+        collinear=np.setdiff1d(
+            np.append(roles.penalized, roles.unpenalized), accounted
+        ),
         thin=candidates[is_thin],
         rounding=rounding,
-        penalty_factor=factors,
-        transform=None if mixing is None else mixing[kept],
+        penalty_factor=penalty_factor,
+        transform=transform,
     )
 
-    rank = max(stats.fixed_effects_rank, int(centred)) + len(partialled)
-    columns = _keep_in_place(columns, kept, scale)
-    room = max(0, min(len(kept), stats.nobs - rank))
-    basis, spectrum = left_singular(columns, most=room)
-    columns = _rotate_in_place(columns, basis)
-
-    shared = ReducedProblem(stats.nobs, rank, spectrum, columns, spectrum, 0.0, scaling)
-    targets = responses @ basis
-    outside = responses - targets @ basis.T
+    rank = max(stats.fixed_effects_rank, int(centred)) + len(unpenalized)
+    columns = _standardize_in_place(columns, kept, scale)
+    basis, s = left_singular(columns, most=max(0, min(len(kept), stats.nobs - rank)))
+    Rt, rotated = _rotate_in_place(columns, basis), responses @ basis
+    resids = responses - rotated @ basis.T
     problems = [
-        replace(
-            shared, Uty=target, mse_orthogonal=float(left @ left), rounding=rounding[at]
-        )
-        for at, target, left in zip(outcomes, targets, outside, strict=True)
+        ReducedProblem(stats.nobs, rank, s, Rt, z, float(e @ e), scaling, rounding[at])
+        for at, z, e in zip(outcomes, rotated, resids, strict=True)
     ]
-    return problems, outside
+    return problems, resids
+
+
+def _negligible_squares(
+    stats: SufficientStats, roles: ColumnRoles, squares: Floats, centred: bool
+) -> tuple[Floats, Floats]:
+    """Return two mean squares below which a column's residual counts as zero.
+
+    The first is the error of this arithmetic, and the second that of data in under 64 bits.
+    ``squares`` has the columns' mean squares, net of the constant and fixed effects.
+    """
+    noise, total = _OF_STD**2 * squares + (_OF_MEAN * stats.mean) ** 2, squares
+    if stats.fixed_effects_ss is not None:
+        total = squares + stats.fixed_effects_ss / stats.total_weight
+    if stats.fixed_effects_rank:
+        noise += _OF_ABSORBED**2 * total
+    relative = 0.0 if roles.rounding is None else _ROUNDINGS * roles.rounding
+    return noise, relative**2 * (total + centred * stats.mean**2)
 
 
 def _partial_out(
     columns: Floats, unpenalized: Ints, noise: Floats, rounding: Floats
 ) -> tuple[Ints, Floats, Floats]:
-    """Project the unpenalised columns out of every row of ``columns``, in place.
+    """Replace each row of ``columns`` by its residual on the unpenalised ones, in place.
 
-    Going through them in order means that, of collinear ones, the later is left out.
+    This is Gram-Schmidt in their order, so of collinear ones the later is left out. Returns
+    those that are kept (w,), their triangle from QR (w, w), and all columns' coefficients
+    on them.
     """
     basis = np.empty((len(unpenalized), columns.shape[1]))
     used: list[int] = []
     for at in unpenalized:
-        earlier, vector = basis[: len(used)], columns[at]
+        earlier, resid = basis[: len(used)], columns[at]
         for _ in range(2):
-            vector = vector - (earlier @ vector) @ earlier
+            resid = resid - (earlier @ resid) @ earlier
         floor = noise[at] + rounding[at]
-        if (
-            used
-            and rounding.any()
-            and vector @ vector < 1e-6 * columns[at] @ columns[at]
-        ):
-            loadings = solve_triangular(
-                earlier @ columns[used].T, earlier @ columns[at]
-            )
-            floor += loadings**2 @ rounding[used]
-        if vector @ vector > floor:
-            basis[len(used)] = vector / np.linalg.norm(vector)
+        if used and rounding.any() and resid @ resid < 1e-6 * columns[at] @ columns[at]:
+            coef = solve_triangular(earlier @ columns[used].T, earlier @ columns[at])
+            floor += coef**2 @ rounding[used]
+        if resid @ resid > floor:
+            basis[len(used)] = resid / np.linalg.norm(resid)
             used.append(at)
     if not used:
         return np.zeros(0, int), np.zeros((0, 0)), np.zeros((0, len(columns)))
     basis = basis[: len(used)]
     coordinates = columns @ basis.T
-    for span in _spans(len(columns), columns.shape[1]):
+    for span in spans(*columns.shape):
         columns[span] -= coordinates[span] @ basis
     triangle = np.triu(coordinates[used].T)
     return np.array(used), triangle, solve_triangular(triangle, coordinates.T)
 
 
-# The next two reuse the buffer, as a wide design leaves no room for another copy.
+# The next two reuse the buffer, as a second copy of a wide design may not fit in memory.
 # Each write lands at or before the place that it was read from.
 
 
-def _keep_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
-    for span in _spans(len(kept), columns.shape[1]):
+def _standardize_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
+    """Return ``columns[kept] / scale[:, None]``, overwriting ``columns``."""
+    for span in spans(len(kept), columns.shape[1]):
         np.divide(columns[kept[span]], scale[span, None], out=columns[span])
     return columns[: len(kept)]
 
 
 def _rotate_in_place(columns: Floats, basis: Floats) -> Floats:
+    """Return ``columns @ basis``, overwriting ``columns``."""
     shape = len(columns), basis.shape[1]
     rotated = columns.reshape(-1)[: shape[0] * shape[1]].reshape(shape)
-    for span in _spans(*columns.shape):
+    for span in spans(*columns.shape):
         rotated[span] = columns[span] @ basis
     return rotated
-
-
-def _spans(count: int, width: int) -> list[slice]:
-    step = max(1, _CHUNK_CELLS // max(1, width))
-    return [slice(at, min(count, at + step)) for at in range(0, count, step)]

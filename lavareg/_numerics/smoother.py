@@ -1,188 +1,182 @@
-"""Residuals of the fit without each row or cluster, from one fit and its hat matrix."""
+"""Linear smoothers, their leverages, and their leave-one-out residuals.
+
+If fitted values are ``H y``, the fit without row i leaves it the residual ``e_i / (1 - H_ii)``,
+and the fit without cluster g leaves ``(I - H_gg)^-1 e_g``. These identities are standard
+for least squares and ridge. For lava they hold with the support and its signs fixed.
+
+H is never formed. It is ``F F'`` for a factor F that comes a chunk of rows at a time.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.lasso import SolverOptions
-from lavareg._numerics.lava import ProfiledLava
-from lavareg._numerics.linalg import column_basis
+from lavareg._numerics.linalg import row_squares
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import RowChunk
-from lavareg._numerics.threads import one_thread, solve_triangular
+from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
 # Keeps I - H invertible where a control fits a row exactly; its residual is then zero.
 JITTER = 1e-11
-# Among many clusters each has little leverage, and a few terms of a series give its solve.
+# A leverage within this of 1 counts as 1: no other row can predict that row.
+LEVERAGE_ONE = 1e-9
+# The series for (I - H_gg)^-1 beats a solve only if each term is this much smaller.
 _SLOWEST_DECAY = 0.03
 
 
-def free_hat(problem: ReducedProblem, rows: Floats) -> Floats:
-    """Return some rows of a root of the unpenalised columns' hat matrix."""
-    free = rows[:, problem.scaling.unpenalized]
-    if free.size:
-        free = solve_triangular(problem.scaling.R_unpenalized, free.T, trans="T").T
-    return free / np.sqrt(problem.nobs)
+@dataclass(frozen=True)
+class LinearSmoother:
+    """The hat matrix ``U (diag(ridge) + A A') U'`` of the penalised columns.
+
+    ``ridge`` (r,) is ``1 - k`` for ridge's part, and A (r, m) holds what unshrunk columns add.
+    The whole hat matrix also has the projection on the unpenalised columns W.
+    """
+
+    ridge: Floats
+    A: Floats
+
+    @classmethod
+    def low_rank(cls, A: Floats) -> "LinearSmoother":
+        """Return the smoother ``U A A' U'``. For orthonormal A it is least squares."""
+        return cls(np.zeros(len(A)), A)
+
+    @property
+    def df(self) -> float:
+        """The trace of the hat matrix."""
+        return float(self.ridge.sum() + np.square(self.A).sum())
+
+    def matrix(self) -> Floats:
+        """Return ``diag(ridge) + A A'``, shape (r, r)."""
+        return np.diag(self.ridge) + self.A @ self.A.T
+
+    def fitted(self, z: Floats) -> Floats:
+        """Return the fitted values (r,) of an outcome z (r,), both in the singular basis."""
+        return self.ridge * z + self.A @ (z @ self.A)
+
+    def factor(self, U: Floats) -> Floats:
+        """Return rows of the hat matrix's factor ``[U sqrt(ridge), U A]``, from U's rows."""
+        if not self.ridge.any():
+            return U @ self.A
+        return np.hstack([U * np.sqrt(self.ridge), U @ self.A])
+
+    def leverages(self, U: Floats) -> Floats:
+        """Return the diagonal of the hat matrix for some rows of U."""
+        return np.einsum("ij,ij,j->i", U, U, self.ridge) + row_squares(U @ self.A)
+
+    def loo_residuals(
+        self, problem: ReducedProblem, chunk: RowChunk, U: Floats, resid: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return a chunk's leave-one-cluster-out residuals, and its rows' leverages.
+
+        ``U`` (n_rows, r) has the chunk's rows of U, and ``resid`` its ordinary residuals.
+        """
+        unpenalized = problem.unpenalized_factor(chunk.rows)
+        leverage = total_leverages(chunk, unpenalized) + self.leverages(U)
+        if chunk.indptr is None:
+            return resid / np.maximum(1 - leverage, JITTER), leverage
+        factors = [unpenalized, self.factor(U), chunk.fixed_effects_factor]
+        return solve_in_clusters(
+            factors, resid, clusters_by_size(chunk.indptr)
+        ), leverage
 
 
-def unpenalized_hat(problem: ReducedProblem, chunk: RowChunk) -> Floats:
-    """Return that root for a block, with the constant and the fixed effects."""
-    return np.hstack([free_hat(problem, chunk.rows), chunk.fixed_effects_factor])
+def total_leverages(chunk: RowChunk, factor: Floats) -> Floats:
+    """Add the leverage of the constant and fixed effects to the diagonal of ``F F'``."""
+    fixed = row_squares(chunk.fixed_effects_factor) + chunk.fixed_effects_leverage
+    return row_squares(factor) + fixed
 
 
-def batches(bounds: Ints) -> list[Ints]:
-    """Sort clusters by size: for each size, an array with a row of positions for each."""
-    sizes = np.diff(bounds)
+def loo_residuals(chunk: RowChunk, factor: Floats, resid: Floats) -> Floats:
+    """Return leave-one-cluster-out residuals ``(I - H_gg)^-1 e_g``, shape (n_rows,).
+
+    H is ``factor @ factor.T`` plus the chunk's hat matrix of the constant and the fixed
+    effects. Without clusters, each row is left out alone.
+    """
+    if chunk.indptr is None:
+        return resid / np.maximum(1 - total_leverages(chunk, factor), JITTER)
+    factors = [factor, chunk.fixed_effects_factor]
+    return solve_in_clusters(factors, resid, clusters_by_size(chunk.indptr))
+
+
+def loo_residuals_factored(chunk: RowChunk, M: Floats, resid: Floats) -> Floats:
+    """Return `loo_residuals` for the factor ``chunk.rows @ M``, if possible without it.
+
+    If every cluster has low leverage, the inverse is summed as a Neumann series.
+    """
+    if chunk.indptr is not None:
+        solved = np.empty_like(resid)
+        for rows in clusters_by_size(chunk.indptr):
+            series = _neumann_series(
+                _take(chunk.with_fixed_effects, rows), M, resid[rows]
+            )
+            if series is None:
+                break
+            solved[rows] = series
+        else:
+            return solved
+    return loo_residuals(chunk, chunk.rows @ M, resid)
+
+
+def clusters_by_size(indptr: Ints) -> list[Ints]:
+    """Group clusters of equal size, so that each group is one batched solve.
+
+    Cluster g has the rows ``indptr[g]:indptr[g + 1]``. Returns, for each size, the row
+    numbers as an array (clusters, size).
+    """
+    sizes = np.diff(indptr)
     return [
-        bounds[:-1][sizes == size, None] + np.arange(size) for size in np.unique(sizes)
+        indptr[:-1][sizes == size, None] + np.arange(size) for size in np.unique(sizes)
     ]
 
 
-def _gathered(matrix: Floats, rows: Ints) -> Floats:
-    """Index by a batch, without a copy if its clusters are neighbours."""
+@one_thread()
+def solve_in_clusters(
+    factors: Sequence[Floats], resid: Floats, clusters: Sequence[Ints]
+) -> Floats:
+    """Return ``(I - F_g F_g')^-1 e_g`` for each cluster g, where ``F = hstack(factors)``.
+
+    ``clusters`` is from `clusters_by_size`. If a cluster has more rows than F has columns,
+    Woodbury's identity gives the smaller system ``e + F (I - F'F)^-1 F'e``.
+    """
+    solved, width = np.empty_like(resid), sum(each.shape[1] for each in factors)
+    for rows in clusters:
+        parts, e = [_take(each, rows) for each in factors], resid[rows][:, :, None]
+        system = (1 + JITTER) * np.eye(min(rows.shape[1], width))
+        if rows.shape[1] <= width:
+            for F in parts:
+                system = system - F @ F.transpose(0, 2, 1)
+            e = np.linalg.solve(system, e)
+        else:
+            F = np.concatenate(parts, axis=2)
+            Ft = F.transpose(0, 2, 1)
+            e += F @ np.linalg.solve(system - Ft @ F, Ft @ e)
+        solved[rows] = e[:, :, 0]
+    return solved
+
+
+def _take(matrix: Floats, rows: Ints) -> Floats:
+    """Return ``matrix[rows]`` for 2-D row numbers, as a view if they are consecutive."""
     first, last = rows[0, 0], rows[-1, -1] + 1
     if last - first == rows.size:
         return matrix[first:last].reshape(*rows.shape, *matrix.shape[1:])
     return matrix[rows]
 
 
-@one_thread()
-def without_clusters(
-    hats: Sequence[Floats], residual: Floats, clusters: Sequence[Ints]
-) -> Floats:
-    """Solve with each cluster's ``I - H``, through the smaller side of the root of ``H``.
+def _neumann_series(columns: Floats, M: Floats, e: Floats) -> Floats | None:
+    """Sum ``e + H e + H H e + ...`` in each cluster, or return None if that converges slowly.
 
-    That root comes in parts, which stand side by side.
+    ``H = F F'``, where F is ``columns`` (clusters, size, width) with its first ``len(M)``
+    columns multiplied by M. ``e`` has the shape (clusters, size).
     """
-    solved, width = np.empty_like(residual), sum(each.shape[1] for each in hats)
-    for rows in clusters:
-        roots, right = (
-            [_gathered(each, rows) for each in hats],
-            residual[rows][:, :, None],
-        )
-        unit = (1 + JITTER) * np.eye(min(rows.shape[1], width))
-        if rows.shape[1] <= width:
-            for root in roots:
-                unit = unit - root @ root.transpose(0, 2, 1)
-            right = np.linalg.solve(unit, right)
-        else:
-            root = np.concatenate(roots, axis=2)
-            across = root.transpose(0, 2, 1)
-            right += root @ np.linalg.solve(unit - across @ root, across @ right)
-        solved[rows] = right[:, :, 0]
-    return solved
-
-
-def left_out(chunk: RowChunk, hat: Floats, residual: Floats) -> Floats:
-    """Turn a block's residuals into those of the fits without each row or cluster.
-
-    ``hat`` is a root of the columns' hat matrix. The block brings that of the rest.
-    """
-    if chunk.indptr is not None:
-        return without_clusters(
-            [hat, chunk.fixed_effects_factor], residual, batches(chunk.indptr)
-        )
-    return residual / np.maximum(1 - leverages(chunk, hat), JITTER)
-
-
-def left_out_through(chunk: RowChunk, mapping: Floats, residual: Floats) -> Floats:
-    """Do the same where the root is ``chunk.rows @ mapping``, if possible without it."""
-    if chunk.indptr is not None:
-        solved = np.empty_like(residual)
-        for rows in batches(chunk.indptr):
-            found = _by_series(
-                _gathered(chunk.with_fixed_effects, rows), mapping, residual[rows]
-            )
-            if found is None:
-                break
-            solved[rows] = found
-        else:
-            return solved
-    return left_out(chunk, chunk.rows @ mapping, residual)
-
-
-def _by_series(columns: Floats, mapping: Floats, right: Floats) -> Floats | None:
-    """Sum ``right + H right + H H right ...`` in each cluster, unless that is slow.
-
-    The root of ``H`` is ``columns``, with the leading ones multiplied by ``mapping``.
-    """
-    term = total = right / (1 + JITTER)
-    size = first = np.einsum("ij,ij->i", term, term)
+    term = total = e / (1 + JITTER)
+    size = first = row_squares(term)
     while (size > JITTER**2 * first).any():
         sums = (term[:, None] @ columns)[:, 0]
-        sums[:, : len(mapping)] = sums[:, : len(mapping)] @ mapping @ mapping.T
+        sums[:, : len(M)] = sums[:, : len(M)] @ M @ M.T
         term = (columns @ sums[:, :, None])[:, :, 0]
-        total, last, size = total + term, size, np.einsum("ij,ij->i", term, term)
+        total, last, size = total + term, size, row_squares(term)
         if (size > _SLOWEST_DECAY**2 * last).any():
             return None
     return total
-
-
-def leverages(chunk: RowChunk, hat: Floats) -> Floats:
-    """Return the diagonal of the whole hat matrix, given a root of the columns' part."""
-    columns, others = (
-        np.einsum("ij,ij->i", each, each) for each in (hat, chunk.fixed_effects_factor)
-    )
-    return columns + others + chunk.fixed_effects_leverage
-
-
-class Step(NamedTuple):
-    """A fit to a multiple of the outcome: its fitted values and the root of its hat."""
-
-    outcome: float
-    fitted: Floats
-    hat_root: Floats
-
-
-@dataclass(frozen=True)
-class Smoother:
-    """A fit that is linear in the outcome, as its coefficients and as a sum of steps."""
-
-    problem: ReducedProblem
-    working: Floats
-    steps: list[Step]
-
-    @classmethod
-    def of(
-        cls,
-        problem: ReducedProblem,
-        working: Floats,
-        support: Ints,
-        lambdas: tuple[float, float],
-        post: bool,
-    ) -> "Smoother":
-        """Describe a single fit, with its support and signs held fixed.
-
-        A ``post`` refit is lava, then least squares on the support, and each of the
-        two has a hat matrix of its own.
-        """
-        fitted, (lambda1, lambda2) = working @ problem.Rt, lambdas
-        profile = ProfiledLava(problem, lambda2, SolverOptions())
-        if not post or not len(support):
-            return cls(problem, working, [Step(1.0, fitted, profile.hat_root(support))])
-        plain = profile.fit(lambda1)
-        first = (plain.sparse + plain.dense) @ problem.Rt
-        second = Step(0.0, fitted - first, column_basis(problem.Rt[support].T))
-        return cls(
-            problem, working, [Step(1.0, first, profile.hat_root(support)), second]
-        )
-
-    def residuals(self, chunk: RowChunk) -> Floats:
-        """Return a block's residuals without weights: NaN where no other row can tell."""
-        problem = self.problem
-        rows = problem.scaling.partial_out(chunk.rows)
-        basis, free = problem.U_rows(rows), free_hat(problem, chunk.rows)
-        total = np.zeros(len(rows))
-        for step in self.steps:
-            hat = np.hstack([free, basis @ step.hat_root / np.sqrt(problem.nobs)])
-            total += left_out(
-                chunk, hat, step.outcome * rows[:, -1] - basis @ step.fitted
-            )
-            if chunk.indptr is None:
-                total[leverages(chunk, hat) > 1 - 1e-9] = np.nan
-        if chunk.indptr is not None:
-            total[np.abs(total) > 1e5 * np.sqrt(problem.mean_square)] = np.nan
-        return total / chunk.sqrt_w

@@ -1,19 +1,17 @@
-"""Running many small steps on one BLAS thread, and independent jobs side by side."""
+"""Running many small steps on one BLAS thread, and independent jobs in parallel."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache, partial
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
-from scipy import linalg
 from threadpoolctl import ThreadpoolController
 
-from lavareg._types import Floats, Item
+from lavareg._types import Item
 
 _lock = threading.Lock()
-_worker = threading.local()
 
 
 @cache
@@ -40,54 +38,13 @@ def one_thread() -> Iterator[None]:
             limit.close()
 
 
-@one_thread()
-def solve_triangular(upper: Floats, right: Floats, trans: str = "N") -> Floats:
-    """Call SciPy without waking its threads, which would slow NumPy's for a while."""
-    return linalg.solve_triangular(upper, right, trans)
-
-
 def _allowed() -> int:
     return max((pool.num_threads for pool in _pools().lib_controllers), default=1)
 
 
-def parallel_map(jobs: Sequence[Callable[[Any], Item]], argument: Any) -> list[Item]:
-    """Give each job the argument, on as many threads as BLAS may use, and BLAS on one."""
-    if len(jobs) < 2 or _allowed() < 2:
-        return [job(argument) for job in jobs]
-    join = partial(setattr, _worker, "turn", threading.Lock())
-    workers = min(len(jobs), _allowed())
-    with ThreadPoolExecutor(workers, initializer=join) as pool, one_thread():
-        return list(pool.map(lambda job: job(argument), jobs))
-
-
-def solver_lock() -> AbstractContextManager[Any]:
-    """Wait until no other job that runs side by side with this one is in such a block.
-
-    Two threads of many small NumPy calls spend more time handing over the interpreter than
-    they gain. One such thread beside one of large products does gain.
-    """
-    return getattr(_worker, "turn", nullcontext())
-
-
-def parallel_sum(
-    items: Iterator[Any], count: int, job: Callable[[Any], Floats]
-) -> Floats:
-    """Add up a job over so many items, in order, where making them in turn is slow too."""
-    making, adding = threading.Lock(), threading.Lock()
-    waiting: dict[int, Floats] = {}
-    total: Any = 0.0
-    added = 0
-
-    def take(numbered: Iterator[tuple[int, Any]]) -> None:
-        nonlocal total, added
-        with making:
-            number, item = next(numbered)
-        result = job(item)
-        with adding:
-            waiting[number] = result
-            while added in waiting:
-                total += waiting.pop(added)
-                added += 1
-
-    parallel_map([take] * count, enumerate(items))
-    return total
+def parallel_map(function: Callable[[Any], Item], items: Sequence[Any]) -> list[Item]:
+    """Apply a function to each item, on as many threads as BLAS may use, with BLAS on one."""
+    if len(items) < 2 or _allowed() < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(min(len(items), _allowed())) as pool, one_thread():
+        return list(pool.map(function, items))

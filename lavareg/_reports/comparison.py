@@ -1,4 +1,4 @@
-"""Several fits side by side."""
+"""Comparison tables: of several fits, or of several sets of effects."""
 
 import math
 from collections import defaultdict
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lavareg._records import EffectRecord, FitRecord, IVRecord, SampleRecord
+from lavareg._records import EffectRecord, FitRecord, GLMRecord, IVRecord, SampleRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import (
     cluster_counts,
@@ -38,10 +38,14 @@ _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
     "Df": lambda _, fit: f"{fit.df:.2f}",
     "Sigma": lambda sample, fit: figure(fit.sigma) * (sample.family is None),
     "Scale": lambda sample, fit: figure(fit.sigma**2) * (sample.family is not None),
-    "Deviance": lambda sample, fit: f"{fit.deviance:.6g}" * (sample.family is not None),
+    "Deviance": lambda _, fit: (
+        f"{fit.deviance:.6g}" if isinstance(fit, GLMRecord) else ""
+    ),
     "SURE": lambda _, fit: figure(fit.sure),
     "R-squared": lambda sample, fit: f"{fit.rsquared:.3f}" * (sample.family is None),
-    "Pseudo R-squared": lambda sample, fit: f"{fit.rsquared:.3f}" * bool(sample.family),
+    "Pseudo R-squared": lambda _, f: (
+        f"{f.prsquared:.3f}" if isinstance(f, GLMRecord) else ""
+    ),
     "No. Observations": lambda sample, _: str(sample.nobs),
     "Rows dropped": lambda sample, _: str(sum(sample.dropped.values())),
 }
@@ -148,16 +152,19 @@ def facts(
     labels: Any = None,
     digits: int | None = None,
 ) -> dict[str, str]:
-    """Return the rows under the estimates that apply to some effects.
+    """Return the label and text of each table row under some effects, such as the clusters.
 
     ``digits`` is the number of decimals of the first estimate.
     """
-    digits = _decimals([record.bse[0]]) if digits is None else digits
+    digits = _decimals([record.estimates.bse[0]]) if digits is None else digits
+    errors = record.errors
 
     def label(name: str | None) -> str:
         return "" if name is None else str((labels or {}).get(name, name))
 
-    others = np.concatenate([record.targets, record.collinear, record.thin])
+    others = np.concatenate(
+        [record.targets, *map(record.for_any_target, ["collinear", "thin"])]
+    )
     method = record.method if record.penalized else plain_method(sample)
     first_stage = "", "", ""
     if isinstance(record, IVRecord):
@@ -166,10 +173,10 @@ def facts(
         first_stage = (
             f"{len(record.used):,}",
             f"{record.strength:.2f}",
-            robust_set_text(sample, record, 0.05, f"{{:z,.{digits}f}}".format),
+            robust_set_text(record, 0.05, f"{{:z,.{digits}f}}".format),
         )
     controls = len(sample.names) - sample.has_intercept - len(np.unique(others))
-    selected = np.setdiff1d(np.concatenate(record.selected), record.targets)
+    selected = np.setdiff1d(record.for_any_target("selected"), record.targets)
     values = (
         "" if sample.family is None else sample.family.label,
         method,
@@ -181,10 +188,10 @@ def facts(
         label(sample.weights),
         label(sample.offsets.get("offset")),
         label(sample.offsets.get("exposure")),
-        covariance_label(sample, record),
-        ", ".join(map(label, record.clusters)),
-        cluster_counts(record),
-        str(record.maxlags) * bool(record.periods),
+        covariance_label(record),
+        ", ".join(map(label, errors.clusters)),
+        cluster_counts(errors),
+        str(errors.maxlags) * bool(errors.periods),
         f"{sample.nobs:,}",
     )
     return {
@@ -193,7 +200,7 @@ def facts(
 
 
 def _decimals(errors: list[float]) -> int:
-    """Use three decimals, unless the least error needs more or is too large for them."""
+    """Return how many decimals to print, given the standard errors: usually three."""
     least = min((error for error in errors if error > 0), default=1.0)
     if least >= 10:
         return int(least < 100)
@@ -203,22 +210,21 @@ def _decimals(errors: list[float]) -> int:
 def _row_decimals(columns: list[Column], name: str, outcome: str) -> int:
     """Give the estimates of one target on one outcome the same decimals."""
     alike = (c for c in columns if name in c.names and c.sample.outcome == outcome)
-    return _decimals([c.record.bse[c.names.index(name)] for c in alike])
+    return _decimals([c.record.estimates.bse[c.names.index(name)] for c in alike])
 
 
 def _estimates(columns: list[Column], stars: bool) -> list[list[str]]:
+    """Return two table rows for each target: its estimates, and their standard errors."""
     rows = []
     for name in dict.fromkeys(name for column in columns for name in column.names):
         above, below = [name, *[""] * len(columns)], [""] * (len(columns) + 1)
         for at, (sample, record, names, pvalues) in enumerate(columns, 1):
             if name in names:
-                j, digits = (
-                    names.index(name),
-                    _row_decimals(columns, name, sample.outcome),
-                )
+                j, found = names.index(name), record.estimates
+                digits = _row_decimals(columns, name, sample.outcome)
                 marks = "*" * sum(stars and pvalues[j] < level for level in _STARS)
-                above[at] = FormattedNumber(f"{record.params[j]:z,.{digits}f}{marks}")
-                below[at] = f"({record.bse[j]:,.{digits}f})"
+                above[at] = FormattedNumber(f"{found.params[j]:z,.{digits}f}{marks}")
+                below[at] = f"({found.bse[j]:,.{digits}f})"
         rows += [above, below]
     return rows
 
@@ -235,13 +241,8 @@ def journal_table(
         absorbed = ("Yes" if name in c.sample.fixed_effects else "No" for c in each)
         below.append([f"{labels.get(name, name)} fixed effects", *absorbed])
     known = [
-        facts(
-            c.sample,
-            c.record,
-            labels,
-            _row_decimals(each, c.names[0], c.sample.outcome),
-        )
-        for c in each
+        facts(sample, record, labels, _row_decimals(each, names[0], sample.outcome))
+        for sample, record, names, _ in each
     ]
     if any("Family" in each for each in known):
         known = [{"Family": "Linear"} | each for each in known]
@@ -259,23 +260,11 @@ def journal_table(
         shown = np.array(sample.names, object)
         shown[record.targets] = names
         if record.shrinks_other_targets(sample):
-            cautions[
-                "Each estimate has the other targets as penalised controls."
-            ].append(heading)
+            shrunk = "Each estimate has the other targets as penalised controls."
+            cautions[shrunk].append(heading)
         for warning in effect_warnings(replace(sample, names=shown.tolist()), record):
             cautions[warning].append(heading)
-    table = Table(
-        rows + below,
-        "l" + "c" * len(each),
-        ["", *columns],
-        rule_before=len(rows),
-        bold=False,
-    )
-    return Report(
-        [table],
-        [
-            " ".join(notes),
-            *(f"{', '.join(where)}: {warning}" for warning, where in cautions.items()),
-        ],
-        numbered=False,
-    )
+    align, header = "l" + "c" * len(each), ["", *columns]
+    table = Table(rows + below, align, header, rule_before=len(rows), bold=False)
+    warnings = (f"{', '.join(where)}: {text}" for text, where in cautions.items())
+    return Report([table], [" ".join(notes), *warnings], numbered=False)

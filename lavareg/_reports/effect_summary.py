@@ -4,21 +4,45 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lavareg._records import EffectRecord, IVRecord, SampleRecord
+from lavareg._numerics.effects.covariance import LEAVE_OUT
+from lavareg._numerics.iv.ratio import robust_set
+from lavareg._records import EffectRecord, ErrorRecord, IVRecord, SampleRecord
 from lavareg._reports import notes
 from lavareg._reports.summary import outcome_scale, sample_head
 from lavareg._reports.tables import Report, Table, figure, head_table, number
 from lavareg._types import Floats, Ints
 from lavareg._warnings import counted, listing
 
-_LEAST_FREE_SHARE = 0.01
+# The controls nearly determine a target if they leave less than this share of its variance.
+_LEAST_RESIDUAL_SHARE = 0.01
+# A standard error that rests on fewer effective rows or clusters is unreliable.
 _LEAST_UNITS = 5.0
 _TARGETS_DETAILED = 3
+# Each covariance's label with normal tests, and with Student's t.
+COVARIANCE_LABELS = {
+    **dict.fromkeys(["HC1", "CRV1"], ("robust (HC1)", "cluster (CRV1)")),
+    **dict.fromkeys(["HC3", "CRV3", "jackknife"], ("robust (HC3)", "cluster (CRV3)")),
+    "HAC": ("HAC (Newey-West)", "HAC (Driscoll-Kraay)"),
+    "hdm": ("robust", "cluster"),
+    "many IV": ("robust (many IV)", "cluster (many IV)"),
+}
+_SIMULATED = (
+    "method allows for a few large confounders and many small ones. Simulation supports its "
+    "intervals; no theorem does."
+)
+_ASSUMPTIONS = {
+    "lava": f"The lava {_SIMULATED}",
+    "adaptive": f"The adaptive {_SIMULATED}",
+    "double-selection": (
+        "Double selection assumes that few controls matter. With many small "
+        "confounders its intervals can miss badly; method='lava' allows for them."
+    ),
+}
 
 
-def covariance_label(sample: SampleRecord, record: EffectRecord) -> str:
-    """Name the kind of standard error."""
-    return record.covariance.labels[record.test_df(sample.nobs) > 0]
+def covariance_label(record: EffectRecord) -> str:
+    """Name the kind of standard error, such as ``"cluster (CRV3)"``."""
+    return COVARIANCE_LABELS[record.errors.cov_type][record.estimates.df > 0]
 
 
 def plain_method(sample: SampleRecord) -> str:
@@ -26,96 +50,95 @@ def plain_method(sample: SampleRecord) -> str:
     return "least squares" if sample.family is None else "maximum likelihood"
 
 
-def cluster_counts(record: EffectRecord) -> str:
-    """Write the number of clusters, or both numbers."""
-    return ", ".join(map(str, record.clusters.values()))
+def cluster_counts(errors: ErrorRecord) -> str:
+    """Write the number of clusters, or both numbers for two-way clustering."""
+    return ", ".join(map(str, errors.clusters.values()))
 
 
-def units_head(record: EffectRecord) -> list[tuple[str, str]]:
+def units_head(errors: ErrorRecord) -> list[tuple[str, str]]:
     """List a summary's counts of clusters or periods, if its errors use any."""
     return [
-        *[("No. Clusters:", cluster_counts(record))] * bool(record.clusters),
-        *[("No. Periods:", str(record.periods))] * bool(record.periods),
+        *[("No. Clusters:", cluster_counts(errors))] * bool(errors.clusters),
+        *[("No. Periods:", str(errors.periods))] * bool(errors.periods),
     ]
 
 
-def about_errors(sample: SampleRecord, record: EffectRecord) -> str:
+def about_errors(record: EffectRecord) -> str:
     """Describe the standard errors in a sentence."""
-    text = f"Standard errors are {record.covariance.kind}robust to heteroskedasticity"
-    if record.clusters:
-        text += f" and clustered by {' and '.join(record.clusters)}"
-    if record.periods:
-        lags = counted(record.maxlags, "lag")
-        lags += f" of {record.time_step}" * bool(record.time_step)
+    errors, df = record.errors, record.estimates.df
+    kind = "jackknife estimates, " * (errors.cov_type in LEAVE_OUT)
+    kind += "valid with many instruments, " * (errors.cov_type == "many IV")
+    text = f"Standard errors are {kind}robust to heteroskedasticity"
+    if errors.clusters:
+        text += f" and clustered by {' and '.join(errors.clusters)}"
+    if errors.periods:
+        lags = counted(errors.maxlags, "lag")
+        lags += f" of {errors.time_step}" * bool(errors.time_step)
         text += f" and to serial correlation ({lags}, Bartlett weights)"
-    df = record.test_df(sample.nobs)
     return text + (f", with t({df}) tests." if df else ".")
 
 
 def about_seed(record: EffectRecord) -> list[str]:
-    """Name the seed, if the estimate depends on one."""
-    if record.seed is None:
-        return []
-    return [f"The selection's penalty was simulated with seed={record.seed}."]
+    """Return a note that names the seed, if the estimate depends on one."""
+    note = f"The selection's penalty was simulated with seed={record.seed}."
+    return [] if record.seed is None else [note]
 
 
 def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
-    """List what makes an estimate fragile; each is both a warning and a note."""
-    names = np.array(sample.names, dtype=object)[record.targets]
-    units = min(record.clusters.values(), default=record.periods or sample.nobs)
+    """List what makes an estimate unreliable; each is both a warning and a note."""
+    names, errors = np.array(sample.names, dtype=object)[record.targets], record.errors
     found = [notes.exact_fit()] * record.exact + list(record.warnings)
+    # The adaptive 95% interval reaches outside this one, even with this one doubled.
+    apart = np.abs(
+        record.for_each_target("adaptive_estimate") - record.estimates.params
+    )
+    slack = (2 - record.for_each_target("adaptive_width")) * 1.96 * record.estimates.bse
+    if not record.exact and (disagree := list(names[apart > slack])):
+        found.append(notes.methods_disagree(disagree))
     if isinstance(record, IVRecord):
         found += notes.about_instruments(sample, record)
-    if record.psd_adjusted:
+    if errors.psd_adjusted:
         found.append(
             "The two-way covariance was not positive semi-definite, and was repaired: each "
             "variance is at least the larger one-way one. Joint tests are then rough."
         )
-    if determined := list(names[record.residual_shares < _LEAST_FREE_SHARE]):
-        effects = " and fixed effects" * bool(sample.fixed_effects)
+    shares = record.for_each_target("residual_share")
+    if determined := list(names[shares < _LEAST_RESIDUAL_SHARE]):
+        absorbs = bool(sample.fixed_effects)
         found.append(
-            f"The controls{effects} nearly determine {listing(determined)}: under 1% of "
-            "the variation is left to estimate the effect. Check for a control that "
-            "restates the target."
+            f"The controls{' and fixed effects' * absorbs} nearly determine "
+            f"{listing(determined)}: under 1% of the variation is left to estimate the effect. "
+            "Check for a control that is collinear with the target."
             + " It may also barely vary within the fixed effects."
-            * bool(sample.fixed_effects)
+            * absorbs
         )
-    if carried := list(
-        names[record.n_effective < max(1.5, min(_LEAST_UNITS, units / 3))]
-    ):
+    units = min(errors.clusters.values(), default=errors.periods or sample.nobs)
+    least = max(1.5, min(_LEAST_UNITS, units / 3))
+    if carried := list(names[np.less(errors.n_effective, least)]):
         found.append(
-            f"One {record.unit}, or very few, carries the estimate for {listing(carried)}, so "
+            f"One {errors.unit}, or very few, carries the estimate for {listing(carried)}, so "
             "its standard error is unreliable."
         )
-    if len(record.thin):
-        found.append(notes.thin_columns(sample, record.thin))
+    if len(thin := record.for_any_target("thin")):
+        found.append(notes.thin_columns(sample, thin))
     return found
 
 
 def _about_selection(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """Name the selected controls and the dense share, for each target if they are few."""
 
-    def note(target: str, chosen: Ints, shares: Floats) -> str:
-        names = listing([sample.names[column] for column in chosen], 10) or "none"
-        reach = " to ".join(
-            dict.fromkeys(f"{s:.2f}" for s in (shares.min(), shares.max()))
-        )
-        dense = "" if np.isnan(shares).any() else f" Dense share: {reach}."
+    def note(target: str, selected: Ints, shares: Floats) -> str:
+        names = listing([sample.names[column] for column in selected], 10) or "none"
+        ends = dict.fromkeys(f"{s:.2f}" for s in (shares.min(), shares.max()))
+        dense = "" if np.isnan(shares).any() else f" Dense share: {' to '.join(ends)}."
         return f"Controls selected for {target}: {names}.{dense}"
 
+    shares = record.for_each_target("dense_share")
     if len(record.targets) > _TARGETS_DETAILED:
-        return [
-            note(
-                "any target",
-                np.unique(np.concatenate(record.selected)),
-                record.dense_shares,
-            )
-            + " See selected and dense_share for each."
-        ]
-    each = zip(
-        record.targets, record.selected, record.dense_shares[:, None], strict=True
-    )
-    return [note(sample.names[at], chosen, share) for at, chosen, share in each]
+        text = note("any target", record.for_any_target("selected"), shares)
+        return [text + " See selected and dense_share for each."]
+    each = zip(record.targets, record.controls, shares[:, None], strict=True)
+    return [note(sample.names[at], c.selected, share) for at, c, share in each]
 
 
 def estimates_table(
@@ -126,16 +149,10 @@ def estimates_table(
     ratios: bool = False,
 ) -> Table:
     """Lay out the columns coef, std err, statistic, p-value and two bounds."""
-    letter = "t" if record.test_df(sample.nobs) else "z"
-    bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    header = [
-        "",
-        sample.family.ratio if ratios and sample.family else "coef",
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        *bounds,
-    ]
+    letter = "t" if record.estimates.df else "z"
+    first = sample.family.ratio if ratios and sample.family else "coef"
+    ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    header = ["", first, "std err", letter, f"P>|{letter}|", *ends]
     rows = [
         [
             sample.names[at],
@@ -143,11 +160,10 @@ def estimates_table(
             number(se),
             f"{t:.3f}",
             f"{p:.3f}",
-            *map(number, ends),
+            *map(number, ci),
         ]
-        for at, (b, se, t, p, *ends) in zip(record.targets, table, strict=True)
+        for at, (b, se, t, p, *ci) in zip(record.targets, table, strict=True)
     ]
-
     return Table(rows, "lrrrrrr", header)
 
 
@@ -160,20 +176,20 @@ def summarize_effects(
     ratios: bool = False,
 ) -> Report:
     """Build the head, the table of estimates and the notes."""
-    selected = np.unique(np.concatenate(record.selected))
+    selected = record.for_any_target("selected")
     left = [*sample_head(sample), ("Method:", record.method)]
     right = [
-        ("Covariance Type:", covariance_label(sample, record)),
+        ("Covariance Type:", covariance_label(record)),
         ("Columns:", str(len(sample.names))),
         ("Controls selected:", str(len(selected))),
-        *units_head(record),
+        *units_head(record.errors),
     ]
-    text = [about_errors(sample, record), record.estimator.assumes]
+    text = [about_errors(record), _ASSUMPTIONS[record.method]]
     if not record.penalized:
         text[1] = (
             f"No control is penalised, so the estimates are {plain_method(sample)}."
         )
-    elif not np.isnan(record.dense_shares).all():
+    elif not np.isnan(record.for_each_target("dense_share")).all():
         text.append(
             "Controls that were not selected are still adjusted for, by the dense part. The "
             "dense share is how much of a target they explain, beyond the selected ones."
@@ -183,21 +199,21 @@ def summarize_effects(
             f"Effects are on the {outcome_scale(sample)}. "
             f"eform=True gives {sample.family.ratio}s."
         )
-    if record.needlessly_wide.any():
-        wide = [sample.names[at] for at in record.targets[record.needlessly_wide]]
+    is_wide = record.for_each_target("adaptive_width") < 0.5
+    if wide := [sample.names[at] for at in record.targets[is_wide]]:
         text.append(
             f"The interval for {listing(wide)} is probably over twice as wide as that of "
             "method='adaptive'."
         )
-    if not record.exact_leverage:
+    if not record.errors.exact_leverage:
         text.append(
             "The leverage of some fixed effects was too costly to compute, and is "
             "replaced by a degrees-of-freedom correction."
         )
     text += _about_selection(sample, record) * record.penalized + about_seed(record)
     text += effect_warnings(sample, record) + notes.about_sample(sample)
-    if len(record.collinear):
-        text.append(notes.collinear_columns(sample, record.collinear))
+    if len(collinear := record.for_any_target("collinear")):
+        text.append(notes.collinear_columns(sample, collinear))
     head = head_table("Lava Effect Estimates" if title is None else title, left, right)
     return Report([head, estimates_table(sample, record, table, alpha, ratios)], text)
 
@@ -221,20 +237,15 @@ _CASES = {
 
 
 def robust_set_text(
-    sample: SampleRecord,
-    record: IVRecord,
-    alpha: float,
-    write: Callable[[float], str] = number,
+    record: IVRecord, alpha: float, write: Callable[[float], str] = number
 ) -> str:
-    """Write the robust set as intervals."""
+    """Write the weak-instrument-robust confidence set as text, with one or two intervals."""
 
     def interval(low: float, high: float) -> str:
         left = "(-inf" if np.isinf(low) else f"[{write(low)}"
         return f"{left}, inf)" if np.isinf(high) else f"{left}, {write(high)}]"
 
-    return " and ".join(
-        interval(*each) for each in record.robust_set(alpha, sample.nobs)
-    )
+    return " and ".join(interval(*each) for each in robust_set(record.moments, alpha))
 
 
 def summarize_iv(
@@ -249,41 +260,41 @@ def summarize_iv(
     def named(columns: Ints) -> str:
         return listing([sample.names[at] for at in columns], 10) or "none"
 
-    active, selected = np.flatnonzero(record.sparse), record.selected[0]
+    active, (controls,) = np.flatnonzero(record.sparse), record.controls
     left = [*sample_head(sample), ("Method:", record.method), ("Case:", record.case)]
     right = [
-        ("Covariance Type:", covariance_label(sample, record)),
+        ("Covariance Type:", covariance_label(record)),
         ("Instruments:", str(len(record.used))),
         ("Active instruments:", str(len(active))),
         ("First-stage strength:", f"{record.strength:.2f}"),
         ("First-stage df:", f"{record.first_df:.2f}"),
-        *units_head(record),
+        *units_head(record.errors),
     ]
-    case = _CASES[record.case].format(unit="cluster" if record.clusters else "row")
+    case = _CASES[record.case].format(unit=record.errors.unit)
     if record.is_two_stage:
         case = (
             "One instrument and no penalised control: this is two-stage least squares."
         )
     shrunk = "All others" if len(active) else "All instruments"
     pooled = f" {shrunk} enter shrunk, at lambda2 = {figure(record.lambda2)}."
-    sets = robust_set_text(sample, record, alpha)
+    sets = robust_set_text(record, alpha)
     text = [
         f"Weak-instrument-robust {100 * (1 - alpha):g}% set: {sets}.",
         case,
         f"Active instruments: {named(active)}." + pooled * bool(record.dense.any()),
-        *[f"Controls selected: {named(selected)}."] * record.penalized,
+        *[f"Controls selected: {named(controls.selected)}."] * record.penalized,
         *about_seed(record),
-        about_errors(sample, record),
+        about_errors(record),
         *effect_warnings(sample, record),
         *notes.about_sample(sample),
     ]
     if record.is_strong_by_residuals:
         text.append(
-            f"The strength is low because few {record.unit}s hold much of the signal. With "
-            "the first stage's residuals in its variance, it is "
+            f"The strength is low because few {record.errors.unit}s hold much of the signal. "
+            "With the first stage's residuals in its variance, it is "
             f"{record.residual_strength:,.2f}, so the instruments are not weak."
         )
-    if len(spent := np.setdiff1d(record.collinear, record.instruments)):
-        text.append(notes.collinear_columns(sample, spent))
+    if len(collinear := np.setdiff1d(controls.collinear, record.instruments)):
+        text.append(notes.collinear_columns(sample, collinear))
     head = head_table("Lava IV Estimate" if title is None else title, left, right)
     return Report([head, estimates_table(sample, record, table, alpha)], text)

@@ -4,11 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lavareg._numerics.iv.ratio import LEAST_STRENGTH
-from lavareg._records import FitRecord, IVRecord, SampleRecord, is_bounded
+from lavareg._records import (
+    LEAST_STRENGTH,
+    FitRecord,
+    GLMRecord,
+    IVRecord,
+    SampleRecord,
+)
 from lavareg._types import Ints
 from lavareg._warnings import counted, listing
 
+# With fewer rows for each fixed effect, a logit's bias is over 4%.
 _FEW_ROWS = 25
 # A fit that is only compared with others, or selects, need not be as exact as one returned.
 SEARCH_TOLERANCE = 1e-4
@@ -25,33 +31,35 @@ def _named(sample: SampleRecord, positions: Ints) -> str:
 
 
 def thin_columns(sample: SampleRecord, thin: Ints) -> str:
-    """Report columns left out as thin."""
+    """Return the note on columns that were left out for their near-zero variance."""
     return (
         f"Left out {counted(len(thin), 'thin column')} (nearly constant, with the "
-        f"spread in under five rows): {_named(sample, thin)}. drop_thin=False keeps them."
+        f"variance in under five rows): {_named(sample, thin)}. drop_thin=False keeps them."
     )
 
 
-def collinear_columns(sample: SampleRecord, spent: Ints, margins: bool = False) -> str:
-    """Report columns of which nothing remained."""
+def collinear_columns(
+    sample: SampleRecord, columns: Ints, margins: bool = False
+) -> str:
+    """Return the note on columns that were left out as constant or collinear."""
     others = "unpenalised columns" + " and fixed effects" * bool(sample.fixed_effects)
     others += " or their own margins" * (margins and sample.has_interactions)
     return (
-        f"Left out {counted(len(spent), 'column')}, constant or collinear with the "
-        f"{others}: {_named(sample, spent)}."
+        f"Left out {counted(len(columns), 'column')}, constant or collinear with the "
+        f"{others}: {_named(sample, columns)}."
     )
 
 
 def exact_fit() -> str:
-    """Report an outcome without noise."""
+    """Return the note on an outcome that is constant or fitted exactly."""
     return (
         "The outcome is constant, or the columns fit it exactly. With no noise, penalties "
-        "and standard errors mean little: check that no regressor restates the outcome."
+        "and standard errors mean little: check that no regressor is a copy of the outcome."
     )
 
 
 def not_converged(violation: float) -> str:
-    """Report a solver that stopped short."""
+    """Return the note on a solver that did not converge."""
     return (
         f"The solver did not converge: its optimality violation is {violation:.1e} of "
         "lambda1. Raise maxiter, or use a larger lambda1 if it is near rounding error."
@@ -59,7 +67,7 @@ def not_converged(violation: float) -> str:
 
 
 def unconverged_selection(violations: Sequence[float]) -> list[str]:
-    """Report a lasso that stopped short while it selected controls or instruments."""
+    """Return a note, if the lasso did not converge in selecting controls or instruments."""
     if (worst := max(violations, default=0.0)) <= SEARCH_TOLERANCE:
         return []
     return [
@@ -94,12 +102,8 @@ def about_glm(
             "of the coefficients, and their effects have no finite value."
         )
     rows = sample.nobs / (sum(sample.fixed_effects.values()) or 1)
-    if (
-        sample.fixed_effects
-        and sample.family
-        and sample.family.binary
-        and rows < _FEW_ROWS
-    ):
+    is_logit = sample.family and sample.family.binary
+    if is_logit and sample.fixed_effects and rows < _FEW_ROWS:
         found.append(
             f"There are only {rows:.1f} rows for each fixed effect. A logit's coefficients are "
             "then biased away from zero (the incidental parameter problem), by a share of "
@@ -109,7 +113,7 @@ def about_glm(
 
 
 def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
-    """Report weak instruments, and those of which nothing remained."""
+    """Return the notes on weak instruments, and on any that are collinear with the controls."""
     found = []
     if record.is_overfitted:
         found.append(
@@ -125,7 +129,9 @@ def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
             f"{LEAST_STRENGTH}. Do not trust the standard error or the usual interval; report "
             "the robust set, robust_conf_set(), instead."
         )
-    if len(absorbed := np.intersect1d(record.instruments, record.collinear)):
+    if len(
+        absorbed := np.intersect1d(record.instruments, record.controls[0].collinear)
+    ):
         found.append(
             f"Left out {counted(len(absorbed), 'instrument')} that the controls, fixed "
             f"effects or unpenalised instruments absorb: {_named(sample, absorbed)}."
@@ -136,12 +142,13 @@ def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
 def undefined_residuals(count: int) -> str:
     """Report rows without a leave-one-out residual."""
     return (
-        f"The leave-one-out error omits {counted(count, 'row')} that an unpenalised or "
-        "active column singles out, as no other row can predict them."
+        f"The leave-one-out error omits {counted(count, 'row')} of leverage one, as no "
+        "other row can predict them."
     )
 
 
 def _about_average(sample: SampleRecord) -> list[str]:
+    """Return the notes that explain the summary of an average of fits."""
     unit = "row" if sample.groups is None else "cluster"
     notes = [
         "Coefficients and df are averages over many fits, and the penalties are those of "
@@ -165,26 +172,22 @@ def about_sample(sample: SampleRecord) -> list[str]:
     notes += [f"The {argument} is {name}." for argument, name in sample.offsets.items()]
     if sample.dropped:
         reasons = [f"{count:,} ({why})" for why, count in sample.dropped.items()]
-        gaps = (
-            f" Gaps are in {listing(sample.missing_in, 3)}."
-            if sample.missing_in
-            else ""
+        where = f" Missing values are in {listing(sample.missing_in, 3)}."
+        notes.append(
+            f"Rows dropped: {', '.join(reasons)}.{where * bool(sample.missing_in)}"
         )
-        notes.append(f"Rows dropped: {', '.join(reasons)}.{gaps}")
     if sample.weights is not None:
         notes.append(f"Weighted by {sample.weights}, scaled to average 1.")
     if sample.fixed_effects:
-        described = [
-            f"{n} ({counted(k, 'level')})" for n, k in sample.fixed_effects.items()
-        ]
-        notes.append(f"Fixed effects absorbed: {', '.join(described)}.")
+        each = (f"{n} ({counted(k, 'level')})" for n, k in sample.fixed_effects.items())
+        notes.append(f"Fixed effects absorbed: {', '.join(each)}.")
     return notes
 
 
 def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
     """List the notes under a lava summary."""
     notes = [not_converged(fit.kkt_violation)] * (not fit.converged)
-    if sample.family is not None:
+    if isinstance(fit, GLMRecord):
         notes = about_glm(sample, fit.converged, fit.fixed_effects_separate)
     notes += [exact_fit()] * fit.exact
     notes.append(
@@ -198,7 +201,7 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
     )
     if sample.has_penalty_factor:
         notes.append("Each column's penalties are multiplied as penalty_factor says.")
-    if fit.tuner.averages:
+    if fit.averages:
         notes += _about_average(sample)
     elif fit.refit is not None:
         notes.append(
@@ -207,27 +210,21 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
         )
     elif len(fit.fixed) < 2:
         notes.append("SURE is optimistic, as the penalties were chosen on these data.")
-    if (
-        sample.has_interactions
-        and sample.family is not None
-        and is_bounded(sample, fit)
-    ):
+    if sample.has_interactions and fit.clips_by_default and not fit.averages:
         notes.append(
             "predict() holds interactions to their training range unless bounded=False."
         )
-    plain = sample.family is None and not fit.tuner.averages
+    plain = sample.family is None and not fit.averages
     if sample.has_interactions and plain:
         notes.append("With interactions, fit('average') usually predicts better.")
     if plain and (sample.groups is not None or fit.score != "iid"):
+        groups = f" ({sample.group_count:,} groups of {sample.groups})" * bool(
+            sample.groups
+        )
         notes.append(
-            f"The plug-in penalty uses the {fit.score} score"
-            + (
-                f" ({sample.group_count:,} groups of {sample.groups})"
-                if sample.groups
-                else ""
-            )
-            + ". SURE and REML assume independent errors of equal variance; grouped "
-            "cross-validation (method='cv' with groups) does not."
+            f"The plug-in penalty uses the {fit.score} score{groups}. SURE and REML assume "
+            "independent errors of equal variance; grouped cross-validation (method='cv' "
+            "with groups) does not."
         )
     notes += [
         f"{name} is the {end} value of its grid, so a better one may lie beyond. Pass "
@@ -236,7 +233,7 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
     ]
     notes += about_sample(sample)
     if len(fit.collinear):
-        notes.append(collinear_columns(sample, fit.collinear, fit.tuner.averages))
+        notes.append(collinear_columns(sample, fit.collinear, fit.averages))
     if len(fit.thin):
         notes.append(thin_columns(sample, fit.thin))
     return notes

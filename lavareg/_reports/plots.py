@@ -160,7 +160,7 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
     the y-axis.
     """
     ax, criterion = axes(ax), table["criterion"]
-    if fit.tuner.averages:
+    if fit.averages:
         return _candidates(table, fit, ax)
     lambda2s = np.unique(table["lambda2"])
     along = "lambda2" if len(lambda2s) == len(criterion) else "lambda1"
@@ -212,7 +212,7 @@ def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
     if best < upper:
         ax.set_ylim(best - 0.1 * (upper - best), best + 1.5 * (upper - best))
     ax.set_xlabel("degrees of freedom; larger points have more weight")
-    ax.set_ylabel(fit.tuner.criterion_label)
+    ax.set_ylabel("estimated error on new rows")
     legend_above(ax, 5, fontsize="small")
     return ax.figure
 

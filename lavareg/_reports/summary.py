@@ -3,7 +3,7 @@
 import numpy as np
 
 from lavareg._numerics.diagnostics import PredictionErrors
-from lavareg._records import FitRecord, SampleRecord
+from lavareg._records import FitRecord, GLMRecord, SampleRecord
 from lavareg._reports import notes
 from lavareg._reports.tables import Report, Table, figure, head_table, number
 from lavareg._types import Ints
@@ -12,38 +12,39 @@ from lavareg._warnings import counted
 
 def method_label(fit: FitRecord) -> str:
     """Say how the penalties were chosen."""
-    if len(fit.fixed) == 2 and not fit.tuner.averages:
+    if len(fit.fixed) == 2 and not fit.averages:
         return "fixed"
     if fit.folds:
         return f"{fit.method}, {counted(fit.folds, 'fold')}"
+    # With lambda1 given, these two methods have only SURE left.
     given = "lambda1" in fit.fixed + fit.gridded
-    return (fit.tuner.label_given_lambda1 if given else None) or fit.method
+    return "sure" if given and fit.method in ("plugin", "root") else fit.method
 
 
 def estimator_label(fit: FitRecord) -> str:
-    """Name the estimator, with its limits and refits."""
-    if fit.tuner.averages:
+    """Name the estimator: lava, ridge or the lasso, with any refit."""
+    if fit.averages:
         return "average of lava fits"
     if np.isinf(fit.lambda1) and not np.isinf(fit.lambda2):
         return "ridge"
     name = "lasso" if np.isinf(fit.lambda2) and not np.isinf(fit.lambda1) else "lava"
-    return {None: name, "post": f"post-{name}", "joint": f"{name}, joint refit"}[
-        fit.refit
-    ]
+    refits = {"post": f"post-{name}", "joint": f"{name}, joint refit"}
+    return refits.get(fit.refit or "", name)
 
 
 def terms_by_priority(fit: FitRecord, most: int) -> Ints:
-    """Pick unpenalised terms, then active ones, then dense ones, largest first."""
+    """Pick the columns to show: unpenalised, then active, then dense ones, largest first."""
     by_size = np.argsort(-np.abs(fit.params * fit.std), kind="stable")
     active = by_size[fit.active[by_size]]
     dense = by_size[~fit.active[by_size] & ((fit.sparse + fit.dense)[by_size] != 0)]
-    room = most - min(len(dense), most // 5)
-    unpenalized = fit.unpenalized[: max(1, room - min(len(active), room // 2))]
-    first = np.concatenate([unpenalized, active])[:room]
+    places = most - min(len(dense), most // 5)
+    unpenalized = fit.unpenalized[: max(1, places - min(len(active), places // 2))]
+    first = np.concatenate([unpenalized, active])[:places]
     return np.concatenate([first, dense])[:most]
 
 
 def _not_shown(fit: FitRecord, shown: Ints) -> str:
+    """Return the note that counts the terms which a summary leaves out."""
     hidden = np.setdiff1d(np.arange(len(fit.params)), shown)
     kinds = {
         "unpenalised": np.isin(hidden, fit.unpenalized).sum(),
@@ -75,20 +76,16 @@ def outcome_scale(sample: SampleRecord) -> str:
 
 
 def _quality(sample: SampleRecord, fit: FitRecord) -> list[tuple[str, str]]:
-    if sample.family is not None:
+    """List the measures of fit for a summary's head."""
+    if isinstance(fit, GLMRecord):
         return [
-            ("Pseudo R-squared:", f"{fit.rsquared:.3f}"),
+            ("Pseudo R-squared:", f"{fit.prsquared:.3f}"),
             ("Deviance:", f"{fit.deviance:.6g}"),
             ("Log-Likelihood:", f"{fit.llf:.6g}"),
         ]
-    return [
-        (
-            f"R-squared{'' if fit.has_constant else ' (uncentred)'}:",
-            f"{fit.rsquared:.3f}",
-        ),
-        *[("Within R-squared:", f"{fit.rsquared_within:.3f}")]
-        * bool(sample.fixed_effects),
-    ]
+    label = "R-squared:" if fit.has_constant else "R-squared (uncentred):"
+    within = [("Within R-squared:", f"{fit.rsquared_within:.3f}")]
+    return [(label, f"{fit.rsquared:.3f}"), *within * bool(sample.fixed_effects)]
 
 
 def summarize(
@@ -127,7 +124,7 @@ def summarize(
         shown = np.sort(terms_by_priority(fit, most))
     status = dict.fromkeys(fit.unpenalized, "unpenalised")
     status |= dict.fromkeys(np.append(fit.collinear, fit.thin), "left out")
-    rows, averages = [], fit.tuner.averages
+    rows, averages = [], fit.averages
     ratio = [sample.family.ratio] if ratios and sample.family else []
     for at in shown:
         parts = [number(fit.sparse[at]), number(fit.dense[at])]

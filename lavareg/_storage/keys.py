@@ -2,7 +2,7 @@
 
 Keys never change, so a field can be renamed here alone. A field comes with a class if it
 holds such records, or with a `Codec` if JSON lacks its type. To add or drop a key, see
-`migrations`.
+`state`.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,15 @@ from lavareg._data.formula.patsy_parts import Coding
 from lavareg._data.prediction import LinearPredictor
 from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
 from lavareg._numerics.diagnostics import PredictionErrors
-from lavareg._records import EffectRecord, FitRecord, IVRecord
+from lavareg._records import (
+    Controls,
+    EffectRecord,
+    ErrorRecord,
+    Estimates,
+    FitRecord,
+    GLMRecord,
+    IVRecord,
+)
 from lavareg._storage import values
 
 
@@ -162,44 +170,56 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "kkt_violation": "kkt_violation",
         "edges": "edges",
         "inclusion": "inclusion",
+    },
+    GLMRecord: {
         "deviance": "deviance",
         "null_deviance": "null_deviance",
         "llf": "llf",
         "steps": "steps",
         "effects_separate": "fixed_effects_separate",
     },
-    EffectRecord: {
-        "method": "method",
-        "targets": "targets",
+    Estimates: {
         "params": "params",
         "bse": "bse",
+        "cov": "cov",
+        "df": "df",
+        "overlap": "overlap",
+    },
+    ErrorRecord: {
+        "cov_type": "cov_type",
+        "clusters": "clusters",
+        "periods": "periods",
+        "maxlags": "maxlags",
+        "time_step": "time_step",
+        "effective_units": "n_effective",
+        "repaired": "psd_adjusted",
+        "exact_leverage": "exact_leverage",
+    },
+    Controls: {
         "selected": "selected",
         "spent": "collinear",
         "thin": "thin",
-        "free_shares": "residual_shares",
-        "effective_units": "n_effective",
-        "exact": "exact",
-        "exact_leverage": "exact_leverage",
-        "cov": "cov",
-        "clusters": "clusters",
-        "df_resid": "df_resid",
-        "dense_shares": "dense_shares",
-        "needlessly_wide": "needlessly_wide",
-        "cov_type": "cov_type",
-        "periods": "periods",
-        "maxlags": "maxlags",
-        "repaired": "psd_adjusted",
-        "entangled": "warnings",
         "penalized": "penalized",
-        "time_step": "time_step",
+        "df_resid": "df_resid",
+        "residual_share": "residual_share",
+        "dense_share": "dense_share",
+        "adaptive_estimate": "adaptive_estimate",
+        "adaptive_width": "adaptive_width",
+    },
+    EffectRecord: {
+        "method": "method",
+        "targets": "targets",
+        "estimates": ("estimates", Estimates),
+        "errors": ("errors", ErrorRecord),
+        "controls": ("controls", Controls),
+        "exact": "exact",
+        "entangled": "warnings",
         "seed": "seed",
-        "weight_overlap": "weight_overlap",
     },
     IVRecord: {
         "case": "case",
         "instruments": "instruments",
-        "moments": "moments",
-        "moment_cov": "moment_cov",
+        "moments": ("moments", Estimates),
         "strength": "strength",
         "sparse": "sparse",
         "dense": "dense",

@@ -1,7 +1,7 @@
 """The format's version, and the steps that bring older states up to it.
 
-To add or drop a key, raise ``FORMAT_VERSION`` once in a release. Unless the field's default
-suits older files, also add a step to ``_STEPS``.
+To add or drop a key, raise ``FORMAT_VERSION`` once in a release. Add a step to
+``_STEPS``, which need not set a key whose field's default suits older files.
 """
 
 import re
@@ -16,7 +16,14 @@ from lavareg._data.formula.expression import Expression
 from lavareg._data.prediction import ClipRange, LinearPredictor
 from lavareg._data.sample import ModelState
 from lavareg._numerics.diagnostics import PredictionErrors
-from lavareg._records import EffectRecord, FitRecord, IVRecord
+from lavareg._records import (
+    EffectRecord,
+    ErrorRecord,
+    Estimates,
+    FitRecord,
+    GLMRecord,
+    IVRecord,
+)
 from lavareg._storage.keys import KEYS, Codec
 from lavareg._storage.outside import decode_outside, encode_outside
 from lavareg._types import Floats
@@ -34,6 +41,7 @@ _POOLED_IN_1 = re.compile(
 
 
 def _from_1(stored: Stored) -> Stored:
+    """Add the keys that format version 2 introduced to a state of version 1."""
     schema = stored["model"]["schema"]
     variables = schema["design"]["variables"] if schema["design"] else []
     parts = [part for effect in schema["effects"] for part in effect["parts"]]
@@ -61,12 +69,41 @@ def _from_1(stored: Stored) -> Stored:
     return stored
 
 
-# Each turns the state of that version into that of the next. Version 3 only added keys.
-_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1}
+def _from_2(stored: Stored) -> Stored:
+    """Group the effects' flat keys into estimates, errors, and controls for each target."""
+    if not (old := stored.get("effects")):
+        return stored
+    own = "hdm" if old["method"] == "double-selection" else "jackknife"
+    own = "many IV" if old.get("case") == "jackknife" else own
+    errors = old | {"cov_type": old.get("cov_type") or own}
+    df = _decoded(ErrorRecord, errors).test_df(stored["model"]["schema"]["nobs"])
+    # This is the upper bound of the overlap, which version 2 did not store.
+    overlap = np.outer(old["effective_units"], old["effective_units"]) ** -0.5
+    controls = [
+        {"penalized": True}
+        | old
+        | {
+            "selected": selected,
+            "residual_share": old["free_shares"][at],
+            "dense_share": old["dense_shares"][at],
+            "adaptive_width": 0.0 if old["needlessly_wide"][at] else np.nan,
+        }
+        for at, selected in enumerate(old["selected"])
+    ]
+    estimates = old | {"df": df, "overlap": overlap}
+    new = old | {"estimates": estimates, "errors": errors, "controls": controls}
+    if "moments" in old:
+        moments = Estimates.of(old["moments"], old["moment_cov"], df, overlap)
+        new["moments"] = _encoded(moments, for_file=False)
+    return stored | {"effects": new}
+
+
+# Each turns the state of that version into that of the next.
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2}
 
 
 def version_of(stored: Stored) -> int:
-    """Refuse a state that is not lavareg's, or is from a later release."""
+    """Return a state's format version. Raises ValueError if it is foreign or too new."""
     version = stored.get("format_version") if isinstance(stored, dict) else None
     if not isinstance(version, int) or version < 1 or stored.get("format") != "lavareg":
         raise ValueError("The file was not written by lavareg's save().")
@@ -81,13 +118,13 @@ def version_of(stored: Stored) -> int:
 def migrated(stored: Stored) -> Stored:
     """Return a state in the current format."""
     for step in range(version_of(stored), FORMAT_VERSION):
-        stored = _STEPS[step](stored) if step in _STEPS else stored
+        stored = _STEPS[step](stored)
     return stored
 
 
 @dataclass(frozen=True)
 class FitState:
-    """All that lava results are. The last three are None until they are computed."""
+    """The saved state of a fit's results. The last three are None until they are computed."""
 
     model: ModelState
     record: FitRecord
@@ -100,7 +137,7 @@ class FitState:
 
 @dataclass(frozen=True)
 class EffectState:
-    """All that effect results are."""
+    """The saved state of effect or IV results."""
 
     model: ModelState
     record: EffectRecord
@@ -117,10 +154,8 @@ def encode(state: State, for_file: bool = False) -> Stored:
     if isinstance(state, FitState):
         stored |= {"fit": plain(state.record), "line": plain(state.predictor)}
         stored |= {"tuning": state.tuning, "loo_resid": state.loo_resid}
-        stored["bounds"] = state.clip_range and [
-            plain(state.clip_range[0]),
-            *state.clip_range[1:],
-        ]
+        clip_range = state.clip_range
+        stored["bounds"] = clip_range and [plain(clip_range[0]), *clip_range[1:]]
         stored["errors"] = plain(state.errors)
     elif isinstance(state, EffectState):
         stored["effects"] = plain(state.record)
@@ -135,7 +170,7 @@ def decode(stored: Stored) -> State:
         bounds = stored.get("bounds")
         return FitState(
             model,
-            _decoded(FitRecord, stored["fit"]),
+            _decoded(GLMRecord if model.kind == "glm" else FitRecord, stored["fit"]),
             _decoded(LinearPredictor, stored["line"]),
             stored["tuning"],
             bounds and ClipRange(_decoded(LinearPredictor, bounds[0]), *bounds[1:]),

@@ -1,128 +1,43 @@
-"""What a covariance is. Each file of ``covariances`` overrides the steps that differ."""
+"""The sandwich covariance of linear estimators.
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+An estimate ``a'y`` has the score ``S_g = sum(a_i e_i)`` over the rows i of each cluster g, and
+several have the covariance ``c * S'S``. The kinds, all standard, differ in three ways:
+
+============  ========================  ==========================  ========================
+cov_type      scores summed within      residuals e                 small-sample factor c
+============  ========================  ==========================  ========================
+HC1, CRV1     rows; clusters            ordinary                    Stata's
+HC3, CRV3     rows; clusters            without that row, cluster   1
+HAC           periods, with Bartlett's  ordinary                    Stata's
+              weights between them
+jackknife     HC3, or CRV3 if there are clusters
+hdm           rows, or any clusters     ordinary                    ``n / (n - k)``
+============  ========================  ==========================  ========================
+
+Two-way clustering adds the covariances of both clusterings, and subtracts that of their cells.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.effects.estimand import LinearEstimator
+from lavareg._numerics.linalg import CHUNK_CELLS
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import ChunkFunction, RowChunk, Source
-from lavareg._numerics.smoother import free_hat, left_out, left_out_through
+from lavareg._numerics.smoother import loo_residuals, loo_residuals_factored
+from lavareg._numerics.threads import parallel_map
+from lavareg._records import ErrorRecord, Estimates
 from lavareg._types import Floats, Ints
 
-
-class Counts(NamedTuple):
-    """What small-sample factors depend on.
-
-    ``units`` counts the clusters or periods, and is zero for independent rows. ``nested``
-    and ``uncounted`` are the ranks of fixed effects as ``Source.effect_ranks`` gives them.
-    """
-
-    nobs: int
-    units: int
-    nested: int
-    uncounted: int
-
-    def room(self, parameters: float) -> float:
-        """Count the rows left. Nested effects cost only the constant that they hold."""
-        return self.nobs - parameters + max(0, self.nested - 1)
-
-
-class Covariance:
-    """How residuals become a variance.
-
-    ``labels`` name it without clusters and with them, and ``kind`` describes it in a
-    note. ``units`` is what its scores are summed over: ``"rows"``, ``"clusters"``,
-    ``"periods"``, or ``"either"`` for clusters if the model has them. One that ``needs_hat``
-    takes the residuals of the fits without each unit.
-    """
-
-    labels: ClassVar[tuple[str, str]]
-    kind: ClassVar[str] = ""
-    units: ClassVar[str] = "either"
-    needs_hat: ClassVar[bool] = False
-
-    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
-        """Return the small-sample factor of the variance."""
-        raise NotImplementedError
-
-
-class AsInHdm(Covariance):
-    """Scaled by the rows over the degrees of freedom that the controls leave."""
-
-    labels = "robust", "cluster"
-
-    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
-        return counts.nobs / counts.room(
-            fit.target.outcome.unpenalized_rank + len(fit.selected)
-        )
-
-
-class Jackknife(Covariance):
-    """Each residual is that of the fit without its row or cluster."""
-
-    labels = "robust (HC3)", "cluster (CRV3)"
-    kind = "jackknife estimates, "
-    needs_hat = True
-
-    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
-        room = counts.nobs - counts.nested
-        return room / (room - counts.uncounted)
-
-
-class HC3(Jackknife):
-    """Over rows, whatever the clusters."""
-
-    units = "rows"
-
-
-class CRV3(Jackknife):
-    """Over clusters."""
-
-    units = "clusters"
-
-
-class CRV1(Covariance):
-    """Over clusters. A penalised control counts by its effective degrees of freedom."""
-
-    labels = "robust (HC1)", "cluster (CRV1)"
-    units = "clusters"
-
-    def inflation(self, fit: LinearEstimator, counts: Counts) -> float:
-        units = counts.units or counts.nobs
-        room = counts.room(
-            fit.target.outcome.unpenalized_rank + np.square(fit.hat_root).sum()
-        )
-        return units / (units - 1) * (counts.nobs - 1) / room
-
-
-class HC1(CRV1):
-    """Over rows, whatever the clusters."""
-
-    units = "rows"
-
-
-class HAC(CRV1):
-    """Over periods, which are correlated up to some distance."""
-
-    labels = "HAC (Newey-West)", "HAC (Driscoll-Kraay)"
-    units = "periods"
-
-
-COVARIANCES: dict[str, Covariance] = {
-    "HC1": HC1(),
-    "HC3": HC3(),
-    "CRV1": CRV1(),
-    "CRV3": CRV3(),
-    "HAC": HAC(),
-}
+LEAVE_OUT = ("HC3", "CRV3", "jackknife")
 
 
 class Grouping(NamedTuple):
-    """Rows whose scores are summed in clusters (or not), and enter with a sign."""
+    """One term of a covariance: ``sign * S' kernel(S)``, for scores by row or by cluster."""
 
     source: Source
     clustered: bool
@@ -132,61 +47,70 @@ class Grouping(NamedTuple):
 
 @dataclass(frozen=True)
 class Dependence:
-    """Groupings whose variances add up, with the units and the nested rank of them all."""
+    """Which rows may be correlated: groupings whose covariances add up, and their record.
 
+    ``units`` counts the clusters or periods, and is zero for independent rows. ``nested_rank``
+    is the rank of the fixed effects that are nested in the clusters.
+    """
+
+    record: ErrorRecord
     groupings: list[Grouping]
     units: int
-    nested: int
+    nested_rank: int
 
     @classmethod
-    def one_way(cls, source: Source, clustered: bool) -> "Dependence":
-        """Take the source's clusters, or independent rows."""
-        nested = source.fixed_effect_ranks(clustered)[0]
-        return cls(
-            [Grouping(source, clustered)], source.cluster_count * clustered, nested
-        )
+    def one_way(cls, record: ErrorRecord, source: Source) -> "Dependence":
+        """Use the source's clusters if the record names any, and else independent rows."""
+        clustered = bool(record.clusters)
+        units, nested = source.cluster_count, source.fixed_effect_ranks(clustered)[0]
+        return cls(record, [Grouping(source, clustered)], units * clustered, nested)
 
     @classmethod
-    def two_way(cls, rows: Rows, first: Ints, second: Ints) -> "Dependence":
+    def two_way(
+        cls, record: ErrorRecord, rows: Rows, first: Ints, second: Ints
+    ) -> "Dependence":
         """Add both clusterings and subtract their cells (Cameron, Gelbach and Miller 2011)."""
         cells = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
         coarser = min(first, second, key=np.max)
         if cells.max() == max(first.max(), second.max()):
-            return cls.one_way(rows.regrouped(coarser), clustered=True)
+            return cls.one_way(record, rows.regrouped(coarser))
         signed = (first, 1.0), (second, 1.0), (cells, -1.0)
-        groupings = [
-            Grouping(rows.regrouped(codes), True, sign) for codes, sign in signed
-        ]
-        return cls(
-            groupings, int(coarser.max()) + 1, rows.rank_nested_in([first, second])
-        )
+        groupings = [Grouping(rows.regrouped(g), True, sign) for g, sign in signed]
+        nested = rows.rank_nested_in([first, second])
+        return cls(record, groupings, int(coarser.max()) + 1, nested)
 
     @classmethod
-    def serial(cls, rows: Rows, times: Floats, maxlags: int) -> "Dependence":
-        """Sum within each time, and weigh pairs of times by their distance."""
+    def serial(cls, record: ErrorRecord, rows: Rows, times: Floats) -> "Dependence":
+        """Sum scores within periods, and weight their pairs as Newey and West (1987) do."""
         periods, codes = np.unique(times, return_inverse=True)
-        kernel = partial(_bartlett, periods, maxlags)
-        return cls(
-            [Grouping(rows.regrouped(codes), True, 1.0, kernel)], len(periods), 0
-        )
+        kernel = partial(_bartlett, periods, record.maxlags)
+        grouping = Grouping(rows.regrouped(codes), True, 1.0, kernel)
+        return cls(record, [grouping], len(periods), 0)
 
-    def counts(self, grouping: Grouping, nobs: int, own_ranks: bool) -> Counts:
-        """Count for a small-sample factor: a hat matrix needs the grouping's own ranks."""
-        ranks = (
-            grouping.source.fixed_effect_ranks(grouping.clustered)
-            if own_ranks
-            else (self.nested, 0)
-        )
-        return Counts(nobs, self.units, *ranks)
+    def small_sample_factor(self, fit: LinearEstimator, grouping: Grouping) -> float:
+        """Return the factor c of the variance, such as ``G / (G - 1) * (n - 1) / (n - k)``.
+
+        In k, a penalised control counts by its effective degrees of freedom, and fixed effects
+        nested in clusters count as one. The jackknife needs a factor only for fixed effects
+        whose leverages were too costly to compute.
+        """
+        problem = fit.target.outcome
+        n, df_resid = problem.nobs, problem.df_resid + max(0, self.nested_rank - 1)
+        if self.record.cov_type in LEAVE_OUT:
+            nested, omitted = grouping.source.fixed_effect_ranks(grouping.clustered)
+            return (n - nested) / (n - nested - omitted)
+        if self.record.cov_type == "hdm":
+            return n / (df_resid - len(fit.selected))
+        units = self.units or n
+        return units / (units - 1) * (n - 1) / (df_resid - fit.smoother.df)
 
 
 def _bartlett(periods: Floats, maxlags: int, scores: Floats) -> Floats:
-    """Add to each period's scores those of its neighbours, weighted."""
+    """Return ``W @ scores``, where ``W_st = max(0, 1 - abs(s - t) / (maxlags + 1))``."""
     smoothed = scores.copy()
     for step in range(1, len(periods)):
-        weights = np.maximum(1 - (periods[step:] - periods[:-step]) / (maxlags + 1), 0)[
-            :, None
-        ]
+        lags = periods[step:] - periods[:-step]
+        weights = np.maximum(1 - lags / (maxlags + 1), 0)[:, None]
         if not weights.any():
             break
         smoothed[step:] += weights * scores[:-step]
@@ -194,162 +118,145 @@ def _bartlett(periods: Floats, maxlags: int, scores: Floats) -> Floats:
     return smoothed
 
 
-class Effect(NamedTuple):
-    """What is kept of one target's fit.
+class Sandwich:
+    """Collects linear estimators one by one, and then gives their joint covariance.
 
-    ``selected``, ``collinear`` and ``thin`` are positions in ``exog``. ``inflations`` has the
-    small-sample factor of each grouping, and a variance under ``floor`` is rounding.
+    Each estimator has two columns with a row for each cluster: its score, and the cluster's
+    share of ``a'a``. In memory those are computed every few estimators, so that the
+    estimators can be freed. On Dask, one pass at the end sums their cross-product.
     """
 
-    estimate: float
-    selected: Ints
-    collinear: Ints
-    thin: Ints
-    residual_share: float
-    dense_share: float
-    has_dense_part: bool
-    adaptive_estimate: float
-    adaptive_width: float
-    df_resid: float
-    inflations: list[float]
-    floor: float
+    def __init__(self, dependence: Dependence) -> None:
+        self._dependence = dependence
+        self._leaves_out = dependence.record.cov_type in LEAVE_OUT
+        self._params: list[float] = []
+        self._factors: list[list[float]] = []
+        self._pending: list[ChunkFunction] = []
+        self._columns: list[list[Floats]] = [[] for _ in dependence.groupings]
 
-
-@dataclass(frozen=True)
-class Effects:
-    """Estimates with their covariance.
-
-    ``n_effective`` says, by Kish's formula, how many rows, clusters or periods carry
-    each one's weights, and ``overlap`` is as in `joint.wald`. ``psd_adjusted`` says that a
-    two-way covariance had to be mended.
-    """
-
-    each: list[Effect]
-    cov: Floats
-    n_effective: Floats
-    overlap: Floats
-    psd_adjusted: bool
-
-
-def estimate(
-    fits: Iterable[LinearEstimator], covariance: Covariance, dependence: Dependence
-) -> Effects:
-    """Sum the products of all targets' scores. In memory, few fits are held at a time."""
-    found: list[Effect] = []
-
-    def summands() -> Iterator[ChunkFunction]:
-        for fit in fits:
-            found.append(_kept(fit, covariance, dependence))
-            yield _summand(fit, covariance)
-
-    functions = summands() if len(dependence.groupings) == 1 else list(summands())
-    parts, crowding, overlaps = [], [], []
-    for at, (source, clustered, sign, kernel) in enumerate(dependence.groupings):
-        products, squares = source.products(
-            functions, clustered, covariance.needs_hat, kernel
+    def add(self, fit: LinearEstimator) -> None:
+        """Add an estimator to those whose covariance is wanted."""
+        groupings, factor = (
+            self._dependence.groupings,
+            self._dependence.small_sample_factor,
         )
-        factors = np.sqrt([each.inflations[at] for each in found])
-        scores = products[::2, ::2] * np.outer(factors, factors)
-        parts.append(sign * (scores + scores.T) / 2)
-        crowding.append(squares[1::2])
-        overlaps.append(products[1::2, 1::2])
-    cov, repaired = _repaired(parts)
-    return Effects(
-        found, cov, 1 / np.max(crowding, axis=0), np.max(overlaps, axis=0), repaired
-    )
+        self._params.append(fit.estimate)
+        self._factors.append([factor(fit, each) for each in groupings])
+        self._pending.append(_score_function(fit, self._leaves_out))
+        self._nobs, width = fit.target.outcome.nobs, fit.target.outcome.scaling.width
+        if (len(self._pending) + 1) * width * min(self._nobs, width) > 4 * CHUNK_CELLS:
+            self._score_in_memory()
+
+    def _score_in_memory(self) -> None:
+        """Compute and store the pending estimators' scores, if the rows are in memory."""
+        for grouping, columns in zip(
+            self._dependence.groupings, self._columns, strict=True
+        ):
+            if not isinstance(grouping.source, Rows) or not self._pending:
+                return
+            chunks = grouping.source.chunks(grouping.clustered, self._leaves_out)
+            columns.append(np.vstack([_joined(self._pending, c) for _, c in chunks]))
+        self._pending = []
+
+    def covariance(self) -> tuple[Estimates, ErrorRecord]:
+        """Return all estimates with their covariance, and the record of how it was computed."""
+        self._score_in_memory()
+        record, terms, squares, overlaps, omitted = (
+            self._dependence.record,
+            [],
+            [],
+            [],
+            0,
+        )
+        for at, (source, clustered, sign, kernel) in enumerate(
+            self._dependence.groupings
+        ):
+            if self._pending:
+                function = partial(_cross_product, self._pending)
+                products = source.sum_over_chunks(function, clustered, self._leaves_out)
+                squares.append(products.diagonal()[1::2])
+            else:
+                S = np.hstack(self._columns[at])
+                products = S.T @ (S if kernel is None else kernel(S))
+                squares.append(np.square(S[:, 1::2]).sum(axis=0))
+            factors = np.sqrt([each[at] for each in self._factors])
+            term = products[::2, ::2] * np.outer(factors, factors)
+            terms.append(sign * (term + term.T) / 2)
+            overlaps.append(products[1::2, 1::2])
+            omitted += self._leaves_out and source.fixed_effect_ranks(clustered)[1]
+        cov, psd_adjusted = _positive_semidefinite_sum(terms)
+        df, overlap = record.test_df(self._nobs), np.max(overlaps, axis=0)
+        return Estimates.of(np.array(self._params), cov, df, overlap), replace(
+            record,
+            n_effective=1 / np.max(squares, axis=0),
+            psd_adjusted=psd_adjusted,
+            exact_leverage=not omitted,
+        )
 
 
-def _kept(
-    fit: LinearEstimator, covariance: Covariance, dependence: Dependence
-) -> Effect:
-    problem = fit.target.outcome
-    scaling, nobs = problem.scaling, problem.nobs
-    counts = (
-        dependence.counts(g, nobs, covariance.needs_hat) for g in dependence.groupings
-    )
-    return Effect(
-        estimate=float(fit.weights @ fit.target.y),
-        selected=scaling.penalized[fit.selected],
-        collinear=scaling.collinear,
-        thin=scaling.thin,
-        residual_share=fit.target.free_share(fit.selected),
-        dense_share=fit.dense_share,
-        has_dense_part=len(problem.eigenvalues) > 0,
-        adaptive_estimate=fit.adaptive_estimate,
-        adaptive_width=fit.adaptive_width,
-        df_resid=round(
-            nobs - problem.unpenalized_rank - float(np.square(fit.hat_root).sum()), 6
-        ),
-        inflations=[covariance.inflation(fit, each) for each in counts],
-        floor=1e-18 * problem.mean_square * (fit.weights @ fit.weights) / nobs,
-    )
+def _joined(functions: Sequence[ChunkFunction], chunk: RowChunk) -> Floats:
+    """Return the columns that several functions give for one chunk, as one matrix."""
+    return np.hstack(parallel_map(lambda function: function(chunk), functions))
 
 
-def _mapped(fit: LinearEstimator, with_hat: bool, rows: Floats) -> Floats:
-    """Map rows to their residual, their weight, and a root of the columns' hat matrix."""
-    problem = fit.target.outcome
-    partialled = problem.scaling.partial_out(rows)
-    basis = fit.target.basis_rows(partialled)
-    residual = partialled[:, fit.target.response] - basis @ (
-        fit.hat_root @ (fit.target.y @ fit.hat_root)
-    )
-    parts = [residual, basis @ fit.weights]
-    if with_hat:
-        parts += [
-            free_hat(problem, rows),
-            basis @ (fit.hat_root / np.sqrt(problem.nobs)),
-        ]
-    return np.column_stack(parts)
+def _cross_product(functions: Sequence[ChunkFunction], chunk: RowChunk) -> Floats:
+    """Return ``S'S``, where S has the columns that several functions give for one chunk."""
+    S = np.hstack([function(chunk) for function in functions])
+    return S.T @ S
 
 
-def _summand(fit: LinearEstimator, covariance: Covariance) -> ChunkFunction:
-    """Return what gives each cluster's score, and its share of the squared weights."""
-    problem = fit.target.outcome
-    width, with_hat = len(problem.scaling.center), covariance.needs_hat
-    mapping = partial(_mapped, fit, with_hat)
-    columns = partial(_row_by_row, mapping, with_hat)
-    if problem.nobs > 4 * width:  # The map is linear, and one matrix holds it all.
-        columns = partial(_by_matrix, mapping(np.eye(width)), with_hat)
-    return partial(_scores, columns, float(fit.weights @ fit.weights), problem.nobs)
+def _score_function(fit: LinearEstimator, leaves_out: bool) -> ChunkFunction:
+    """Return a function that gives a chunk's scores, and shares of ``a'a``, by cluster."""
+    mapping = partial(_resid_weight_and_factor, fit, leaves_out)
+    width = fit.target.outcome.scaling.width + 1
+    if (
+        fit.target.outcome.nobs > 4 * width
+    ):  # The map is linear, so one matrix holds it.
+        return partial(_scores, mapping(np.eye(width)), leaves_out, fit.squared_norm)
+    return partial(_scores, mapping, leaves_out, fit.squared_norm)
 
 
-def _row_by_row(
-    mapping: Callable[[Floats], Floats], with_hat: bool, chunk: RowChunk
-) -> tuple[Floats, Floats]:
-    mapped = mapping(chunk.rows)
-    residual = (
-        left_out(chunk, mapped[:, 2:], mapped[:, 0]) if with_hat else mapped[:, 0]
-    )
-    return residual, mapped[:, 1]
-
-
-def _by_matrix(
-    matrix: Floats, with_hat: bool, chunk: RowChunk
-) -> tuple[Floats, Floats]:
-    residual, on_rows = (chunk.rows @ matrix[:, at] for at in (0, 1))
-    if with_hat:
-        residual = left_out_through(chunk, matrix[:, 2:], residual)
-    return residual, on_rows
+def _resid_weight_and_factor(
+    fit: LinearEstimator, with_factor: bool, rows: Floats
+) -> Floats:
+    """Map rows of ``[exog, endog]`` to residuals, weights and perhaps a hat factor."""
+    target, sqrt_n = fit.target, np.sqrt(fit.target.outcome.nobs)
+    partialled, B = target.rotate(rows)
+    resid = partialled[:, target.response] - B @ fit.smoother.fitted(sqrt_n * target.y)
+    columns = [resid, B @ fit.weights / sqrt_n]
+    if with_factor:
+        columns += [target.outcome.unpenalized_factor(rows), fit.smoother.factor(B)]
+    return np.column_stack(columns)
 
 
 def _scores(
-    columns: Callable[[RowChunk], tuple[Floats, Floats]],
-    length: float,
-    nobs: int,
+    mapping: Floats | Callable[[Floats], Floats],
+    leaves_out: bool,
+    squared_norm: float,
     chunk: RowChunk,
 ) -> Floats:
-    residual, on_rows = columns(chunk)
-    return (
-        chunk.cluster_sums(np.column_stack([residual, on_rows / length]), on_rows)
-        / nobs
-    )
+    """Return ``sum(a_i e_i)`` and ``sum(a_i**2) / a'a`` in each cluster, shape (clusters, 2).
+
+    ``mapping`` is `_resid_weight_and_factor` for one estimator, as a function or as its matrix.
+    """
+    if callable(mapping):
+        mapped = mapping(chunk.rows)
+        e, a = mapped[:, 0], mapped[:, 1]
+        e = loo_residuals(chunk, mapped[:, 2:], e) if leaves_out else e
+    else:
+        e, a = chunk.rows @ mapping[:, 0], chunk.rows @ mapping[:, 1]
+        e = loo_residuals_factored(chunk, mapping[:, 2:], e) if leaves_out else e
+    return chunk.cluster_sums(np.column_stack([e, a / squared_norm]), a)
 
 
-def _repaired(parts: list[Floats]) -> tuple[Floats, bool]:
-    """Add up the parts, and mend a two-way sum that is not positive semi-definite."""
-    cov = np.sum(parts, axis=0)
-    larger = np.max([part.diagonal() for part in parts], axis=0)
-    if len(parts) == 1 or not larger.all():
+def _positive_semidefinite_sum(terms: list[Floats]) -> tuple[Floats, bool]:
+    """Add up the terms of a covariance, and say if negative eigenvalues had to be set to zero.
+
+    In that case each variance is also raised to at least its larger one-way value.
+    """
+    cov = np.sum(terms, axis=0)
+    larger = np.max([term.diagonal() for term in terms], axis=0)
+    if len(terms) == 1 or not larger.all():
         return cov, False
     units = np.sqrt(np.outer(larger, larger))
     values, vectors = np.linalg.eigh(cov / units)

@@ -1,7 +1,12 @@
-"""What all methods share: the outcome and the target, reduced on the controls."""
+"""The estimand: the coefficient alpha of one column d in ``y = alpha d + X theta + u``.
+
+A `Target` holds the regressions of y and of d on the controls X, in one orthonormal basis B.
+That is U, plus the direction of d's least-squares residual if it has one. Any sensible weights
+lie in the span of B, so a method works on vectors of r + 1 coordinates, and never on rows.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,38 +15,49 @@ from lavareg._numerics.effects.screening import screen_thin_columns
 from lavareg._numerics.linalg import column_basis
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import SampleStats
+from lavareg._numerics.smoother import LinearSmoother
+from lavareg._records import Controls
 from lavareg._types import Floats, Ints
 
-_NOTHING_LEFT = 1e-14
-_LEAST_ROOM = 10
+# The target is collinear with the controls if they leave less than this share of its variance.
+_COLLINEAR = 1e-14
+# With so many residual degrees of freedom, least squares can estimate the target's variance.
+_LEAST_DF = 10
 
 
 class NotIdentifiedError(ValueError):
-    """The controls or the fixed effects leave nothing of the target."""
+    """The target is collinear with the controls or the fixed effects."""
 
 
 class SaturatedError(ValueError):
-    """The selected controls leave no rows from which to estimate a variance."""
+    """The selected controls leave no degrees of freedom from which to estimate a variance."""
 
 
 @dataclass(frozen=True)
 class Target:
-    """The two regressions on the controls, in one basis.
+    """The outcome y and the target d, each regressed on the controls.
 
-    The basis is ``U``, plus one direction for the part of the target outside it, if
-    there is such a part. ``y``, ``d`` and ``spectrum`` include that direction.
-    ``rest`` is what remains of the outcome beyond all of them.
+    Attributes
+    ----------
+    column, response : int
+        The positions of d and of y in ``[exog, endog]``.
+    outcome, treatment : ReducedProblem
+        The two regressions, which share U and R.
+    y, d, eigenvalues : ndarray (m,)
+        ``B'y / sqrt(n)``, ``B'd / sqrt(n)``, and s with a zero for any direction outside U.
+    mse_orthogonal, variance : float
+        The mean square of y outside B, and the variance of d before anything is partialled out.
     """
 
     column: int
+    response: int
     outcome: ReducedProblem
     treatment: ReducedProblem
     y: Floats
     d: Floats
-    spectrum: Floats
-    rest: float
+    eigenvalues: Floats
+    mse_orthogonal: float
     variance: float
-    response: int = -1
 
     @classmethod
     def of(
@@ -51,116 +67,111 @@ class Target:
         column: int,
         responses: Sequence[int] = (-1,),
     ) -> list["Target"]:
-        """Reduce once for some responses, and refuse a target that the controls reproduce.
+        """Return a `Target` for each response: the outcome, or a column that is no control.
 
-        A response is the outcome, or a column that the layout leaves out.
+        Raises NotIdentifiedError if the target is collinear with the controls.
         """
-        _, problems, outside = screen_thin_columns(
-            whole, roles.without(column), [*responses, column]
-        )
-        variance = whole.stats.variance(column, problems[0].scaling.center)
-        return [
-            cls._in_one_basis(
-                column, response, outcome, problems[-1], left, outside[-1], variance
-            )
-            for response, outcome, left in zip(
-                responses, problems, outside, strict=False
-            )
-        ]
-
-    @classmethod
-    def _in_one_basis(
-        cls,
-        column: int,
-        response: int,
-        outcome: ReducedProblem,
-        treatment: ReducedProblem,
-        y_left: Floats,
-        d_left: Floats,
-        variance: float,
-    ) -> "Target":
-        outcome.require_enough_rows()
+        wanted, targets = [*responses, column], []
+        _, problems, resids = screen_thin_columns(whole, roles.without(column), wanted)
+        treatment, length = problems[-1], np.sqrt(problems[-1].mse_orthogonal)
+        treatment.require_enough_rows()
         if treatment.is_exact:
             raise NotIdentifiedError
-        y, d, spectrum = outcome.Uty, treatment.Uty, outcome.eigenvalues
-        if outcome.nobs - outcome.unpenalized_rank > len(spectrum):
-            length = np.sqrt(treatment.mse_orthogonal)
-            along = y_left @ d_left / length
-            y, d, spectrum = (
-                np.append(y, along),
-                np.append(d, length),
-                np.append(spectrum, 0),
-            )
-            y_left = y_left - along / length * d_left
-        return cls(
-            column,
-            outcome,
-            treatment,
-            y,
-            d,
-            spectrum,
-            float(y_left @ y_left),
-            variance,
-            response,
-        )
+        variance = whole.stats.variance(column, treatment.scaling.center)
+        for response, outcome, resid in zip(responses, problems, resids, strict=False):
+            y, d, s = outcome.Uty, treatment.Uty, outcome.eigenvalues
+            if outcome.df_resid > len(s):
+                along = resid @ resids[-1] / length
+                y, d, s = np.append(y, along), np.append(d, length), np.append(s, 0)
+                resid = resid - along / length * resids[-1]
+            regressions = column, response, outcome, treatment
+            targets.append(cls(*regressions, y, d, s, float(resid @ resid), variance))
+        return targets
+
+    def outcome_in_basis(self) -> ReducedProblem:
+        """Return the outcome's regression with B for U, for likelihoods that include d."""
+        s, mse = self.eigenvalues, self.mse_orthogonal
+        return replace(self.outcome, eigenvalues=s, Uty=self.y, mse_orthogonal=mse)
 
     def padded(self, coordinates: Floats) -> Floats:
-        """Extend columns in the span of ``U`` to the whole basis."""
+        """Turn columns of coordinates in U (r, j) into coordinates in B (m, j)."""
         return np.pad(coordinates, ((0, len(self.d) - len(coordinates)), (0, 0)))
 
-    def selected_basis(self, selected: Ints) -> Floats:
-        """Span the selected controls, which must leave room and some of the target."""
-        basis = self.padded(column_basis(self.outcome.Rt[selected].T))
-        if self.outcome.nobs - self.outcome.unpenalized_rank - basis.shape[1] < 2:
-            raise SaturatedError
-        left = self.d - basis @ (basis.T @ self.d)
-        if (
-            left @ left
-            <= _NOTHING_LEFT * self.treatment.mean_square + self.treatment.rounding
-        ):
-            raise NotIdentifiedError
-        return basis
+    def given(self, selected: Ints) -> tuple[Floats, Floats]:
+        """Return an orthonormal basis (m, j) of some controls, and d's residual (m,) on them.
 
-    def free_share(self, selected: Ints) -> float:
-        """Estimate the share of the target's variance that no control accounts for.
-
-        Residuals are scaled up for the degrees of freedom spent, since enough
-        irrelevant controls fit anything.
+        Raises if they leave under two degrees of freedom, or are collinear with d.
         """
-        problem, basis = self.treatment, self.selected_basis(selected)
-        left, room = (
-            self.d - basis @ (basis.T @ self.d),
-            problem.nobs - problem.unpenalized_rank,
-        )
-        unexplained = left @ left / (room - basis.shape[1])
-        if room - len(problem.eigenvalues) >= _LEAST_ROOM:
-            unexplained = min(
-                unexplained, problem.mse_orthogonal / (room - len(problem.eigenvalues))
-            )
+        basis = self.padded(column_basis(self.outcome.Rt[selected].T))
+        if self.outcome.df_resid - basis.shape[1] < 2:
+            raise SaturatedError
+        resid, treatment = self.d - basis @ (basis.T @ self.d), self.treatment
+        if resid @ resid <= _COLLINEAR * treatment.mean_square + treatment.rounding:
+            raise NotIdentifiedError
+        return basis, resid
+
+    def residual_share(self, selected: Ints) -> float:
+        """Return one less the adjusted R-squared of the target on the controls.
+
+        It is the lesser of the values for the selected controls and for all controls.
+        """
+        problem, (basis, resid) = self.treatment, self.given(selected)
+        unexplained = resid @ resid / (problem.df_resid - basis.shape[1])
+        if (df := problem.df_resid - len(problem.eigenvalues)) >= _LEAST_DF:
+            unexplained = min(unexplained, problem.mse_orthogonal / df)
         return float(unexplained * (problem.nobs - 1) / self.variance)
 
-    def basis_rows(self, partialled_rows: Floats) -> Floats:
-        """Return the matching rows of the basis, scaled to mean square 1."""
-        rows = self.outcome.U_rows(partialled_rows)
-        if len(self.d) == rows.shape[1]:
-            return rows
-        outside = partialled_rows[:, self.column] - rows @ self.treatment.Uty
-        return np.column_stack([rows, outside / self.d[-1]])
+    def rotate(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return a chunk's rows with W partialled out, and its rows of B, shape (n_rows, m)."""
+        partialled, U = self.outcome.rotate(rows)
+        if len(self.d) == U.shape[1]:
+            return partialled, U
+        d = partialled[:, self.column] / np.sqrt(self.outcome.nobs)
+        resid = (d - U @ self.treatment.Uty) / self.d[-1]
+        return partialled, np.column_stack([U, resid])
 
 
 @dataclass(frozen=True)
 class LinearEstimator:
-    """An estimate ``weights @ target.y``, from a fit whose hat matrix is known.
+    """An estimate ``a'y``, with the fit of y whose residuals give its standard error.
 
-    In the target's basis, that matrix is ``hat_root @ hat_root.T``. ``selected``
-    counts among the working columns. The default method also gives the adaptive method's
-    estimate, and the width of its interval as a multiple of this one's, if they may differ.
+    Attributes
+    ----------
+    weights : ndarray (m,)
+        The coordinates of a in the target's basis: ``a = B weights / sqrt(n)``.
+    smoother : LinearSmoother
+        The hat matrix of the fit, in that basis.
+    selected : ndarray
+        The selected controls, counted among the penalised columns.
+    diagnostics : dict
+        Further fields of `Controls` that the method reports.
     """
 
     target: Target
     selected: Ints
     weights: Floats
-    hat_root: Floats
-    dense_share: float = np.nan
-    adaptive_estimate: float = np.nan
-    adaptive_width: float = np.nan
+    smoother: LinearSmoother
+    diagnostics: dict[str, float] | None = None
+
+    @property
+    def estimate(self) -> float:
+        """The estimate ``a'y``."""
+        return float(self.weights @ self.target.y)
+
+    @property
+    def squared_norm(self) -> float:
+        """``a'a``, which times the error variance is the estimate's variance."""
+        return float(self.weights @ self.weights / self.target.outcome.nobs)
+
+    def controls(self) -> Controls:
+        """Record which controls were selected and left out, and what they explain."""
+        problem = self.target.outcome
+        return Controls(
+            selected=problem.scaling.penalized[self.selected],
+            collinear=problem.scaling.collinear,
+            thin=problem.scaling.thin,
+            penalized=len(problem.eigenvalues) > 0,
+            df_resid=round(problem.df_resid - self.smoother.df, 6),
+            residual_share=self.target.residual_share(self.selected),
+            **(self.diagnostics or {}),
+        )

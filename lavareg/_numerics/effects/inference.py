@@ -1,10 +1,11 @@
-"""Wald tests and simultaneous confidence bands for several estimates."""
+"""Confidence intervals, Wald tests and simultaneous bands, from `Estimates` alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from lavareg._records import Estimates
 from lavareg._types import Floats
 
 _DRAWS, _BATCH = 200_000, 20_000
@@ -12,6 +13,29 @@ _DRAWS, _BATCH = 200_000, 20_000
 _LEAST_EIGENVALUE = 1e-12
 # Hotelling's distribution replaces the usual one if a 5% test would reject this often.
 _LARGEST_SIZE = 0.10
+
+
+def distribution(df: int) -> Any:
+    """Return Student's t with so many degrees of freedom, or the normal for zero."""
+    return stats.t(df) if df else stats.norm
+
+
+def coefficient_table(
+    estimates: Estimates, alpha: float, joint: bool = False
+) -> Floats:
+    """Return six columns: estimate, standard error, t, p-value and the interval's two ends.
+
+    With ``joint``, the intervals cover all estimates at once.
+    """
+    params, bse, dist = estimates.params, estimates.bse, distribution(estimates.df)
+    with np.errstate(divide="ignore"):
+        t = np.divide(params, bse, out=np.zeros_like(bse), where=params != 0)
+    half_width = dist.isf(alpha / 2) * bse
+    if joint:
+        cov = estimates.require_cov()
+        half_width = joint_critical_value(cov, estimates.df, alpha) * bse
+    ends = params - half_width, params + half_width
+    return np.column_stack([params, bse, t, 2 * dist.sf(np.abs(t)), *ends])
 
 
 class Wald(NamedTuple):
@@ -49,32 +73,22 @@ class Wald(NamedTuple):
         return bool(size > _LARGEST_SIZE)
 
 
-def wald(
-    params: Floats, cov: Floats, matrix: Floats, values: Floats, overlap: Floats
-) -> Wald:
-    """Compute ``(R b - q)' (R V R')^-1 (R b - q)``, with each ``b`` in standard errors.
+def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
+    """Compute the Wald statistic ``(R b - q)' (R V R')^-1 (R b - q)``, free of b's units.
 
-    The degrees of freedom match the total variance of ``R V R'`` to a Wishart's (Tipton
-    and Pustejovsky 2015), with each cluster's share of the weights for its share of the
-    variance: ``nu = q (q + 1) / (h' M h + h' diag(M)) - 1``. Here ``h`` is the diagonal
-    of the projection on the rows of ``R``. If G clusters have equal shares, ``nu = G - 1``.
+    ``matrix`` (m, k) is R and ``values`` (m,) is q. Restrictions that others imply are ignored.
 
-    Parameters
-    ----------
-    params, cov : ndarray (k,) and (k, k)
-        ``b`` and ``V``.
-    matrix, values : ndarray (m, k) and (m,)
-        ``R`` and ``q``. Restrictions that others imply are ignored.
-    overlap : ndarray (k, k)
-        ``M``: for each pair of estimates, the sum over clusters of the product of their
-        shares of the squared weights.
+    The degrees of freedom match the total variance of ``R V R'`` to a Wishart's (Tipton and
+    Pustejovsky 2015), with each cluster's share of the weights for its share of the
+    variance: ``nu = q (q + 1) / (h' M h + h' diag(M)) - 1``. Here M is `Estimates.overlap`,
+    and h the diagonal of the projection on the rows of R. If G clusters have equal shares,
+    ``nu = G - 1``.
     """
-    errors = np.sqrt(np.maximum(cov.diagonal(), 0))
-    errors = np.where(errors > 0, errors, 1.0)
+    params, cov, overlap = estimates.params, estimates.require_cov(), estimates.overlap
+    errors = np.where(estimates.bse > 0, estimates.bse, 1.0)
     norms = np.linalg.norm(matrix * errors, axis=1)
-    left, singular, basis = np.linalg.svd(
-        matrix * errors / norms[:, None], full_matrices=False
-    )
+    scaled = matrix * errors / norms[:, None]
+    left, singular, basis = np.linalg.svd(scaled, full_matrices=False)
     q = int(np.count_nonzero(singular > 1e-14 * singular[0]))
     left, singular, basis, values = left[:, :q], singular[:q], basis[:q], values / norms
     if np.abs(values - left @ (values @ left)).max() > 1e-8 * np.abs(values).max():
@@ -95,25 +109,21 @@ def wald(
 
 
 def joint_critical_value(cov: Floats, df: int, alpha: float) -> float:
-    """Simulate the quantile of the largest absolute t; ``df`` is zero for the normal."""
-    law, spread = stats.t(df) if df else stats.norm, np.sqrt(cov.diagonal())
-    live = np.flatnonzero(spread > 0)
+    """Simulate the ``1 - alpha`` quantile of the largest absolute t, for a sup-t band."""
+    dist, std = distribution(df), np.sqrt(cov.diagonal())
+    live = np.flatnonzero(std > 0)
     if len(live) < 2:
-        return float(law.isf(alpha / 2))
+        return float(dist.isf(alpha / 2))
     values, vectors = np.linalg.eigh(
-        cov[np.ix_(live, live)] / np.outer(spread[live], spread[live])
+        cov[np.ix_(live, live)] / np.outer(std[live], std[live])
     )
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    sqrt_corr = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     rng = np.random.default_rng(0)
-    largest = np.concatenate(
-        [
-            np.abs(rng.standard_normal((_BATCH, len(live))) @ root).max(axis=1)
-            for _ in range(_DRAWS // _BATCH)
-        ]
-    )
+    draws = (rng.standard_normal((_BATCH, len(live))) for _ in range(_DRAWS // _BATCH))
+    largest = np.concatenate([np.abs(each @ sqrt_corr).max(axis=1) for each in draws])
     if df:
         largest /= np.sqrt(rng.chisquare(df, _DRAWS) / df)
-    pointwise, bonferroni = law.isf([alpha / 2, alpha / 2 / len(live)])
+    pointwise, bonferroni = dist.isf([alpha / 2, alpha / 2 / len(live)])
     if alpha * _DRAWS < 20:  # Too far in the tail to simulate.
         return float(bonferroni)
     return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, bonferroni))

@@ -1,4 +1,9 @@
-"""Forward stepwise selection by GLS t statistics, with the dense part as a random effect."""
+"""Two checks for confounders that the usual steps would miss. Both are ours.
+
+`forward_stepwise` adds controls by their GLS t statistics, with the dense part as a random
+effect. `screen_thin_columns` tests whether the columns of near-zero variance, which a fit for
+prediction leaves out, predict the outcome or the target.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,73 +12,75 @@ import numpy as np
 from scipy import stats
 
 from lavareg._numerics.columns import ColumnRoles
-from lavareg._numerics.linalg import column_basis
+from lavareg._numerics.lava import k_transform
+from lavareg._numerics.linalg import column_basis, row_squares
 from lavareg._numerics.reduction import ReducedProblem, reduce_many
 from lavareg._numerics.rows.source import SampleStats
 from lavareg._numerics.threads import one_thread
-from lavareg._numerics.tuning import noise
+from lavareg._numerics.tuning.noise import reml_given
 from lavareg._types import Floats, Ints, Mask
 
+# Stepwise selection adds a control whose t statistic exceeds this.
 _LEAST_T = 3.3
+# The chance of keeping any thin column when none predicts a response.
+_SIZE = 0.01
+# A residual with under this share of the squared norm is rounding error.
+_NEGLIGIBLE = 1e-16
 
 
 def forward_stepwise(problems: Sequence[ReducedProblem], selected: Ints) -> Ints:
-    """Add, one at a time, the control with the largest t statistic in any regression."""
-    first = problems[0]
-    problems = [each for each in problems if not each.is_exact]
+    """Add to a selection, one at a time, the control with the largest t in any regression."""
+    first, problems = problems[0], [each for each in problems if not each.is_exact]
     if not problems or not len(first.eigenvalues):
         return selected
-    for _ in range(
-        min(first.nobs // 10, first.nobs - first.unpenalized_rank - len(selected) - 5)
-    ):
-        sizes = np.max([_t_statistics(each, selected) for each in problems], axis=0)
+    for _ in range(min(first.nobs // 10, first.df_resid - len(selected) - 5)):
+        t = np.max([_t_to_enter(each, selected) for each in problems], axis=0)
         # Rounding must not choose among identical columns.
-        best = int(np.argmax(sizes >= sizes.max() * (1 - 1e-7)))
-        if sizes[best] <= _LEAST_T:
+        best = int(np.argmax(t >= t.max() * (1 - 1e-7)))
+        if t[best] <= _LEAST_T:
             break
         selected = np.union1d(selected, [best])
     return selected
 
 
 @one_thread()
-def _t_statistics(problem: ReducedProblem, selected: Ints) -> Floats:
-    """Return the size of each control's GLS t statistic, were it added."""
-    found = noise.reml_given(problem, selected)
-    root = np.sqrt(problem.k_eigenvalues(found.lambda2))
-    basis = column_basis(problem.Rt[selected].T * root[:, None])
-    left = root * problem.Uty - basis @ ((root * problem.Uty) @ basis)
-    whole = np.einsum("ij,ij,j->i", problem.Rt, problem.Rt, root**2)
-    own = whole - np.square(problem.Rt @ (basis * root[:, None])).sum(axis=1)
-    variance = (left @ left + problem.mse_orthogonal) / (
-        problem.nobs - problem.unpenalized_rank - basis.shape[1]
+def _t_to_enter(problem: ReducedProblem, selected: Ints) -> Floats:
+    """Return each control's absolute GLS t statistic (p,), were it added to the selected ones.
+
+    The error covariance is ``K^-1``, at the REML ``lambda2``.
+    """
+    data = k_transform(problem, reml_given(problem, selected).lambda2)
+    Rt, sqrt_k, basis = (
+        problem.Rt,
+        data.row_scale,
+        column_basis(data.columns(selected).T),
     )
-    variance = max(variance, 1e-20 * problem.mean_square)
-    own = np.where(own > 1e-9 * whole, own, np.inf)
-    return np.abs(problem.Rt @ (root * left)) / np.sqrt(own * variance)
-
-
-# The chance of keeping any thin column when none predicts a response.
-_SIZE = 0.01
-# A vector of which this share of the squared norm is left is rounding error.
-_NEGLIGIBLE = 1e-16
+    resid = data.y - basis @ (data.y @ basis)
+    squares = np.einsum("ij,ij,j->i", Rt, Rt, sqrt_k**2)
+    partial = squares - row_squares(Rt @ (basis * sqrt_k[:, None]))
+    partial = np.where(partial > 1e-9 * squares, partial, np.inf)
+    mse = resid @ resid + problem.mse_orthogonal
+    variance = max(
+        mse / (problem.df_resid - basis.shape[1]), 1e-20 * problem.mean_square
+    )
+    return np.abs(Rt @ (sqrt_k * resid)) / np.sqrt(partial * variance)
 
 
 class Screened(NamedTuple):
-    """A layout that keeps the predictive thin columns, and `reduce_many` under it."""
+    """Column roles that keep the predictive thin columns, and `reduce_many` under them."""
 
     roles: ColumnRoles
     problems: list[ReducedProblem]
-    outside: Floats
+    resids: Floats
 
 
 def screen_thin_columns(
     whole: SampleStats, roles: ColumnRoles, responses: Sequence[int]
 ) -> Screened:
-    """Reduce for some responses, keeping the thin columns that predict any of them."""
+    """Reduce for some responses, keeping the near-zero-variance columns that predict any."""
     thin, count = roles.left_out_as_thin(whole.thin), len(responses)
-    problems, outside = reduce_many(
-        whole.stats, roles, whole.thin, [*responses, *thin.tolist()]
-    )
+    wanted = [*responses, *thin.tolist()]
+    problems, outside = reduce_many(whole.stats, roles, whole.thin, wanted)
     predictive = np.zeros(len(thin), bool)
     for at in range(count if len(thin) else 0):
         tested = [at, *range(count, len(problems))]
@@ -103,16 +110,14 @@ def _residualized(
         The dimension of the space that they lie in.
     """
     response = problems[0]
-    df, rank = response.nobs - response.unpenalized_rank, len(response.eigenvalues)
+    df, rank = response.df_resid, len(response.eigenvalues)
     if df >= 2 * rank or response.mean_square == 0:
         vectors, df = outside, df - rank
     else:
         selected = forward_stepwise([response], np.zeros(0, int))
-        sqrt_k = np.sqrt(
-            response.k_eigenvalues(noise.reml_given(response, selected).lambda2)
-        )
-        basis = column_basis((response.Rt[selected] * sqrt_k).T)
-        inside = np.array([each.Uty for each in problems]) * sqrt_k
+        data = k_transform(response, reml_given(response, selected).lambda2)
+        basis = column_basis(data.columns(selected).T)
+        inside = np.array([each.Uty for each in problems]) * data.row_scale
         vectors = np.hstack([inside - inside @ basis @ basis.T, outside])
         df -= basis.shape[1]
     floors = [_NEGLIGIBLE * each.mean_square + each.rounding for each in problems]
@@ -121,7 +126,7 @@ def _residualized(
 
 def _normalized(vectors: Floats, floors: Floats | float) -> Floats:
     """Scale rows to unit length, or to zero if their squared norm is under a floor."""
-    squares = np.einsum("ij,ij->i", vectors, vectors)
+    squares = row_squares(vectors)
     return vectors / np.sqrt(np.where(squares > floors, squares, np.inf))[:, None]
 
 

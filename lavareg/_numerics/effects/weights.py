@@ -1,14 +1,24 @@
-"""What an effect method is."""
+"""The effect methods: each chooses the weights a of an estimate ``a'y``, with ``a'd = 1``.
+
+``"double-selection"`` is that of Belloni, Chernozhukov and Hansen (2014), with hdm's penalty:
+least squares of y on d and the controls that a lasso selects for either.
+
+``"lava"`` and ``"adaptive"`` are ours, and rest on simulation. They select by lava, and
+then run GLS with the error covariance ``K^-1``, which stands for the many small
+coefficients in y. Ridge fits of d enter as further regressors: *dense control functions*,
+which stand for those in d.
+"""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from lavareg._numerics.effects.covariance import AsInHdm, Covariance, Jackknife
+from lavareg._numerics.active_set import LassoData
 from lavareg._numerics.effects.estimand import (
     LinearEstimator,
     NotIdentifiedError,
@@ -17,337 +27,265 @@ from lavareg._numerics.effects.estimand import (
 )
 from lavareg._numerics.effects.screening import forward_stepwise
 from lavareg._numerics.lasso import Lasso, SolverOptions
-from lavareg._numerics.lava import ProfiledLava
-from lavareg._numerics.linalg import column_basis
+from lavareg._numerics.lava import k_eigenvalues, k_transform
+from lavareg._numerics.linalg import column_basis, project_out, row_squares
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import RowChunk, Source
+from lavareg._numerics.smoother import LinearSmoother
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.score import ScoreSimulator
-from lavareg._numerics.tuning.search import Settings, finite_lambda2_grid
+from lavareg._numerics.tuning.search import Settings, lambda2_grid
 from lavareg._types import Floats, Ints
 
-
-class EffectMethod(Protocol):
-    """How a target's weights are found. ``assumes`` is its note in the summary.
-
-    ``is_random`` says that it draws random numbers.
-    """
-
-    covariance: Covariance
-    is_random: bool
-    assumes: str
-
-    def weigh(
-        self, source: Source, target: Target, settings: Settings
-    ) -> LinearEstimator:
-        """Select controls, and fit."""
-
-
+# The default's control functions, as multiples of the median eigenvalue. Larger penalties
+# narrow the intervals when p > n, but (0.3, 3) covered only 91% with confounding along
+# common factors.
+_DEFAULT_PENALTIES = (0.2, 1.0)
+# Above either dense share, the adaptive method uses three control functions in place of one.
+_MOST_SHARE, _MOST_TOTAL_SHARE = 0.2, 0.25
+# The range of the least of their penalties, in median eigenvalues, and all three as multiples.
+_LEAST_PENALTY, _PENALTY_STEPS = (0.1, 0.5), (1, 5, 25)
+# A selected control with a larger t statistic is clearly not part of the dense signal.
 _CLEAR_T = 4.0
+# hdm's most rounds of penalty loadings, and the columns behind its first residuals.
+_LOADING_ROUNDS, _STARTING_COLUMNS = 15, 5
 
 
-def select(target: Target, settings: Settings, *others: ReducedProblem) -> Ints:
-    """Join the supports of the ``"reml"`` fits of the outcome, the target and any others."""
-    if not len(target.outcome.eigenvalues):
-        return np.zeros(0, int)
-    simulator = ScoreSimulator(
-        target.outcome, settings.alpha, settings.draws, settings.seed
+def select_by_lava(target: Target, settings: Settings, *others: ReducedProblem) -> Ints:
+    """Return the joined supports of the ``"reml"`` fits of y, d and any other outcomes."""
+    supports = [np.zeros(0, int)]
+    if len(target.outcome.eigenvalues):
+        simulator = ScoreSimulator(target.outcome, settings)
+        varying = (
+            p for p in (target.outcome, target.treatment, *others) if p.mean_square
+        )
+        supports += [noise.reml(p, simulator, settings)[1] for p in varying]
+    return np.unique(np.concatenate(supports))
+
+
+def gls_with_control_functions(
+    target: Target, selected: Ints, lambda2s: list[float]
+) -> LinearEstimator:
+    """Estimate by GLS of y on d, the selected controls, and a ridge fit of d for each penalty.
+
+    The error covariance is ``K^-1``, at the ``lambda2`` that maximises the restricted
+    likelihood. With v the residual of ``K^(1/2) d`` on the transformed regressors,
+    ``a = K^(1/2) v / v'v``.
+    """
+    controls = _with_control_functions(target, target.given(selected)[0], lambda2s)
+    k = _reml_k(target, controls)
+    sqrt_k = np.sqrt(k)
+    basis = column_basis(controls * sqrt_k[:, None])
+    v = project_out(basis, sqrt_k * target.d)
+    A = np.column_stack([basis, v / np.linalg.norm(v)]) * sqrt_k[:, None]
+    return LinearEstimator(
+        target, selected, sqrt_k * v / (v @ v), LinearSmoother(1 - k, A)
     )
-    problems = target.outcome, target.treatment, *others
-    return np.unique(
-        np.concatenate([reml_support(p, simulator, settings) for p in problems])
-    )
 
 
-def reml_support(
-    problem: ReducedProblem, simulator: ScoreSimulator, settings: Settings
-) -> Ints:
-    """Return the support of the ``"reml"`` fit."""
-    if problem.mean_square == 0:
-        return np.zeros(0, int)
-    found = noise.reml(problem, simulator, settings.c, settings.solver)
-    lambda1 = settings.c * max(found.sigma, 1e-6 * np.sqrt(problem.mean_square))
-    profile = ProfiledLava(problem, found.lambda2, settings.solver)
-    return profile.solve(lambda1 * simulator.marginal(found.lambda2)).support
+def _with_control_functions(
+    target: Target, selected: Floats, lambda2s: list[float]
+) -> Floats:
+    """Extend an orthonormal basis (m, j) of the selected controls by ridge fits of the target.
+
+    Each is the dense part of the joint refit of d, at one ``lambda2``. A fit is skipped if it
+    adds nothing, is collinear with d, or would leave under three degrees of freedom.
+    """
+    basis = selected
+    for lambda2 in lambda2s:
+        k = k_eigenvalues(target.eigenvalues, lambda2)
+        transformed = column_basis(selected * np.sqrt(k)[:, None])
+        resid = project_out(transformed, np.sqrt(k) * target.d) / np.sqrt(k)
+        added = project_out(basis, (1 - k) * resid)
+        size, of_d = np.linalg.norm(added), np.linalg.norm(project_out(basis, target.d))
+        if size > 1e-8 * of_d and target.outcome.df_resid - basis.shape[1] >= 4:
+            wider = np.column_stack([basis, added / size])
+            if np.linalg.norm(project_out(wider, target.d)) > 1e-6 * of_d:
+                basis = wider
+    return basis
 
 
-def clearly_large(target: Target, selected: Ints) -> Ints:
-    """Keep the selected controls that stand out in the target's own equation."""
-    problem = target.treatment
-    if not len(selected):
-        return selected
-    root = np.sqrt(problem.k_eigenvalues(np.median(problem.eigenvalues)))
-    columns = problem.Rt[selected] * root
-    columns /= np.linalg.norm(columns, axis=1)[:, None]
-    inverse = np.linalg.pinv(columns @ columns.T, 1e-12, hermitian=True)
-    values = inverse @ (columns @ (root * problem.Uty))
-    left = root * problem.Uty - values @ columns
-    variance = (left @ left + problem.mse_orthogonal) / max(
-        1, problem.nobs - problem.unpenalized_rank - len(selected)
-    )
-    return selected[values**2 > _CLEAR_T**2 * variance * inverse.diagonal()]
+def _reml_k(target: Target, controls: Floats) -> Floats:
+    """Return K's eigenvalues (m,) at y's REML ``lambda2``, given d and ``controls``."""
+    if not target.outcome.needs_tuning:
+        return np.ones_like(target.d)
+    grid = lambda2_grid(target.outcome.eigenvalues, noise.REML_A_DECADE)
+    fixed = np.column_stack([controls, target.d])
+    deviance = noise.restricted_likelihood(target.outcome_in_basis(), fixed, grid)[0]
+    best = np.argmax(deviance <= deviance.min() + 1e-6)
+    return k_eigenvalues(target.eigenvalues, grid[best])
 
 
 class DensePart(NamedTuple):
-    """The ``lambda2`` of the target's equation, and the variance that it implies.
+    """The REML ``lambda2`` of the target's regression, and the dense part's share of variance.
 
-    ``share`` is the dense part's at the median eigenvalue, and ``total_share`` over
-    all of them, which common factors raise.
+    ``share`` is at the median eigenvalue, and ``total_share`` over all, which common
+    factors raise.
     """
 
     lambda2: float
     share: float
     total_share: float
 
-
-def dense_part(target: Target, selected: Ints) -> DensePart:
-    """Estimate by REML, given the selected controls."""
-    problem = target.treatment
-    if not len(problem.eigenvalues):
-        return DensePart(np.inf, 0.0, 0.0)
-    lambda2, typical = (
-        noise.reml_given(problem, selected).lambda2,
-        noise.typical_variance(problem),
-    )
-    basis = column_basis(problem.Rt[selected].T)
-    total = (
-        problem.eigenvalues
-        @ np.maximum(1 - np.square(basis).sum(axis=1), 0)
-        / problem.nobs
-    )
-    return DensePart(lambda2, typical / (typical + lambda2), total / (total + lambda2))
+    @classmethod
+    def of(cls, target: Target, selected: Ints) -> "DensePart":
+        """Estimate by REML, with fixed coefficients on the selected controls."""
+        problem = target.treatment
+        if not len(problem.eigenvalues):
+            return cls(np.inf, 0.0, 0.0)
+        lambda2 = noise.reml_given(problem, selected).lambda2
+        unselected = np.maximum(
+            1 - row_squares(column_basis(problem.Rt[selected].T)), 0
+        )
+        total = problem.eigenvalues @ unselected / problem.nobs
+        typical = noise.typical_eigenvalue(problem)
+        return cls(lambda2, typical / (typical + lambda2), total / (total + lambda2))
 
 
-# Multiples of the median eigenvalue. Larger ones narrow the intervals when p > n, but
-# (0.3, 3) covered only 91% where the confounding lay along correlated columns.
-_GUARD_PENALTIES = (0.2, 1.0)
+def _clearly_large(problem: ReducedProblem, selected: Ints) -> Ints:
+    """Return the selected columns whose GLS t statistic exceeds 4, at the median eigenvalue."""
+    if not len(selected):
+        return selected
+    data = k_transform(problem, np.median(problem.eigenvalues))
+    Xt = data.columns(selected)
+    Xt /= np.linalg.norm(Xt, axis=1)[:, None]
+    inverse = np.linalg.pinv(Xt @ Xt.T, 1e-12, hermitian=True)
+    coef = inverse @ (Xt @ data.y)
+    mse = np.square(data.y - coef @ Xt).sum() + problem.mse_orthogonal
+    variances = mse / max(1, problem.df_resid - len(selected)) * inverse.diagonal()
+    return selected[coef**2 > _CLEAR_T**2 * variances]
 
 
-def two_guards(problem: ReducedProblem) -> list[float]:
-    """Return the penalties of the guards that serve whatever the target's dense part."""
-    return [
-        m * np.median(problem.eigenvalues)
-        for m in _GUARD_PENALTIES
-        if len(problem.eigenvalues)
-    ]
+def adapt_to_dense_part(target: Target, selected: Ints) -> LinearEstimator:
+    """Extend a selection stepwise, and run GLS with as many control functions as d needs.
 
-
-def gls(target: Target, selected: Ints, guards: list[float]) -> LinearEstimator:
-    """Regress on the target, the selected controls, and a guard for each penalty."""
-    controls = _with_guards(target, target.selected_basis(selected), guards)
-    shrinkage = _likeliest_shrinkage(target, controls)
-    root = np.sqrt(shrinkage)
-    fixed = column_basis(controls * root[:, None])
-    left = _residual(fixed, root * target.d)
-    fixed = np.column_stack([fixed, left / np.linalg.norm(left)]) * root[:, None]
-    values, vectors = np.linalg.eigh(np.diag(1 - shrinkage) + fixed @ fixed.T)
-    hat_root = vectors[:, values > 1e-14] * np.sqrt(values[values > 1e-14])
-    return LinearEstimator(target, selected, root * left / (left @ left), hat_root)
-
-
-def _residual(basis: Floats, vector: Floats) -> Floats:
-    for _ in range(2):
-        vector = vector - basis @ (basis.T @ vector)
-    return vector
-
-
-def _with_guards(target: Target, basis: Floats, guards: list[float]) -> Floats:
-    """Add the target's fitted dense part at some penalties, while they leave room."""
-    problem, selected = target.outcome, basis
-    for lambda2 in guards:
-        root = np.sqrt(lambda2 / (target.spectrum + lambda2))
-        gap = _residual(column_basis(selected * root[:, None]), root * target.d) / root
-        guard = _residual(basis, (1 - root**2) * gap)
-        size, free = np.linalg.norm(guard), np.linalg.norm(_residual(basis, target.d))
-        if (
-            size <= 1e-8 * free
-            or problem.nobs - problem.unpenalized_rank - basis.shape[1] < 4
-        ):
-            continue
-        wider = np.column_stack([basis, guard / size])
-        if np.linalg.norm(_residual(wider, target.d)) > 1e-6 * free:
-            basis = wider
-    return basis
-
-
-def _likeliest_shrinkage(target: Target, controls: Floats) -> Floats:
-    """Return ``k`` at the ``lambda2`` that maximises the restricted likelihood."""
-    problem = target.outcome
-    if not len(problem.eigenvalues) or problem.mean_square == 0:
-        return np.ones_like(target.d)
-    widened = replace(
-        problem, eigenvalues=target.spectrum, Uty=target.y, mse_orthogonal=target.rest
-    )
-    grid = np.append(np.inf, finite_lambda2_grid(problem.eigenvalues, 8))
-    fixed = np.column_stack([controls, target.d])
-    deviance = noise.restricted_likelihood(widened, fixed, grid)[0]
-    return widened.k_eigenvalues(grid[np.argmax(deviance <= deviance.min() + 1e-6)])
-
-
-_MOST_SHARE = 0.2
-_MOST_TOTAL_SHARE = 0.25
-# The lowest of three guards, in median eigenvalues, and all three as multiples of it.
-_LOWEST_GUARD = 0.1, 0.5
-_GUARD_STEPS = 1, 5, 25
-
-
-class Adaptive:
-    """Pays for several guards only where the data ask for them."""
-
-    covariance: Covariance = Jackknife()
-    is_random = True
-    assumes = (
-        "The adaptive method allows for a few large confounders and many small ones. "
-        "Simulation supports its intervals; no theorem does."
-    )
-
-    def weigh(
-        self, source: Source, target: Target, settings: Settings
-    ) -> LinearEstimator:
-        return adapted(target, select(target, settings))
-
-
-def adapted(target: Target, selected: Ints) -> LinearEstimator:
-    """Extend a selection, and fit with the guards that the target then needs."""
+    That is one if the target's dense part is small, and else three.
+    """
     # Correlated columns can hide a confounder from the lasso.
     selected = forward_stepwise([target.outcome, target.treatment], selected)
-    dense, guards = dense_part(target, selected), []
+    dense, lambda2s = DensePart.of(target, selected), []
     if len(target.outcome.eigenvalues):
         # A few modest controls can stand in for common factors, and so hide a dense part.
-        cautious = dense_part(target, clearly_large(target, selected))
-        guards = [dense.lambda2]
+        cautious = DensePart.of(target, _clearly_large(target.treatment, selected))
+        lambda2s = [dense.lambda2]
         if dense.share >= _MOST_SHARE or cautious.total_share >= _MOST_TOTAL_SHARE:
-            median, least = (
-                np.median(target.outcome.eigenvalues),
-                min(dense.lambda2, cautious.lambda2),
-            )
-            lowest = median * np.clip(least / median / 4, *_LOWEST_GUARD)
-            guards = [lowest * step for step in _GUARD_STEPS]
-    return replace(gls(target, selected, guards), dense_share=dense.share)
+            median = np.median(target.outcome.eigenvalues)
+            least = min(dense.lambda2, cautious.lambda2) / median / 4
+            lambda2s = [
+                median * np.clip(least, *_LEAST_PENALTY) * m for m in _PENALTY_STEPS
+            ]
+    fit = gls_with_control_functions(target, selected, lambda2s)
+    return replace(fit, diagnostics={"dense_share": dense.share})
 
 
-class Guarded:
-    """GLS on the target, the selected controls and two guards."""
+def adaptive(source: Source, target: Target, settings: Settings) -> LinearEstimator:
+    """Select controls by lava, and then `adapt_to_dense_part`."""
+    return adapt_to_dense_part(target, select_by_lava(target, settings))
 
-    covariance: Covariance = Jackknife()
-    is_random = True
-    assumes = (
-        "The lava method allows for a few large confounders and many small ones. "
-        "Simulation supports its intervals; no theorem does."
+
+def lava(source: Source, target: Target, settings: Settings) -> LinearEstimator:
+    """Select controls by lava, and run GLS with two control functions at fixed penalties.
+
+    The adaptive estimate is also computed, for a warning, where the two may differ much.
+    """
+    selected, s = select_by_lava(target, settings), target.outcome.eigenvalues
+    lambda2s = [m * np.median(s) for m in _DEFAULT_PENALTIES if len(s)]
+    fit = gls_with_control_functions(target, selected, lambda2s)
+    diagnostics = {"dense_share": DensePart.of(target, selected).share}
+    # Variances go as a'a. The adaptive method's lies between those of least squares on the
+    # selected controls and on all controls.
+    variance, resid = fit.weights @ fit.weights, target.given(selected)[1]
+    if (
+        variance * (resid @ resid) > 4
+        or variance * target.treatment.mse_orthogonal < 0.5
+    ):
+        with contextlib.suppress(NotIdentifiedError, SaturatedError):
+            other = adapt_to_dense_part(target, selected)
+            diagnostics["adaptive_estimate"] = other.estimate
+            diagnostics["adaptive_width"] = (
+                other.squared_norm / fit.squared_norm
+            ) ** 0.5
+    return replace(fit, diagnostics=diagnostics)
+
+
+def double_selection(
+    source: Source, target: Target, settings: Settings
+) -> LinearEstimator:
+    """Run least squares of y on d and the controls that `rigorous_lasso` selects for either."""
+    selected = np.union1d(
+        rigorous_lasso(source, target.outcome, -1, settings.solver),
+        rigorous_lasso(source, target.treatment, target.column, settings.solver),
     )
-
-    def weigh(
-        self, source: Source, target: Target, settings: Settings
-    ) -> LinearEstimator:
-        selected = select(target, settings)
-        fit = gls(target, selected, two_guards(target.outcome))
-        fit = replace(fit, dense_share=dense_part(target, selected).share)
-        # Variances go as the weights' squared lengths. The adaptive method's lies between
-        # those of least squares on the selected controls and on all controls.
-        variance, basis = fit.weights @ fit.weights, target.selected_basis(selected)
-        left = target.d - basis @ (target.d @ basis)
-        if (
-            variance * (left @ left) > 4
-            or variance * target.treatment.mse_orthogonal < 0.5
-        ):
-            with contextlib.suppress(NotIdentifiedError, SaturatedError):
-                other = adapted(target, selected).weights
-                return replace(
-                    fit,
-                    adaptive_estimate=float(other @ target.y),
-                    adaptive_width=float(np.sqrt(other @ other / variance)),
-                )
-        return fit
-
-
-_LOADING_ROUNDS = 15
-_STARTING_COLUMNS = 5
-
-
-class DoubleSelection:
-    """Least squares on the target and the controls that predict it or the outcome."""
-
-    covariance: Covariance = AsInHdm()
-    is_random = False
-    assumes = (
-        "Double selection assumes that few controls matter. With many small "
-        "confounders its intervals can miss badly; method='lava' allows for them."
-    )
-
-    def weigh(
-        self, source: Source, target: Target, settings: Settings
-    ) -> LinearEstimator:
-        selected = np.union1d(
-            rigorous_lasso(source, target.outcome, -1, settings.solver),
-            rigorous_lasso(source, target.treatment, target.column, settings.solver),
-        )
-        basis = target.selected_basis(selected)
-        left = target.d - basis @ (basis.T @ target.d)
-        hat_root = np.column_stack([basis, left / np.linalg.norm(left)])
-        return LinearEstimator(target, selected, left / (left @ left), hat_root)
+    basis, v = target.given(selected)
+    smoother = LinearSmoother.low_rank(np.column_stack([basis, v / np.linalg.norm(v)]))
+    return LinearEstimator(target, selected, v / (v @ v), smoother)
 
 
 def rigorous_lasso(
     source: Source, problem: ReducedProblem, response: int, options: SolverOptions
 ) -> Ints:
-    """Run the lasso with loadings from the residuals, until they settle."""
-    nobs, columns = problem.nobs, problem.Rt
-    if not len(columns) or problem.mean_square == 0:
+    """Return the support of hdm's lasso (Belloni, Chen, Chernozhukov and Hansen 2012).
+
+    Column j's penalty is ``2.2 * Phi^-1(1 - gamma / 2p) / sqrt(n)``, with
+    ``gamma = 0.1 / log n``, times its loading ``sqrt(sum_g (X_gj' e_g)**2 / n)``. The
+    residuals e are post-lasso's, and the two are iterated. ``response`` is the position of
+    the outcome in ``[exog, endog]``.
+    """
+    nobs, Rt = problem.nobs, problem.Rt
+    if not len(Rt) or problem.mean_square == 0:
         return np.zeros(0, int)
-    penalty = -2.2 * ndtri(0.1 / np.log(nobs) / (2 * len(columns))) / np.sqrt(nobs)
-    norms = np.linalg.norm(columns, axis=1)
-    correlations = np.abs(columns @ problem.Uty) / norms
+    penalty = -2.2 * ndtri(0.1 / np.log(nobs) / (2 * len(Rt))) / np.sqrt(nobs)
+    norms = np.linalg.norm(Rt, axis=1)
+    correlations = np.abs(Rt @ problem.Uty) / norms
     support = np.argsort(-correlations, kind="stable")[:_STARTING_COLUMNS]
-    values = _least_squares(problem, support)[0]
-    spread = np.sqrt(problem.mean_square)
-    least = 1e-6 * spread  # An exact fit leaves no residual to load on.
+    coef, rms = _least_squares(problem, support)[0], np.sqrt(problem.mean_square)
+    least = noise.LEAST_SIGMA * rms  # An exact fit would give loadings of zero.
     for round_ in range(_LOADING_ROUNDS):
-        function = partial(_loading_sums, problem, response, support, values)
-        loadings = np.maximum(
-            np.sqrt(source.sum_over_chunks(function, clustered=True) / nobs),
-            least * norms,
-        )
+        function = partial(_squared_scores, problem, response, support, coef)
+        loadings = np.sqrt(source.sum_over_chunks(function, True) / nobs)
+        loadings = np.maximum(loadings, least * norms) * problem.scaling.penalty_factor
+        data = LassoData(problem.Uty, np.ones_like(problem.Uty), Rt / loadings[:, None])
         with one_thread():
-            ones = np.ones_like(problem.Uty)
-            loadings *= problem.scaling.penalty_factor
-            lasso = Lasso(columns / loadings[:, None], problem.Uty, ones, options)
-            (batch,) = lasso.path([penalty / 2 if round_ == 0 else penalty])
-            support = next(batch.solutions()).support
-        if not len(support):
+            (batch,) = Lasso(data, options).path([penalty if round_ else penalty / 2])
+        if not len(support := next(batch.solutions()).support):
             break
-        previous, (values, spread) = spread, _least_squares(problem, support)
-        if abs(spread - previous) < 1e-5 * previous or spread < least:
+        previous, (coef, rms) = rms, _least_squares(problem, support)
+        if abs(rms - previous) < 1e-5 * previous or rms < least:
             break
     return support
 
 
 def _least_squares(problem: ReducedProblem, support: Ints) -> tuple[Floats, float]:
-    """Return the coefficients on some columns, and the spread of the residual."""
+    """Return least-squares coefficients on some columns, and the root mean squared residual."""
     norms = np.linalg.norm(problem.Rt[support], axis=1)
-    chosen = problem.Rt[support].T / norms
-    values = np.linalg.lstsq(chosen, problem.Uty, rcond=1e-10)[0]
-    left = problem.Uty - chosen @ values
-    return values / norms, float(np.sqrt(left @ left + problem.mse_orthogonal))
+    X = problem.Rt[support].T / norms
+    coef = np.linalg.lstsq(X, problem.Uty, rcond=1e-10)[0]
+    resid = problem.Uty - X @ coef
+    return coef / norms, float(np.sqrt(resid @ resid + problem.mse_orthogonal))
 
 
-def _loading_sums(
-    problem: ReducedProblem,
-    response: int,
-    support: Ints,
-    values: Floats,
-    chunk: RowChunk,
+def _squared_scores(
+    problem: ReducedProblem, response: int, support: Ints, coef: Floats, chunk: RowChunk
 ) -> Floats:
+    """Return ``sum_g (X_gj' e_g)**2`` over a chunk's clusters for each column j, shape (p,)."""
     rows = problem.scaling.partial_out(chunk.rows)
-    working = problem.scaling.standardized(rows)
-    scores = chunk.cluster_sums(
-        working, rows[:, response] - working[:, support] @ values
+    X = problem.scaling.standardized(rows)
+    return row_squares(
+        chunk.cluster_sums(X, rows[:, response] - X[:, support] @ coef).T
     )
-    return np.einsum("ij,ij->j", scores, scores)
 
 
-EFFECT_METHODS: dict[str, EffectMethod] = {
-    "lava": Guarded(),
-    "adaptive": Adaptive(),
-    "double-selection": DoubleSelection(),
+class EffectMethod(NamedTuple):
+    """A method's function for the weights, its default ``cov_type``, and if it is random."""
+
+    weights: Callable[[Source, Target, Settings], LinearEstimator]
+    cov_type: str
+    is_random: bool
+
+
+EFFECT_METHODS = {
+    "lava": EffectMethod(lava, "jackknife", True),
+    "adaptive": EffectMethod(adaptive, "jackknife", True),
+    "double-selection": EffectMethod(double_selection, "hdm", False),
 }

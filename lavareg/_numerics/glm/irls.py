@@ -1,4 +1,8 @@
-"""The families of outcomes. Links, variances and deviances are statsmodels'."""
+"""The families of outcomes, and the weighted least-squares problem of one IRLS step.
+
+Links, variances and deviances are statsmodels'. Far from the data the linear predictor is
+clipped, and the loss continues as a straight line, so that nothing overflows.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,6 +12,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from lavareg._numerics.rows.source import RawRows
+from lavareg._records import FamilyRecord
 from lavareg._types import Floats, Mask
 
 # How far the linear predictor may go before the loss continues as a straight line.
@@ -15,20 +20,16 @@ _ETA_MAX = 30.0
 # Where the outcome is predicted with certainty, the weight goes on falling until here. At
 # exp(-30), a row with x = 1e7 would still hold as much information as fifty others.
 _ETA_CERTAIN = 200.0
+# Rows outside a training fold keep this share of their weight, so that every level and column
+# still has a finite fit.
+_HELD_OUT_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
-class Family:
-    """A family with its canonical link.
-
-    ``label`` and ``ratio`` name the regression and its exponentiated coefficients. A
-    ``binary`` outcome has an upper bound, and a dispersion of one.
-    """
+class Family(FamilyRecord):
+    """A GLM family with its canonical link. ``outcome_mean`` centres the clipping range."""
 
     distribution: families.Family
-    label: str
-    ratio: str
-    binary: bool
 
     def link(self, mean: float) -> float:
         """Return the linear predictor that gives a mean."""
@@ -40,12 +41,12 @@ class Family:
             return self.distribution.link.inverse(linear)
 
     def clipped(self, linear: Floats, outcome_mean: float) -> Floats:
-        """Keep a linear predictor where weights neither vanish nor overflow."""
+        """Clip a linear predictor to where IRLS weights neither vanish nor overflow."""
         centre = 0.0 if self.binary else self.link(outcome_mean)
         return np.clip(linear, centre - _ETA_MAX, centre + _ETA_MAX)
 
     def excess(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
-        """Return how far beyond its limit a row is predicted rightly, or zero."""
+        """Return how far each linear predictor is past the clipping range, towards y."""
         beyond = linear - self.clipped(linear, outcome_mean)
         return np.maximum(-self.worsening(endog, beyond), 0.0)
 
@@ -65,7 +66,7 @@ class Family:
         return self.excess(endog, linear, outcome_mean) < _ETA_CERTAIN
 
     def deviances(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
-        """Return each row's deviance."""
+        """Return each row's deviance, continued linearly beyond the clipping range."""
         held = self.clipped(linear, outcome_mean)
         mean = self.mean(held)
         slope = np.maximum(2 * (mean - endog) * (linear - held), 0.0)
@@ -78,34 +79,30 @@ class Family:
         return self.distribution.loglike_obs(endog, np.where(endog > 0, endog, 1e-300))
 
     def worsening(self, endog: Floats, change: Floats) -> Floats:
-        """Return how far a change goes in a direction where a row's loss has no bound."""
+        """Return how much a change in the linear predictor, if continued, worsens the fit.
+
+        It is negative where the row's fit would improve for ever, as under separation.
+        """
         return np.where(endog == 0, change, -change if self.binary else np.abs(change))
 
 
 FAMILIES = {
-    "binomial": Family(families.Binomial(), "Binomial (logit)", "odds ratio", True),
-    "poisson": Family(families.Poisson(), "Poisson", "rate ratio", False),
+    "binomial": Family("Binomial (logit)", "odds ratio", True, families.Binomial()),
+    "poisson": Family("Poisson", "rate ratio", False, families.Poisson()),
 }
 
 
-# Rows outside a fold keep this share of their weight, so that every level and column
-# still has a finite fit.
-_HELD_OUT_WEIGHT = 1e-9
-
-
 class Iterate(NamedTuple):
-    """Coefficients in the user's units, the fixed effects, and a further constant."""
+    """An IRLS iterate: coefficients in the data's units, fixed effects and a constant."""
 
     params: Floats
     fixed_effects: list[Floats]
     constant: float = 0.0
 
     def towards(self, other: "Iterate", share: float) -> "Iterate":
-        """Go a share of the way to another point."""
-        effects = [
-            a + share * (b - a)
-            for a, b in zip(self.fixed_effects, other.fixed_effects, strict=True)
-        ]
+        """Return ``self + share * (other - self)``: a damped Newton step."""
+        pairs = zip(self.fixed_effects, other.fixed_effects, strict=True)
+        effects = [a + share * (b - a) for a, b in pairs]
         return Iterate(self.params + share * (other.params - self.params), effects)
 
     def fixed_effects_of(self, rows: RawRows) -> Floats | float:
@@ -114,10 +111,11 @@ class Iterate(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Weighted sums over rows, then the largest changes of a row since the last point.
+    """Six weighted sums over rows at an iterate, and three maxima of the last step.
 
-    ``unpenalized_move`` is the change without the penalised columns, and ``unpenalized_worsening`` its part
-    that no row could bear for ever. If that is nil, the outcome is separated.
+    ``move`` is the largest change in a row's linear predictor, and ``unpenalized_move``
+    that due to unpenalised columns. If their ``unpenalized_worsening`` is zero, they
+    separate the outcome.
     """
 
     weight: float
@@ -131,7 +129,7 @@ class Totals(NamedTuple):
     unpenalized_worsening: float
 
     def merge(self, other: "Totals") -> "Totals":
-        """Join two sets of rows."""
+        """Return the totals of two sets of rows together."""
         return Totals(*np.add(self[:6], other[:6]), *np.maximum(self[6:], other[6:]))
 
     @property
@@ -147,77 +145,69 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class IRLSApproximation:
-    """Restates rows as the working problem at a point. Its fixed effects are changes.
+    """Maps raw rows to the working response and weights at an iterate.
 
-    ``free`` flags the columns without a penalty. Of marked rows, those whose role is
-    above ``last_part`` hardly count.
+    The working response is net of the offset and of the iterate's fixed effects, so the
+    working problem's fixed effects are changes. ``unpenalized`` flags columns. In
+    cross-validation, rows whose part of the fold is above ``last_part`` get a negligible
+    weight.
     """
 
     family: Family
     outcome_mean: float
-    point: Iterate
+    iterate: Iterate
     before: Iterate | None = None
-    free: Mask | None = None
+    unpenalized: Mask | None = None
     last_part: int = 0
     with_likelihood: bool = False
 
-    def at(self, point: Iterate, before: Iterate | None = None) -> "IRLSApproximation":
-        """Expand at another point."""
-        return replace(self, point=point, before=before)
+    def at(
+        self, iterate: Iterate, before: Iterate | None = None
+    ) -> "IRLSApproximation":
+        """Return the approximation at another iterate, with the one that it came from."""
+        return replace(self, iterate=iterate, before=before)
 
     def __call__(self, rows: RawRows) -> tuple[Floats, Floats, Totals]:
-        """Return the working outcome, the working weights and the totals."""
+        """Return the working response, the working weights and the totals of some rows."""
         family, endog = self.family, rows.endog
         prior = np.ones(len(endog)) if rows.weights is None else rows.weights
         if rows.fold_parts is not None:
-            prior = prior * np.where(
-                rows.fold_parts <= self.last_part, 1.0, _HELD_OUT_WEIGHT
-            )
-        slopes, effects = (
-            rows.exog @ self.point.params,
-            self.point.fixed_effects_of(rows),
-        )
+            counts = rows.fold_parts <= self.last_part
+            prior = prior * np.where(counts, 1.0, _HELD_OUT_WEIGHT)
+        slopes = rows.exog @ self.iterate.params
+        effects = self.iterate.fixed_effects_of(rows)
         linear = slopes + effects + (0.0 if rows.offset is None else rows.offset)
         mean, variance, residual = family.working(endog, linear, self.outcome_mean)
         deviances = family.deviances(endog, linear, self.outcome_mean)
         saturated = (
             family.saturated_loglike(endog) if self.with_likelihood else 0 * endog
         )
-        totals = Totals._make(
-            [
-                prior.sum(),
-                *(
-                    float(prior @ each)
-                    for each in (endog, mean, variance, deviances, saturated)
-                ),
-                *self._changes(rows, effects, linear),
-            ]
-        )
+        sums = [float(prior @ v) for v in (endog, mean, variance, deviances, saturated)]
+        totals = Totals._make([prior.sum(), *sums, *self._moves(rows, effects, linear)])
         return slopes + residual, prior * variance, totals
 
-    def _changes(
+    def _moves(
         self, rows: RawRows, effects: Floats | float, linear: Floats
     ) -> tuple[float, float, float]:
-        if self.before is None or self.free is None:
+        """Return the three maxima of `Totals`, for the step from ``before`` to ``iterate``."""
+        if self.before is None or self.unpenalized is None:
             return np.inf, 0.0, 0.0
-        step, shift = (
-            self.point.params - self.before.params,
-            effects - self.before.fixed_effects_of(rows),
+        step, at = (
+            self.iterate.params - self.before.params,
+            np.flatnonzero(self.unpenalized),
         )
-        free = np.flatnonzero(self.free)
-        whole = rows.exog @ step + shift
-        unpenalized = (
-            whole if len(free) == len(step) else rows.exog[:, free] @ step[free] + shift
-        )
-        loss = self.family.worsening(rows.endog, unpenalized)
-        move = np.abs(whole)
+        shift = effects - self.before.fixed_effects_of(rows)
+        change = unpenalized = rows.exog @ step + shift
+        if len(at) < len(step):
+            unpenalized = rows.exog[:, at] @ step[at] + shift
+        worsening, move = self.family.worsening(rows.endog, unpenalized), np.abs(change)
         # A row that was and is predicted with certainty has not moved the fit.
         matters = partial(
             self.family.informative, rows.endog, outcome_mean=self.outcome_mean
         )
         if not (now := matters(linear)).all():
-            move = move * (now | matters(linear - whole))
-        return move.max(), np.abs(unpenalized).max(), loss.max()
+            move = move * (now | matters(linear - change))
+        return move.max(), np.abs(unpenalized).max(), worsening.max()
 
 
 class Largest(NamedTuple):
@@ -226,23 +216,22 @@ class Largest(NamedTuple):
     value: float
 
     def merge(self, other: "Largest") -> "Largest":
-        """Join two sets of rows."""
+        """Return the larger of two maxima."""
         return max(self, other)
 
 
 def relative_worsening(
     family: Family, direction: Iterate, rows: RawRows
 ) -> tuple[Floats, Floats, Largest]:
-    """Find how much a direction worsens any row, relative to that row's own terms.
+    """Test a direction for separation: find the most that it worsens any row's fit.
 
-    For a direction that separates the outcome this is nil, however far out some rows lie.
+    Each change is relative to the row's ``sum(|x_j * direction_j|)``, so outliers do not
+    matter. The result has the form of a `WorkingResponse`, of which only the last item is
+    used.
     """
-    change = rows.exog @ direction.params + direction.fixed_effects_of(rows)
-    absolute = Iterate(
-        direction.params, [np.abs(each) for each in direction.fixed_effects]
-    )
-    terms = np.abs(rows.exog) @ np.abs(direction.params) + absolute.fixed_effects_of(
-        rows
-    )
+    params, effects, _ = direction
+    change = rows.exog @ params + direction.fixed_effects_of(rows)
+    absolute = Iterate(np.abs(params), [np.abs(each) for each in effects])
+    terms = np.abs(rows.exog) @ absolute.params + absolute.fixed_effects_of(rows)
     relative = family.worsening(rows.endog, change) / np.where(terms > 0, terms, 1.0)
     return rows.endog, np.ones(len(change)), Largest(float(relative.max()))

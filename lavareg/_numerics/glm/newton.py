@@ -1,4 +1,8 @@
-"""Newton's method at given penalties. Each step is a linear lava fit."""
+"""Proximal Newton's method at given penalties, in which each step is a linear lava fit.
+
+A long step is halved until it lowers the penalised deviance. If a step in the unpenalised
+columns worsens the fit of no row, they separate the outcome, and no finite optimum exists.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -13,8 +17,8 @@ from lavareg._numerics.glm.irls import (
     Totals,
     relative_worsening,
 )
-from lavareg._numerics.lasso import SolverOptions
-from lavareg._numerics.lava import Fit, ProfiledLava
+from lavareg._numerics.lasso import Solution, SolverOptions
+from lavareg._numerics.lava import ProfiledLava
 from lavareg._numerics.reduction import ReducedProblem, reduce
 from lavareg._numerics.rows.source import Source
 from lavareg._progress import Tracker, untracked
@@ -23,29 +27,31 @@ from lavareg._types import Floats, Mask
 _MOST_STEPS = 200
 # Within this change of the linear predictor, a Newton step always lowers either loss.
 _SAFE_MOVE = 1.0
+# A step that fails is shortened at once to at most this change.
 _RETREAT_TO = 3.0
 
 
 class Penalties(NamedTuple):
-    """Both penalties, on the scale of the deviance."""
+    """Both penalties, on the scale of the mean deviance."""
 
     lambda1: float
     lambda2: float
 
-    def dense(self, working: Floats) -> Floats:
-        """Return the dense part of coefficients that are split at least cost."""
-        if np.isinf(self.lambda2) or self.lambda1 == 0:
-            return np.zeros_like(working)
-        reach = self.lambda1 / (2 * self.lambda2) if self.lambda2 else np.inf
-        return np.clip(working, -reach, reach)
+    def dense(self, coef: Floats) -> Floats:
+        """Return the dense part of coefficients: those clipped at ``lambda1 / 2 lambda2``.
 
-    def of(self, working: Floats) -> float:
-        """Return the penalty on coefficients."""
-        dense = self.dense(working)
-        sizes = np.abs(working - dense).sum(), dense @ dense
-        return sum(
-            penalty * size for penalty, size in zip(self, sizes, strict=True) if size
-        )
+        That split into a dense and a sparse part has the least penalty (the paper's Section 2).
+        """
+        if np.isinf(self.lambda2) or self.lambda1 == 0:
+            return np.zeros_like(coef)
+        threshold = self.lambda1 / (2 * self.lambda2) if self.lambda2 else np.inf
+        return np.clip(coef, -threshold, threshold)
+
+    def of(self, coef: Floats) -> float:
+        """Return ``lambda1 * |sparse|_1 + lambda2 * |dense|**2``, on the standardised scale."""
+        dense = self.dense(coef)
+        norms = zip(self, (np.abs(coef - dense).sum(), dense @ dense), strict=True)
+        return sum(penalty * norm for penalty, norm in norms if norm)
 
 
 class SeparatedError(ValueError):
@@ -55,144 +61,157 @@ class SeparatedError(ValueError):
         self.direction = direction
 
 
-def frozen(roles: ColumnRoles, scaling: Scaling) -> ColumnRoles:
-    """Fix the columns in use and their scales, so that all steps share one objective."""
-    factors = np.ones(len(scaling.center) - 1)
-    factors[scaling.penalized] = scaling.scale
-    return replace(
-        roles,
-        penalized=scaling.penalized,
-        unpenalized=scaling.unpenalized,
-        standardize=False,
-        penalty_factor=factors,
+def with_fixed_scales(roles: ColumnRoles, scaling: Scaling) -> ColumnRoles:
+    """Return roles that keep one standardisation, so all IRLS steps share one objective."""
+    penalty_factor = np.ones(scaling.width)
+    penalty_factor[scaling.penalized] = scaling.scale
+    in_use = replace(
+        roles, penalized=scaling.penalized, unpenalized=scaling.unpenalized
     )
+    return replace(in_use, standardize=False, penalty_factor=penalty_factor)
 
 
 class Newton:
-    """A point with its working problem. ``sizes`` has the range of each column."""
+    """The state of Newton's method: an iterate, its `working` rows, and their `totals`.
+
+    ``ranges`` has each column's maximum less its minimum, by which steps are measured.
+    """
 
     def __init__(
         self,
         source: Source,
         roles: ColumnRoles,
-        expansion: IRLSApproximation,
-        sizes: Floats,
+        irls: IRLSApproximation,
+        ranges: Floats,
         options: SolverOptions,
     ) -> None:
-        self._source, self.roles, self._sizes, self.options = (
-            source,
-            roles,
-            sizes,
-            options,
-        )
-        self._expansion, self.family = expansion, expansion.family
-        self.outcome_mean = expansion.outcome_mean
+        self._source, self.roles, self._ranges = source, roles, ranges
+        self._irls, self.options = irls, options
+        self.family, self.outcome_mean = irls.family, irls.outcome_mean
+        self.steps, self.fixed_effects_separate = 0, False
         self._problem: ReducedProblem | None = None
-        self.working, self.totals = self._visit(expansion.point, None)
-        self.steps = 0
-        self.fixed_effects_separate = False
-
-    def restarted(
-        self, source: Source, roles: ColumnRoles, point: Iterate, last_part: int = 0
-    ) -> "Newton":
-        """Start anew, on marked rows."""
-        expansion = replace(self._expansion.at(point), last_part=last_part)
-        return Newton(source, roles, expansion, self._sizes, self.options)
-
-    def fit_fixed_effects(
-        self, source: Source, point: Iterate, last_part: int, move: float
-    ) -> Totals:
-        """Fit only the fixed effects, if any, on marked rows."""
-        if not point.fixed_effects:
-            return source.sum_over_raw_rows(
-                replace(self._expansion.at(point), last_part=last_part)
-            )
-        other = self.restarted(source, self.roles, point, last_part)
-        for _ in range(_MOST_STEPS):
-            whole = other.step(Penalties(0.0, 0.0), other.iterate_of(point.params))
-            if whole and (other.totals.move <= move or other.fixed_effects_separate):
-                break
-        return other.totals
-
-    def _visit(self, point: Iterate, before: Iterate | None) -> tuple[Source, Totals]:
-        self._problem = None
-        self._expansion = self._expansion.at(point, before)
-        return self._source.reweighted(self._expansion)
+        self.working, self.totals = self._reweight(irls.iterate, None)
 
     @property
     def iterate(self) -> Iterate:
-        """Where the working problem was taken."""
-        return self._expansion.point
+        """The current coefficients and fixed effects."""
+        return self._irls.iterate
 
-    @property
-    def problem(self) -> ReducedProblem:
-        """The working problem, reduced."""
+    def _reweight(
+        self, iterate: Iterate, before: Iterate | None
+    ) -> tuple[Source, Totals]:
+        """Move to an iterate, and return the rows of its working problem, with their totals."""
+        self._problem, self._irls = None, self._irls.at(iterate, before)
+        return self._source.reweighted(self._irls)
+
+    def reduced(self) -> ReducedProblem:
+        """Return the current working problem in its singular basis, computed only once."""
         if self._problem is None:
             self._problem = reduce(self.working.whole().stats, self.roles)
         return self._problem
 
-    def profile(self, lambda2: float) -> ProfiledLava:
-        """Return the working problem at a ``lambda2``."""
+    def lava_at(self, lambda2: float) -> ProfiledLava:
+        """Return lava on the working problem, with ``lambda2`` over the mean working weight."""
         return ProfiledLava(
-            self.problem, lambda2 / self.totals.mean_weight, self.options
+            self.reduced(), lambda2 / self.totals.mean_weight, self.options
         )
 
-    def fit(self, penalties: Penalties) -> Fit:
-        """Fit the working problem, with its degrees of freedom."""
-        return self.profile(penalties.lambda2).fit(
-            penalties.lambda1 / self.totals.mean_weight
-        )
+    def solve_working(self, penalties: Penalties) -> tuple[ProfiledLava, Solution]:
+        """Return lava on the working problem at both penalties, and its sparse part."""
+        lava = self.lava_at(penalties.lambda2)
+        return lava, lava.solve(penalties.lambda1 / self.totals.mean_weight)
 
     def iterate_of(self, params: Floats) -> Iterate:
-        """Add the fixed effects that go with a fit to the working problem."""
+        """Return the iterate with given coefficients and their least-squares fixed effects."""
         changes = self.working.fixed_effect_values(params)
         return Iterate(params, list(map(np.add, self.iterate.fixed_effects, changes)))
 
-    def _goal(self, penalties: Penalties) -> Iterate:
-        problem = self.problem
-        lost = np.setdiff1d(self.roles.unpenalized, problem.scaling.unpenalized)
+    def solve(
+        self, penalties: Penalties, move: float, track: Tracker = untracked
+    ) -> bool:
+        """Step until no linear predictor changes by more than ``move``; False if none does."""
+        steps = range(min(_MOST_STEPS, self.options.maxiter))
+        return any(
+            self._step(penalties, move) for _ in track(steps, None, "Newton steps")
+        )
+
+    def restarted(
+        self, source: Source, roles: ColumnRoles, start: Iterate, last_part: int = 0
+    ) -> "Newton":
+        """Return a new Newton's method from ``start``, on a cross-validation fold."""
+        irls = replace(self._irls.at(start), last_part=last_part)
+        return Newton(source, roles, irls, self._ranges, self.options)
+
+    def fit_fixed_effects(
+        self, source: Source, start: Iterate, last_part: int, move: float
+    ) -> Totals:
+        """Fit only the fixed effects on a fold's rows, holding ``start``'s coefficients."""
+        if not start.fixed_effects:
+            return source.sum_over_raw_rows(
+                replace(self._irls.at(start), last_part=last_part)
+            )
+        other = self.restarted(source, self.roles, start, last_part)
+        for _ in range(_MOST_STEPS):
+            if other._step(Penalties(0.0, 0.0), move, other.iterate_of(start.params)):
+                break
+        return other.totals
+
+    def _full_step(self, penalties: Penalties) -> Iterate:
+        """Return the end of an undamped Newton step: the working problem's solution."""
+        scaling = self.reduced().scaling
+        lost = np.setdiff1d(self.roles.unpenalized, scaling.unpenalized)
         if len(lost):  # The only rows in which they varied have no weight left.
-            raise SeparatedError(np.bincount(lost, minlength=len(self._sizes)) * 1.0)
-        profile = self.profile(penalties.lambda2)
-        solution = profile.solve(penalties.lambda1 / self.totals.mean_weight)
-        return self.iterate_of(problem.scaling.params(profile.coefficients(solution)))
+            raise SeparatedError(np.bincount(lost, minlength=len(self._ranges)) * 1.0)
+        lava, solution = self.solve_working(penalties)
+        return self.iterate_of(scaling.params(lava.coefficients(solution)))
 
     def _objective(self, penalties: Penalties) -> float:
+        """Return the mean deviance plus the penalty, at the current iterate."""
         assert self.roles.penalty_factor is not None
-        working = (self.iterate.params * self.roles.penalty_factor)[
-            self.roles.penalized
-        ]
-        return self.totals.loss + penalties.of(working)
+        coef = self.iterate.params * self.roles.penalty_factor
+        return self.totals.loss + penalties.of(coef[self.roles.penalized])
 
-    def step(self, penalties: Penalties, goal: Iterate | None = None) -> bool:
-        """Go towards the working problem's solution, and say if it was all the way."""
-        free = np.ones(len(self._sizes), bool)
-        free[self.roles.penalized] = 0 in penalties
-        self._expansion = replace(self._expansion, free=free)
+    def _step(
+        self, penalties: Penalties, move: float, goal: Iterate | None = None
+    ) -> bool:
+        """Take one Newton step, damped if need be. Return True if the method has converged."""
+        unpenalized = np.ones(len(self._ranges), bool)
+        unpenalized[self.roles.penalized] = 0 in penalties
+        self._irls = replace(self._irls, unpenalized=unpenalized)
         start, objective, share = self.iterate, self._objective(penalties), 1.0
-        goal = goal or self._goal(penalties)
+        goal = goal or self._full_step(penalties)
         self.steps += 1
         while True:
-            del self.working  # A wide problem leaves no room for two.
-            point = goal if share == 1 else start.towards(goal, share)
-            self.working, self.totals = self._visit(point, start)
-            move = self.totals.move
-            if not move > _SAFE_MOVE or self._objective(penalties) < objective:
+            del self.working  # Two wide problems may not fit in memory.
+            iterate = goal if share == 1 else start.towards(goal, share)
+            self.working, self.totals = self._reweight(iterate, start)
+            moved = self.totals.move
+            if not moved > _SAFE_MOVE or self._objective(penalties) < objective:
                 break
-            share *= min(0.5, _RETREAT_TO / move)
-        self._check_separation(start, free)
-        return share == 1
+            share *= min(0.5, _RETREAT_TO / moved)
+        self._check_separation(start, unpenalized)
+        return bool(share == 1 and (moved <= move or self.fixed_effects_separate))
+
+    def _check_separation(self, start: Iterate, unpenalized: Mask) -> None:
+        """Raise SeparatedError if the last step shows unpenalised columns to separate y."""
+        size = self.totals.unpenalized_move
+        if size < 0.1 or self.totals.unpenalized_worsening > 1e-7 * size:
+            return
+        moves = np.abs(self.iterate.params - start.params) * self._ranges / size
+        if (moves * unpenalized).max() <= 1e-3:
+            # Rows that the fixed effects alone predict say nothing more of the coefficients.
+            self.fixed_effects_separate = bool(moves.max() < 1e-5)
+        elif self._separates(start, moves * unpenalized > 1e-6):
+            raise SeparatedError(moves * unpenalized)
 
     def _separates(self, start: Iterate, columns: Mask) -> bool:
-        """Return True if the last step worsens no row, in some columns and the constants.
+        """Return True if the last step, in some columns and the constants, worsens no row.
 
-        A row far from the others also draws long steps, which worsen the others a little.
+        An outlying row also causes long steps, but those worsen the other rows a little.
         """
 
         def large(change: Floats) -> Floats:
-            return np.where(
-                np.abs(change) > 1e-6 * self.totals.unpenalized_move, change, 0.0
-            )
+            return change * (np.abs(change) > 1e-6 * self.totals.unpenalized_move)
 
         change = self.iterate.params - start.params
         direction = change * columns
@@ -200,38 +219,8 @@ class Newton:
             value = self._source.whole().stats.mean[at]
             direction[at] = large(change[at] * value) / value
         shifts = map(np.subtract, self.iterate.fixed_effects, start.fixed_effects)
-        worsening = partial(
-            relative_worsening, self.family, Iterate(direction, [*map(large, shifts)])
+        step = Iterate(direction, [*map(large, shifts)])
+        worst = self._source.sum_over_raw_rows(
+            partial(relative_worsening, self.family, step)
         )
-        return bool(self._source.sum_over_raw_rows(worsening).value < 0.5)
-
-    def _check_separation(self, start: Iterate, free: Mask) -> None:
-        totals = self.totals
-        if (
-            totals.unpenalized_move < 0.1
-            or totals.unpenalized_worsening > 1e-7 * totals.unpenalized_move
-        ):
-            return
-        moves = (
-            np.abs(self.iterate.params - start.params)
-            * self._sizes
-            / totals.unpenalized_move
-        )
-        if (moves * free).max() > 1e-3:
-            if self._separates(start, moves * free > 1e-6):
-                raise SeparatedError(moves * free)
-            return
-        # Rows that the fixed effects alone predict say nothing more of the coefficients.
-        self.fixed_effects_separate = bool(moves.max() < 1e-5)
-
-    def solve(
-        self, penalties: Penalties, move: float, track: Tracker = untracked
-    ) -> bool:
-        """Step until no row's linear predictor moves by more than this."""
-        for _ in track(
-            range(min(_MOST_STEPS, self.options.maxiter)), None, "Newton steps"
-        ):
-            whole = self.step(penalties)
-            if whole and (self.totals.move <= move or self.fixed_effects_separate):
-                return True
-        return False
+        return bool(worst.value < 0.5)

@@ -6,29 +6,41 @@ import numpy as np
 
 from lavareg._numerics.columns import ColumnRoles, Scaling
 from lavareg._numerics.glm.irls import Family, IRLSApproximation, Iterate, Totals
-from lavareg._numerics.glm.newton import Newton, Penalties, frozen
+from lavareg._numerics.glm.newton import Newton, Penalties, with_fixed_scales
 from lavareg._numerics.glm.penalty_choice import (
-    Choice,
     GridPoint,
-    choose,
+    PenaltyChoice,
+    choose_penalties,
     cross_validate,
     known_dispersion,
-    rules_at,
+    plugin_penalty,
 )
 from lavareg._numerics.lasso import SolverOptions
 from lavareg._numerics.reduction import reduce_sample
 from lavareg._numerics.rows.source import Source
-from lavareg._numerics.tuning.methods import Method
-from lavareg._numerics.tuning.search import Settings, including, require_path
+from lavareg._numerics.tuning.methods import argument_fields
+from lavareg._numerics.tuning.search import (
+    Settings,
+    grid_edges,
+    grid_including,
+    require_path,
+)
 from lavareg._progress import Tracker
+from lavareg._records import GLMRecord
 from lavareg._types import Floats
+
+# A plotted path has this many values of lambda1, down to this share of the largest.
+_PATH_COUNT, _PATH_RATIO = 20, 0.02
+# Its fits stop once no linear predictor changes by more than this.
+_PATH_MOVE = 1e-2
 
 
 @dataclass(frozen=True)
-class Solved:
-    """Newton's method where it ended, with the fixed scales and the null model.
+class GLMSolution:
+    """Newton's method where it ended, with the first standardisation and the null model.
 
-    ``std`` is as in ``ReducedProblem``. Where nothing was to be chosen, there is no ``choice``.
+    ``std`` has the columns' standard deviations. If no penalty was tuned, there is no
+    ``choice``.
     """
 
     newton: Newton
@@ -37,84 +49,66 @@ class Solved:
     has_constant: bool
     null: Totals
     penalties: Penalties
-    choice: Choice | None
-    folds: int
+    choice: PenaltyChoice | None
     converged: bool
 
 
-def solve(
+def solve_glm(
     source: Source,
     roles: ColumnRoles,
     family: Family,
-    sizes: Floats,
-    tuner: Method,
+    ranges: Floats,
     settings: Settings,
     track: Tracker,
-) -> Solved:
+) -> GLMSolution:
     """Choose the penalties that were not given, and iterate to the optimum at them."""
     whole = source.whole()
     problem = reduce_sample(whole, roles)
     problem.require_enough_rows()
-    given = [
-        np.array([np.inf]) if g is None else g
-        for g in (settings.lambda1, settings.lambda2)
-    ]
-    if any(grid[-1] == 0 for grid in given):
+    if settings.has_zero_penalty:
         problem.require_full_rank()
-    scaling, spreads = problem.scaling, problem.column_std()
-    has_constant = problem.has_constant(whole.stats)
-    fixed = all(
-        g is not None and len(g) == 1 for g in (settings.lambda1, settings.lambda2)
-    )
-    tunes = not fixed and len(problem.eigenvalues) > 0 and problem.mean_square > 0
+    scaling, std = problem.scaling, problem.column_std()
+    has_constant, given = problem.has_constant(whole.stats), settings.given.values()
+    tunes = problem.needs_tuning and [len(grid) for grid in given] != [1, 1]
     del problem
 
-    expansion, null = _null_model(
-        source, family, float(whole.stats.mean[-1]), len(sizes)
-    )
-    start = _start(source, scaling, expansion.point)
+    irls, null = _null_model(source, family, float(whole.stats.mean[-1]), len(ranges))
+    irls = irls.at(_first_iterate(source, scaling, irls.iterate))
     newton = Newton(
-        source, frozen(roles, scaling), expansion.at(start), sizes, settings.solver
+        source, with_fixed_scales(roles, scaling), irls, ranges, settings.solver
     )
-    penalties, choice, folds = (
-        Penalties(float(given[0][0]), float(given[1][0])),
-        None,
-        0,
-    )
-    if tunes:
-        choice = choose(newton, tuner, settings, track)
-        if tuner.uses_folds:
-            split = source.split(settings.folds, settings.seed)
-            exhaustive = settings.lambda1 is not None and settings.lambda2 is not None
-            choice = cross_validate(newton, choice, split, roles, exhaustive, track)
-            folds = split.count
-        penalties = choice.best.penalties
+    penalties = Penalties(settings.largest("lambda1"), settings.largest("lambda2"))
+    choice = choose_penalties(newton, settings, track) if tunes else None
+    if choice and settings.uses_folds:
+        split = source.split(settings.folds, settings.seed)
+        choice = cross_validate(newton, choice, split, roles, len(given) == 2, track)
+    penalties = choice.best.penalties if choice else penalties
     # Convergence is quadratic, so what is left after such a step is within the tolerance.
-    settled = newton.solve(penalties, np.sqrt(settings.solver.tol) / 3, track)
-    return Solved(
-        newton, scaling, spreads, has_constant, null, penalties, choice, folds, settled
+    converged = newton.solve(penalties, np.sqrt(settings.solver.tol) / 3, track)
+    return GLMSolution(
+        newton, scaling, std, has_constant, null, penalties, choice, converged
     )
 
 
 def _null_model(
     source: Source, family: Family, mean: float, width: int
 ) -> tuple[IRLSApproximation, Totals]:
-    """Fit a constant beside the offset."""
-    point = Iterate(np.zeros(width), [], family.link(mean))
-    expansion = IRLSApproximation(family, mean, point, with_likelihood=True)
+    """Fit the model with only a constant and the offset, by maximum likelihood."""
+    iterate = Iterate(np.zeros(width), [], family.link(mean))
+    irls = IRLSApproximation(family, mean, iterate, with_likelihood=True)
     for _ in range(100):
-        totals = source.sum_over_raw_rows(expansion.at(point))
+        totals = source.sum_over_raw_rows(irls.at(iterate))
         step = family.link(mean) - family.link(totals.fitted / totals.weight)
         if family.binary and abs(step) < 0.1:  # For Poisson that step is exact.
             step = (totals.endog - totals.fitted) / totals.working_weight
         if abs(step) < 1e-8:
             break
-        point = point._replace(constant=point.constant + step)
-    return replace(expansion, point=point, with_likelihood=False), totals
+        iterate = iterate._replace(constant=iterate.constant + step)
+    return replace(irls, iterate=iterate, with_likelihood=False), totals
 
 
-def _start(source: Source, scaling: Scaling, null: Iterate) -> Iterate:
-    """Give the null model's constant to the intercept or a fixed effect, if there is one."""
+def _first_iterate(source: Source, scaling: Scaling, null: Iterate) -> Iterate:
+    """Return the first IRLS iterate: zero, but for the null model's constant."""
     params = np.zeros_like(null.params)
     effects = [np.zeros_like(each) for each in source.fixed_effect_values(params)]
     if scaling.intercept is not None:
@@ -124,73 +118,95 @@ def _start(source: Source, scaling: Scaling, null: Iterate) -> Iterate:
     return Iterate(params, effects)
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """The solution in the user's units. ``dispersion`` is Pearson's, for Poisson."""
+def glm_record(
+    solution: GLMSolution, roles: ColumnRoles, settings: Settings
+) -> tuple[GLMRecord, list[Floats]]:
+    """Return a fit's record and its fixed effects, after one last Newton step if it converged.
 
-    point: Iterate
-    sparse: Floats
-    dense: Floats
-    df: float
-    violation: float
-    dispersion: float
-    lambda1_plugin: float
-
-
-def optimum(solved: Solved, settings: Settings) -> Optimum:
-    """Take the last step, which needs no pass. If the steps never settled, stay put."""
-    newton, penalties = solved.newton, solved.penalties
-    problem, weight = newton.problem, newton.totals.mean_weight
-    fit, scaling = newton.fit(penalties), problem.scaling
-    sparse, dense, violation = fit.sparse, fit.dense, fit.violation
-    if solved.converged:
-        point = newton.iterate_of(scaling.params(sparse + dense))
+    Poisson's dispersion is Pearson's, and SURE is ``(deviance + 2 * dispersion * df) / n``.
+    """
+    newton, (lambda1, lambda2), choice = (
+        solution.newton,
+        solution.penalties,
+        solution.choice,
+    )
+    problem, weight = newton.reduced(), newton.totals.mean_weight
+    fit, scaling = newton.lava_at(lambda2).fit(lambda1 / weight), problem.scaling
+    sparse, dense, violation, nobs = fit.sparse, fit.dense, fit.violation, problem.nobs
+    if solution.converged:
+        iterate = newton.iterate_of(scaling.params(sparse + dense))
     else:
-        point = newton.iterate
-        working = point.params[scaling.penalized] * scaling.scale
-        dense = penalties.dense(working)
-        sparse, violation = working - dense, max(violation, newton.totals.move)
-    pearson = weight * fit.mse * problem.nobs / max(problem.nobs - fit.df, 1.0)
+        iterate = newton.iterate
+        coef = iterate.params[scaling.penalized] * scaling.scale
+        dense = solution.penalties.dense(coef)
+        sparse, violation = coef - dense, max(violation, newton.totals.move)
+    pearson = weight * fit.mse * nobs / max(nobs - fit.df, 1.0)
     dispersion = known_dispersion(settings) or (
         1.0 if newton.family.binary else pearson
     )
-    plugin = 0.0
-    if len(problem.eigenvalues) and problem.mean_square > 0 and dispersion > 0:
-        priced = dispersion if solved.choice is None else solved.choice.dispersion
-        plugin = weight * rules_at(newton, settings, priced).plugin(fit.lambda2)
-    parts = scaling.original_units(sparse), scaling.original_units(dense)
-    return Optimum(point, *parts, fit.df, violation, dispersion, plugin)
-
-
-def tuning_table(points: list[GridPoint]) -> dict[str, Floats]:
-    """Return a column for each field of some trials."""
-    return dict(
-        zip(GridPoint._fields, map(np.array, zip(*points, strict=True)), strict=True)
+    lambda1_plugin = 0.0
+    if problem.needs_tuning and dispersion > 0:
+        plugin = plugin_penalty(
+            newton, settings, choice.dispersion if choice else dispersion
+        )
+        lambda1_plugin = float(weight * plugin.lambda1(fit.lambda2))
+    deviance, null = float(nobs * newton.totals.loss), solution.null
+    record = GLMRecord(
+        params=iterate.params.copy(),
+        sparse=scaling.original_units(sparse),
+        dense=scaling.original_units(dense),
+        std=solution.std,
+        folds=choice.folds if choice else 0,
+        lambda1=lambda1,
+        lambda2=lambda2,
+        lambda1_plugin=lambda1_plugin,
+        sigma=float(np.sqrt(dispersion)),
+        sigma_source="residuals" if settings.sigma is None else "given",
+        df=fit.df,
+        sure=(deviance + 2 * dispersion * fit.df) / nobs,
+        has_constant=solution.has_constant,
+        converged=bool(solution.converged and violation <= settings.solver.tol),
+        kkt_violation=float(violation),
+        edges=grid_edges(lambda1, lambda2, sparse, choice.paths()) if choice else [],
+        deviance=deviance,
+        null_deviance=float(nobs * null.loss),
+        llf=float(nobs * null.saturated / null.weight - deviance / 2),
+        steps=newton.steps,
+        fixed_effects_separate=newton.fixed_effects_separate,
+        **argument_fields(roles, solution.scaling, settings),
     )
+    return record, iterate.fixed_effects
 
 
-_COUNT, _RATIO = 20, 0.02
-_PATH_MOVE = 1e-2
+def tuning_table(solution: GLMSolution, record: GLMRecord) -> dict[str, Floats]:
+    """Return the columns of the results' ``tuning`` table, with a row for each pair tried."""
+    only = GridPoint(
+        *solution.penalties, int(record.active.sum()), record.df, record.sure
+    )
+    columns = zip(*(solution.choice.points if solution.choice else [only]), strict=True)
+    return dict(zip(GridPoint._fields, map(np.array, columns), strict=True))
 
 
 def coefficient_path(
     source: Source,
     roles: ColumnRoles,
     family: Family,
-    sizes: Floats,
+    ranges: Floats,
     start: Iterate,
     penalties: Penalties,
 ) -> tuple[Floats, Floats]:
-    """Return a grid that includes the fit's ``lambda1``, and the optimum at each value."""
+    """Return a grid of ``lambda1`` for a plot, and a row of coefficients at each value."""
     whole, (lambda1, lambda2) = source.whole(), penalties
-    roles = frozen(roles, reduce_sample(whole, roles).scaling)
-    expansion = IRLSApproximation(family, float(whole.stats.mean[-1]), start)
-    newton = Newton(source, roles, expansion, sizes, SolverOptions())
-    require_path(newton.profile(lambda2))
+    roles = with_fixed_scales(roles, reduce_sample(whole, roles).scaling)
+    irls = IRLSApproximation(family, float(whole.stats.mean[-1]), start)
+    newton = Newton(source, roles, irls, ranges, SolverOptions())
+    require_path(newton.lava_at(lambda2))
     newton.solve(Penalties(np.inf, lambda2), _PATH_MOVE)
-    top = newton.profile(lambda2).lambda1_max * newton.totals.mean_weight
-    grid = including(top * np.geomspace(1, _RATIO, _COUNT), lambda1)
-    rows = []
+    top = newton.lava_at(lambda2).lambda1_max * newton.totals.mean_weight
+    grid, rows = (
+        grid_including(top * np.geomspace(1, _PATH_RATIO, _PATH_COUNT), lambda1),
+        [],
+    )
     for each in grid.tolist():
         newton.solve(Penalties(each, lambda2), _PATH_MOVE)
         rows.append(newton.iterate.params)

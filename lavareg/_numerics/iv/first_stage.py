@@ -1,4 +1,8 @@
-"""The first stage for many instruments: the joint refit that best predicts rows left out."""
+"""The first stage for many instruments: lava's joint refit of d, tuned by leave-one-out error.
+
+It is ours. The candidates are two supports, REML's and the iterated lasso's, over a grid of
+``lambda2``. An instrument stays in a support only if its robust t statistic is significant.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,200 +10,169 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from lavareg._numerics.effects.weights import reml_support
-from lavareg._numerics.lasso import SolverOptions
-from lavareg._numerics.lava import ProfiledLava, active_hat_root
+from lavareg._numerics.lava import ProfiledLava, joint_refit, lava_smoother
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import RowChunk, Source
-from lavareg._numerics.smoother import free_hat, left_out, leverages
+from lavareg._numerics.smoother import LEVERAGE_ONE, LinearSmoother, loo_residuals
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.prediction_error import is_tall
 from lavareg._numerics.tuning.score import ScoreSimulator
-from lavareg._numerics.tuning.search import Settings, finite_lambda2_grid
+from lavareg._numerics.tuning.search import TIE, Settings, lambda2_grid
 from lavareg._types import Floats, Ints
 
 _LAMBDA2_A_DECADE = 2
-# The chance that any instrument of pure noise is confirmed.
-_FALSE_ALARMS = 0.01
+# The chance that any instrument of pure noise is significant.
+_FAMILYWISE_SIZE = 0.01
 
 
 @dataclass(frozen=True)
-class Stage:
-    """Least squares on a support, with ridge on the other columns.
+class FirstStageFit:
+    """Least squares of d on the instruments in ``support``, with ridge on the others.
 
-    In the singular basis its hat matrix is ``diag(1 - shrinkage) + active @ active.T``.
+    ``fitted`` (r,) has its fitted values in the singular basis.
     """
 
     problem: ReducedProblem
     support: Ints
     lambda2: float
-    shrinkage: Floats
-    active: Floats
+    smoother: LinearSmoother
+    fitted: Floats
 
     @classmethod
-    def of(cls, problem: ReducedProblem, support: Ints, lambda2: float) -> "Stage":
-        """Fit at a support and a penalty."""
-        shrinkage = problem.k_eigenvalues(lambda2)
-        active = active_hat_root(problem, support, shrinkage)
-        return cls(problem, support, lambda2, shrinkage, active)
+    def of(
+        cls, problem: ReducedProblem, support: Ints, lambda2: float
+    ) -> "FirstStageFit":
+        """Fit at a given support and ridge penalty."""
+        smoother = lava_smoother(problem, support, lambda2)
+        return cls(problem, support, lambda2, smoother, smoother.fitted(problem.Uty))
 
-    @property
-    def fitted(self) -> Floats:
-        """The fitted values in the singular basis."""
-        target = self.problem.Uty
-        return (1 - self.shrinkage) * target + self.active @ (target @ self.active)
-
-    @property
-    def df(self) -> float:
-        """The trace of the hat matrix."""
-        return float((1 - self.shrinkage).sum() + np.square(self.active).sum())
-
-    def hat_rows(self, basis: Floats) -> Floats:
-        """Return rows of a root of the hat matrix, given those of ``U``."""
-        if np.isinf(self.lambda2):
-            return basis @ self.active
-        return np.hstack([basis * np.sqrt(1 - self.shrinkage), basis @ self.active])
-
-    def parts(self) -> tuple[Floats, Floats]:
-        """Return the sparse and the dense coefficients, on the working scale."""
-        problem, root = self.problem, np.sqrt(self.shrinkage)
-        sparse, chosen = np.zeros(len(problem.Rt)), problem.Rt[self.support]
-        values = np.linalg.lstsq((chosen * root).T, root * problem.Uty, rcond=1e-10)[0]
-        profile = ProfiledLava(problem, self.lambda2, SolverOptions())
-        dense = profile.ridge_step(profile.sparse_residual(self.support, values))
-        sparse[self.support], dense[self.support] = values, 0.0
+    def coefficients(self) -> tuple[Floats, Floats]:
+        """Return the sparse and the dense coefficients, each (p,) and standardised."""
+        coef = joint_refit(self.problem, self.support, self.lambda2, rcond=1e-10)[0]
+        lava = ProfiledLava(self.problem, self.lambda2)
+        dense = lava.ridge_step(lava.sparse_residual(self.support, coef))
+        sparse = np.zeros_like(dense)
+        sparse[self.support], dense[self.support] = coef, 0.0
         return sparse, dense
 
+    def loo_residuals(
+        self, chunk: RowChunk, U: Floats, d: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return a chunk's leave-one-cluster-out residuals of d, and its rows' leverages."""
+        resid = d - U @ (np.sqrt(self.problem.nobs) * self.fitted)
+        return self.smoother.loo_residuals(self.problem, chunk, U, resid)
 
-def choose(
+
+def fit_first_stage(
     source: Source,
     problem: ReducedProblem,
     treatment: int,
     may_be_empty: bool,
     settings: Settings,
-) -> Stage:
-    """Compare two supports over a grid of ``lambda2``."""
-    if not len(problem.eigenvalues) or problem.mean_square == 0:
-        return Stage.of(problem, np.zeros(0, int), np.inf)
-    simulator = ScoreSimulator(problem, settings.alpha, settings.draws, settings.seed)
-    by_reml = reml_support(problem, simulator, settings)
-    by_lasso = noise.iterated_lasso(
-        problem, simulator, settings.c, settings.solver
-    ).support
-    supports = {tuple(np.sort(each)) for each in (by_reml, by_lasso)}
+) -> FirstStageFit:
+    """Return the candidate of least leave-one-cluster-out error.
+
+    The fit that uses no penalised instrument is a candidate only if ``may_be_empty``.
+    """
+    if not problem.needs_tuning:
+        return FirstStageFit.of(problem, np.zeros(0, int), np.inf)
+    simulator = ScoreSimulator(problem, settings)
+    by_reml = noise.reml(problem, simulator, settings)[1]
+    by_lasso = noise.iterated_lasso(problem, simulator, settings).support
+    distinct = {tuple(np.sort(each)) for each in (by_reml, by_lasso)}
     supports = {
-        tuple(_confirmed(source, problem, treatment, np.array(each, int)))
-        for each in supports
+        tuple(_significant(source, problem, treatment, np.array(J, int)))
+        for J in distinct
     }
-    grid = [
-        np.inf,
-        *finite_lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=30),
-    ]
-    stages = [
-        Stage.of(problem, np.array(support, int), lambda2)
+    fits = [
+        FirstStageFit.of(problem, np.array(support, int), lambda2)
         for support in sorted(supports, key=lambda each: (len(each), each))
-        for lambda2 in grid
+        for lambda2 in lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=30)
         if support or may_be_empty or np.isfinite(lambda2)
     ]
+    function = _approximate_loo_errors if is_tall(problem) else _loo_errors
     errors = source.sum_over_chunks(
-        partial(
-            _first_order_errors if is_tall(problem) else _errors, stages, treatment
-        ),
-        clustered=True,
-        hat=not is_tall(problem),
+        partial(function, fits, treatment), True, not is_tall(problem)
     )
-    return stages[int(np.argmax(errors <= errors.min() * (1 + 1e-10)))]
+    return fits[int(np.argmax(errors <= errors.min() * (1 + TIE)))]
 
 
-def passing_t_squared(problem: ReducedProblem) -> float:
-    """Return the squared t statistic that an instrument must pass to escape shrinkage."""
-    return float(ndtri(_FALSE_ALARMS / (2 * max(1, len(problem.Rt)))) ** 2)
+def critical_t_squared(problem: ReducedProblem) -> float:
+    """Return the squared Bonferroni critical value of an instrument's t statistic."""
+    return float(ndtri(_FAMILYWISE_SIZE / (2 * max(1, len(problem.Rt)))) ** 2)
 
 
-def _confirmed(
+def _significant(
     source: Source, problem: ReducedProblem, treatment: int, support: Ints
 ) -> Ints:
-    """Keep the columns that stand out under robust errors too.
+    """Return the columns of a support whose least-squares coefficient is robustly significant.
 
-    The jackknife cannot undo the choice of a column that only noise favoured.
+    The jackknife cannot undo the selection of a column that only noise favoured.
     """
     if not len(support):
         return support
-    chosen = problem.Rt[support]
-    inverse = np.linalg.pinv(chosen @ chosen.T, 1e-12, hermitian=True)
-    values = inverse @ (chosen @ problem.Uty)
-    function = partial(_squared_scores, problem, treatment, support, inverse, values)
-    variances = (
-        source.sum_over_chunks(function, clustered=True, hat=not is_tall(problem))
-        / problem.nobs**2
-    )
-    return support[values**2 > passing_t_squared(problem) * variances]
+    Xt = problem.Rt[support]
+    inverse = np.linalg.pinv(Xt @ Xt.T, 1e-12, hermitian=True)
+    coef = inverse @ (Xt @ problem.Uty)
+    function = partial(_sandwich_sums, problem, treatment, support, inverse, coef)
+    sums = source.sum_over_chunks(function, True, not is_tall(problem))
+    return support[coef**2 > critical_t_squared(problem) * sums / problem.nobs**2]
 
 
-def _squared_scores(
+def _sandwich_sums(
     problem: ReducedProblem,
     treatment: int,
     support: Ints,
     inverse: Floats,
-    values: Floats,
+    coef: Floats,
     chunk: RowChunk,
 ) -> Floats:
+    """Return a chunk's part of ``n**2`` times the robust variances of least squares on J.
+
+    ``inverse`` is ``(X_J'X_J / n)^-1``. Residuals leave each cluster out, unless the data
+    are tall.
+    """
     scaling = problem.scaling
     rows = scaling.partial_out(chunk.rows)
-    chosen = rows[:, scaling.penalized[support]] / scaling.scale[support]
-    influence, residual = chosen @ inverse, rows[:, treatment] - chosen @ values
+    X = rows[:, scaling.penalized[support]] / scaling.scale[support]
+    resid = rows[:, treatment] - X @ coef
     if not is_tall(problem):
-        root = np.linalg.cholesky(
-            inverse + 1e-14 * np.eye(len(inverse)) * inverse.trace()
-        )
-        hat = np.hstack(
-            [free_hat(problem, chunk.rows), chosen @ root / np.sqrt(problem.nobs)]
-        )
-        residual = left_out(chunk, hat, residual)
-    return np.square(chunk.cluster_sums(influence, residual)).sum(axis=0)
+        jitter = 1e-14 * inverse.trace() * np.eye(len(inverse))
+        factor = X @ np.linalg.cholesky(inverse + jitter) / np.sqrt(problem.nobs)
+        factor = np.hstack([problem.unpenalized_factor(chunk.rows), factor])
+        resid = loo_residuals(chunk, factor, resid)
+    return np.square(chunk.cluster_sums(X @ inverse, resid)).sum(axis=0)
 
 
-def _first_order_errors(stages: list[Stage], treatment: int, chunk: RowChunk) -> Floats:
-    """Where leverages are small, leaving a cluster out adds ``2 e' H_gg e`` to its squares."""
-    problem = stages[0].problem
-    scaling = problem.scaling
-    rows = scaling.partial_out(chunk.rows)
-    columns, turn = scaling.standardized(rows), problem.Rt / problem.eigenvalues
-    residuals = (
-        rows[:, treatment]
-        - np.array([turn @ each.fitted for each in stages]) @ columns.T
-    )
-    errors, columns = np.square(residuals).sum(axis=1), np.ascontiguousarray(columns)
-    for at, (stage, residual) in enumerate(zip(stages, residuals, strict=True)):
+def _approximate_loo_errors(
+    fits: list[FirstStageFit], treatment: int, chunk: RowChunk
+) -> Floats:
+    """Return each fit's leave-one-cluster-out sum of squares in a chunk, to first order.
+
+    Where leverages are small, that is ``e'e + 2 sum_g e_g' H_gg e_g``.
+    """
+    problem = fits[0].problem
+    rows = problem.scaling.partial_out(chunk.rows)
+    X, to_U = problem.scaling.standardized(rows), problem.Rt / problem.eigenvalues
+    resids = rows[:, treatment] - np.array([to_U @ each.fitted for each in fits]) @ X.T
+    errors, X = np.square(resids).sum(axis=1), np.ascontiguousarray(X)
+    for at, (fit, resid) in enumerate(zip(fits, resids, strict=True)):
         if chunk.indptr is None:  # Each row is given the mean leverage.
-            errors[at] *= 1 + 2 * stage.df / problem.nobs
+            errors[at] *= 1 + 2 * fit.smoother.df / problem.nobs
         else:
-            scores = stage.hat_rows(chunk.cluster_sums(columns, residual) @ turn)
+            scores = fit.smoother.factor(chunk.cluster_sums(X, resid) @ to_U)
             errors[at] += 2 * np.square(scores).sum() / problem.nobs
     return errors
 
 
-def _errors(stages: list[Stage], treatment: int, chunk: RowChunk) -> Floats:
-    """Sum each stage's squared residuals. A row that it singles out is not predicted."""
-    problem = stages[0].problem
-    rows, root = problem.scaling.partial_out(chunk.rows), np.sqrt(problem.nobs)
-    basis, free = problem.U_rows(rows) / root, free_hat(problem, chunk.rows)
-    squares, leverage = basis**2, leverages(chunk, free)
-    errors = []
-    for stage in stages:
-        residual = rows[:, treatment] - basis @ (root * stage.fitted)
-        room = (
-            1
-            - leverage
-            - squares @ (1 - stage.shrinkage)
-            - np.square(basis @ stage.active).sum(axis=1)
-        )
-        if chunk.indptr is None:
-            residual /= np.maximum(room, 1e-9)
-        else:
-            residual = left_out(
-                chunk, np.hstack([free, stage.hat_rows(basis)]), residual
-            )
-        residual = np.where(room > 1e-9, residual, rows[:, treatment])
-        errors.append(residual @ residual)
-    return np.array(errors)
+def _loo_errors(fits: list[FirstStageFit], treatment: int, chunk: RowChunk) -> Floats:
+    """Return each fit's leave-one-cluster-out sum of squares in a chunk.
+
+    A row of leverage one is predicted by zero.
+    """
+    rows, U = fits[0].problem.rotate(chunk.rows)
+    d = rows[:, treatment]
+    pairs = (fit.loo_residuals(chunk, U, d) for fit in fits)
+    return np.array(
+        [np.square(np.where(h < 1 - LEVERAGE_ONE, e, d)).sum() for e, h in pairs]
+    )

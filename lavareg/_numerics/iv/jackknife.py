@@ -1,26 +1,35 @@
 """Many instruments: the first stage's fitted values, less each row's or cluster's own part.
 
-With ``H = R R'`` the first stage's hat matrix and ``M`` the controls' residual maker, the
-instrument is ``(H - M D M) d``. ``D`` has the blocks ``M_gg^(-1/2) H_gg M_gg^(-1/2)``.
+With ``H = F F'`` the first stage's hat matrix and M the controls' residual maker, the
+instrument is ``w = (H - M D M) d``, where D has the diagonal blocks
+``M_gg^(-1/2) H_gg M_gg^(-1/2)``. This follows Kolesar's (2013) unbiased jackknife; its use
+with lava is ours.
+
+The moments' covariance is the usual sandwich, plus a term from pairs of different clusters that
+matters with many instruments (Chao, Swanson, Hausman, Newey and Woutersen 2012).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from lavareg._numerics.effects.covariance import Covariance
-from lavareg._numerics.iv.first_stage import Stage, choose, passing_t_squared
-from lavareg._numerics.iv.ratio import LEAST_STRENGTH, Instrumented, Moments
+from lavareg._numerics.iv.first_stage import (
+    FirstStageFit,
+    critical_t_squared,
+    fit_first_stage,
+)
+from lavareg._numerics.iv.ratio import ratio
+from lavareg._numerics.linalg import row_squares
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowChunk
-from lavareg._numerics.smoother import batches, free_hat, left_out, unpenalized_hat
+from lavareg._numerics.smoother import LEVERAGE_ONE, clusters_by_size
 from lavareg._numerics.tuning.search import Settings
-from lavareg._types import Floats
+from lavareg._records import LEAST_STRENGTH, Controls, ErrorRecord, Estimates, IVRecord
+from lavareg._types import Floats, Ints
 
-_SINGLED_OUT = 1e-9
 # Below this share of the hat matrix between different rows or clusters, it is rounding.
 _LEAST_SHARED = 1e-9
 NOTHING_SHARED = (
@@ -30,231 +39,228 @@ NOTHING_SHARED = (
 )
 
 
-class ManyInstruments(Covariance):
-    """Only labels the variance, which `jackknife` computes with the estimate."""
+def jackknife(
+    rows: Rows,
+    problem: ReducedProblem,
+    treatment: int,
+    instruments: Ints,
+    errors: ErrorRecord,
+    settings: Settings,
+) -> IVRecord:
+    """Estimate the effect by jackknife IV, given the first stage's reduced problem.
 
-    labels = "robust (many IV)", "cluster (many IV)"
-    kind = "valid with many instruments, "
+    Among that problem's unpenalised columns, the controls come before any instruments.
+    """
+    scaling, nobs = problem.scaling, problem.nobs
+    controls = int(np.count_nonzero(~np.isin(scaling.unpenalized, instruments)))
+    unshrunk = scaling.unpenalized[controls:]
+    fit = fit_first_stage(rows, problem, treatment, len(unshrunk) > 0, settings)
+    sums = _JackknifeSums.of(rows, fit, treatment, controls)
+
+    squared_norm = len(unshrunk) + np.square(fit.smoother.matrix()).sum()
+    off_diagonal = squared_norm - sums.diagonal[1]
+    if off_diagonal <= _LEAST_SHARED * squared_norm:
+        raise ValueError(NOTHING_SHARED)
+    # H has low rank, so it stands in for H - M D M, scaled to the same norm.
+    scale = off_diagonal / (squared_norm - sums.diagonal[0])
+    between = scale * (np.einsum("aij,bji->ab", sums.crossed, sums.crossed) - sums.own)
+    cov = sums.scores[:, :2].T @ sums.scores[:, :2]
+    # The second term is unbiased, so by chance it can make a variance negative.
+    cov = cov + between if np.linalg.eigvalsh(cov + between)[0] > 0 else cov
+
+    # Were they irrelevant, the best instrument would still have passed its test.
+    selection_bias = (critical_t_squared(problem) - 1) / np.sqrt(2 * off_diagonal)
+    strength_given = partial(
+        _strength, sums.moments[1], selection_bias * bool(len(fit.support))
+    )
+    strength, residual_strength = strength_given(between[1, 1]), np.nan
+    if strength <= LEAST_STRENGTH:
+        pairs = _residual_pairs(rows, fit, treatment, controls)
+        residual_strength = strength_given(scale * pairs)
+
+    sparse, dense = map(scaling.original_units, fit.coefficients())
+    d_less_fitted = np.append(-sparse - dense, 0.0)
+    d_less_fitted[treatment] = 1.0
+    sparse[unshrunk] = scaling.coef_on_unpenalized[controls:] @ d_less_fitted
+    overlap = np.square(sums.scores[:, 2] / sums.scores[:, 2].sum()).sum()
+    moments = Estimates.of(
+        sums.moments, cov, errors.test_df(nobs), np.full((2, 2), overlap)
+    )
+    df_resid = problem.df_resid + len(unshrunk) - 1
+    return IVRecord(
+        method="lava",
+        case="jackknife",
+        targets=np.array([treatment]),
+        estimates=ratio(moments),
+        errors=replace(errors, cov_type="many IV", n_effective=[float(1 / overlap)]),
+        controls=[
+            Controls(np.zeros(0, int), scaling.collinear, scaling.thin, False, df_resid)
+        ],
+        seed=settings.seed,
+        instruments=instruments,
+        moments=moments,
+        strength=strength,
+        residual_strength=residual_strength,
+        sparse=sparse,
+        dense=dense,
+        lambda2=float(fit.lambda2),
+        first_df=float(len(unshrunk) + fit.smoother.df),
+    )
 
 
-def _standardizer(
-    chunk: RowChunk, free: Floats, room: float
-) -> Callable[[Floats], Floats]:
-    """Return what multiplies columns by ``M_gg^(-1/2)``, or by zero where that is infinite."""
+@dataclass(frozen=True)
+class _JackknifeSums:
+    """The sums over clusters from which the moments and their covariance follow.
 
-    def factors(leverage: Floats) -> Floats:
-        left = 1 - leverage
-        return np.where(
-            left > _SINGLED_OUT, np.maximum(left * room, _SINGLED_OUT) ** -0.5, 0.0
+    Let y and d be multiplied by ``M_gg^(-1/2)``, and let ``a_g = F_g' d_g`` and
+    ``b_g = F_g' y_g``.
+
+    Attributes
+    ----------
+    moments, scores : ndarray (2,) and (clusters, 3)
+        ``w'y`` and ``w'd``; and within each cluster ``w'y``, ``w'd`` and ``w'w``.
+    crossed, own : ndarray (2, m, m) and (2, 2)
+        The sums of ``b a'`` and ``a a'``; and of the products of the scalars ``b'a`` and
+        ``a'a``.
+    diagonal : ndarray (2,)
+        The sums of the squared Frobenius norms of ``H_gg`` and of ``M_gg^(-1/2) H_gg``.
+    """
+
+    moments: Floats
+    scores: Floats
+    crossed: Floats
+    own: Floats
+    diagonal: Floats
+
+    @classmethod
+    def of(
+        cls, rows: Rows, fit: FirstStageFit, treatment: int, controls: int
+    ) -> "_JackknifeSums":
+        """Make one pass over the rows. ``controls`` counts the unpenalised control columns."""
+        problem, scaling, sqrt_n = (
+            fit.problem,
+            fit.problem.scaling,
+            np.sqrt(fit.problem.nobs),
         )
+        nested, omitted = rows.fixed_effect_ranks()
+        # Fixed effects whose leverage is too costly to compute get their mean leverage.
+        mean_m = 1 - omitted / (problem.nobs - nested)
+        coef = scaling.coef_on_unpenalized[:, [-1, treatment]]
+        on_unshrunk = sqrt_n * scaling.R_unpenalized[controls:] @ coef
+
+        fitted, own_part = np.empty((2, problem.nobs))
+        y_and_d, control_factor = (
+            np.empty((problem.nobs, 2)),
+            np.empty((problem.nobs, controls)),
+        )
+        totals: list[Floats] = [np.zeros(())] * 4
+        for at, chunk in rows.chunks(clustered=True, hat=True):
+            partialled, U = problem.rotate(chunk.rows)
+            W, unshrunk = np.hsplit(problem.unpenalized_factor(chunk.rows), [controls])
+            F, explained = (
+                np.hstack([unshrunk, fit.smoother.factor(U)]),
+                unshrunk @ on_unshrunk,
+            )
+            net = partialled[:, [-1, treatment]] + explained
+            standardize = _inverse_sqrt_m(
+                chunk, np.hstack([W, chunk.fixed_effects_factor]), mean_m
+            )
+            y_and_d[at], control_factor[at] = (scaled := standardize(net)), W
+            b, a = (chunk.cluster_sums(F, column) for column in scaled.T)
+            by_row = (
+                a if chunk.indptr is None else np.repeat(a, np.diff(chunk.indptr), 0)
+            )
+            own_part[at] = standardize(np.einsum("ij,ij->i", F, by_row)[:, None])[:, 0]
+            fitted[at] = explained[:, 1] + U @ fit.fitted * sqrt_n
+            scalars = np.array([np.einsum("ij,ij->i", each, a) for each in (b, a)])
+            terms = (
+                (fitted[at] - own_part[at]) @ net,
+                np.array([b.T @ a, a.T @ a]),
+                scalars @ scalars.T,
+                _diagonal_norms(chunk, F, standardize(F)),
+            )
+            totals = list(map(np.add, totals, terms))
+
+        w = fitted - rows.net_of_fixed_effects(own_part)
+        w += control_factor @ (own_part @ control_factor)
+        scores = w[:, None] * np.column_stack([y_and_d, w])
+        if rows.clusters is not None:
+            scores = np.column_stack([np.bincount(rows.clusters, s) for s in scores.T])
+        return cls(totals[0], scores, *totals[1:])
+
+
+def _inverse_sqrt_m(
+    chunk: RowChunk, factor: Floats, mean_m: float
+) -> Callable[[Floats], Floats]:
+    """Return the function that multiplies a chunk's columns by ``M_gg^(-1/2)`` in each cluster.
+
+    ``M = mean_m * (I - factor @ factor.T)``. Directions of leverage one are multiplied by zero.
+    """
+
+    def multiplier(leverage: Floats) -> Floats:
+        m = np.maximum((1 - leverage) * mean_m, LEVERAGE_ONE)
+        return np.where(1 - leverage > LEVERAGE_ONE, m**-0.5, 0.0)
 
     if chunk.indptr is None:
-        return partial(
-            np.multiply,
-            factors(chunk.fixed_effects_leverage + np.square(free).sum(axis=1))[
-                :, None
-            ],
-        )
-    found = [
-        (rows, *np.linalg.svd(free[rows], full_matrices=False)[:2])
-        for rows in batches(chunk.indptr)
-    ]
+        leverage = chunk.fixed_effects_leverage + row_squares(factor)
+        return partial(np.multiply, multiplier(leverage)[:, None])
+    groups = clusters_by_size(chunk.indptr)
+    svds = [np.linalg.svd(factor[rows], full_matrices=False) for rows in groups]
 
     def apply(columns: Floats) -> Floats:
-        result = columns * room**-0.5
-        for rows, vectors, values in found:
+        result = columns * mean_m**-0.5
+        for rows, (vectors, values, _) in zip(groups, svds, strict=True):
             along = vectors.transpose(0, 2, 1) @ columns[rows]
-            result[rows] += vectors @ (
-                (factors(values**2) - room**-0.5)[:, :, None] * along
-            )
+            extra = multiplier(values**2) - mean_m**-0.5
+            result[rows] += vectors @ (extra[:, :, None] * along)
         return result
 
     return apply
 
 
-@dataclass
-class _Sums:
-    """Sums over clusters, with ``a_g = R_g' d_g`` and ``b_g = R_g' y_g`` of standardised rows.
-
-    ``crossed`` has those of ``b a'`` and ``a a'``, ``own`` the products of ``b'a`` and
-    ``a'a``, and ``diagonal`` the squared norms of ``H_gg`` and of ``M_gg^(-1/2) H_gg``.
-    """
-
-    crossed: Floats | float = 0.0
-    own: Floats | float = 0.0
-    diagonal: Floats | float = 0.0
-
-
-def _diagonal_norms(
-    chunk: RowChunk, hat: Floats, standardize: Callable[[Floats], Floats]
-) -> Floats:
-    scaled = standardize(hat)
+def _diagonal_norms(chunk: RowChunk, F: Floats, G: Floats) -> Floats:
+    """Return the sums over a chunk's clusters of ``|F_g F_g'|**2`` and of ``|G_g F_g'|**2``."""
     if chunk.indptr is None:
-        return np.array(
-            [
-                np.square(np.einsum("ij,ij->i", each, hat)).sum()
-                for each in (hat, scaled)
-            ]
-        )
+        return np.array([np.square(np.einsum("ij,ij->i", A, F)).sum() for A in (F, G)])
     norms = np.zeros(2)
-    for rows in batches(chunk.indptr):
-        root = hat[rows]
-        across = root.transpose(0, 2, 1)
-        if root.shape[1] <= root.shape[2]:
-            norms += [np.square(each @ across).sum() for each in (root, scaled[rows])]
+    for rows in clusters_by_size(chunk.indptr):
+        Fg, Gg = F[rows], G[rows]
+        Ft = Fg.transpose(0, 2, 1)
+        if rows.shape[1] <= F.shape[1]:
+            norms += np.square(Fg @ Ft).sum(), np.square(Gg @ Ft).sum()
         else:
-            gram, other = across @ root, scaled[rows]
-            norms += (
-                np.square(gram).sum(),
-                (other.transpose(0, 2, 1) @ other * gram).sum(),
-            )
+            gram = Ft @ Fg
+            norms += np.square(gram).sum(), (Gg.transpose(0, 2, 1) @ Gg * gram).sum()
     return norms
 
 
-def jackknife(
-    rows: Rows,
-    problem: ReducedProblem,
-    treatment: int,
-    controls: int,
-    settings: Settings,
-) -> Instrumented:
-    """Estimate, given the reduced first stage.
-
-    Its first ``controls`` partialled columns are controls, and the others instruments
-    without a penalty.
-    """
-    scaling, nobs = problem.scaling, problem.nobs
-    forced = scaling.unpenalized[controls:]
-    stage = choose(rows, problem, treatment, len(forced) > 0, settings)
-    nested, uncounted = rows.fixed_effect_ranks()
-    # Fixed effects whose leverage is too costly to compute get their mean leverage.
-    room = 1 - uncounted / (nobs - nested)
-    on_forced = (
-        scaling.R_unpenalized[controls:]
-        @ scaling.coef_on_unpenalized[:, [-1, treatment]]
-    )
-
-    fitted, own = np.empty((2, nobs))
-    standardized, control_rows = np.empty((nobs, 2)), np.empty((nobs, controls))
-    sums, values = _Sums(), np.zeros(2)
-    for at, chunk in rows.chunks(clustered=True, hat=True):
-        partialled = scaling.partial_out(chunk.rows)
-        unpenalized, first = (
-            unpenalized_hat(problem, chunk),
-            np.s_[controls : len(scaling.unpenalized)],
-        )
-        basis = problem.U_rows(partialled) / np.sqrt(nobs)
-        hat = np.hstack([unpenalized[:, first], stage.hat_rows(basis)])
-        through_forced = np.sqrt(nobs) * unpenalized[:, first] @ on_forced
-        net = partialled[:, [-1, treatment]] + through_forced
-        standardize = _standardizer(chunk, np.delete(unpenalized, first, axis=1), room)
-        scaled = standardize(net)
-        b, a = (chunk.cluster_sums(hat, column) for column in scaled.T)
-        repeated = (
-            a if chunk.indptr is None else np.repeat(a, np.diff(chunk.indptr), axis=0)
-        )
-        own[at] = standardize(np.einsum("ij,ij->i", hat, repeated)[:, None])[:, 0]
-        fitted[at] = through_forced[:, 1] + basis @ stage.fitted * np.sqrt(nobs)
-        standardized[at], control_rows[at] = scaled, unpenalized[:, :controls]
-        values += (fitted[at] - own[at]) @ net
-        products = np.array([np.einsum("ij,ij->i", each, a) for each in (b, a)])
-        sums.crossed += np.array([b.T @ a, a.T @ a])
-        sums.own += products @ products.T
-        sums.diagonal += _diagonal_norms(chunk, hat, standardize)
-
-    instrument = (
-        fitted - rows.net_of_fixed_effects(own) + control_rows @ (own @ control_rows)
-    )
-    scores = instrument[:, None] * np.column_stack([standardized, instrument])
-    if rows.clusters is not None:
-        scores = np.column_stack(
-            [np.bincount(rows.clusters, each) for each in scores.T]
-        )
-    hat_matrix = np.diag(1 - stage.shrinkage) + stage.active @ stage.active.T
-    squared_norm = len(forced) + np.square(hat_matrix).sum()
-    between, shared = _between(sums, squared_norm)
-    # Were they irrelevant, the best instrument would still have passed its test.
-    luck = (
-        bool(len(stage.support))
-        * (passing_t_squared(problem) - 1)
-        / np.sqrt(2 * shared)
-    )
-    strength, residual_strength = _strength(values[1], between[1, 1], luck), np.nan
-    if strength <= LEAST_STRENGTH:
-        pairs = _residual_pairs(rows, stage, treatment, controls)
-        scale = shared / (squared_norm - np.asarray(sums.diagonal)[0])
-        residual_strength = _strength(values[1], pairs * scale, luck)
-    cov = scores[:, :2].T @ scores[:, :2]
-    # The second sum is unbiased, so by chance it can make a variance negative.
-    cov = cov + between if np.linalg.eigvalsh(cov + between)[0] > 0 else cov
-
-    sparse, dense = stage.parts()
-    whole = np.append(-scaling.original_units(sparse + dense), 0.0)
-    whole[treatment] = 1.0
-    sparse = scaling.original_units(sparse)
-    sparse[forced] = scaling.coef_on_unpenalized[controls:] @ whole
-    return Instrumented(
-        case="jackknife",
-        moments=Moments(values, cov),
-        strength=strength,
-        residual_strength=residual_strength,
-        sparse=sparse,
-        dense=scaling.original_units(dense),
-        lambda2=stage.lambda2,
-        first_df=float(len(forced) + stage.df),
-        selected=np.zeros(0, int),
-        collinear=scaling.collinear,
-        thin=scaling.thin,
-        penalized=False,
-        df_resid=nobs - (problem.unpenalized_rank - len(forced)) - 1,
-        n_effective=float(scores[:, 2].sum() ** 2 / (scores[:, 2] @ scores[:, 2])),
-    )
-
-
-def _residual_pairs(rows: Rows, stage: Stage, treatment: int, controls: int) -> float:
+def _residual_pairs(
+    rows: Rows, fit: FirstStageFit, treatment: int, controls: int
+) -> float:
     """Return the sum over clusters ``g != h`` of ``(v_g' H_gh v_h)**2``.
 
     ``v`` is the first stage's leave-one-cluster-out residual. With ``d`` in its place the
     sum is right for irrelevant instruments, but grows with the signal of a few rows of high
     leverage, so that a skewed instrument looks weak however strong it is.
     """
-    problem = stage.problem
-    free, crossed, own = slice(controls, len(problem.scaling.unpenalized)), 0.0, 0.0
+    crossed, own = 0.0, 0.0
     for _, chunk in rows.chunks(clustered=True, hat=True):
-        partialled = problem.scaling.partial_out(chunk.rows)
-        basis, unpenalized = (
-            problem.U_rows(partialled),
-            free_hat(problem, chunk.rows),
-        )
-        penalized = stage.hat_rows(basis / np.sqrt(problem.nobs))
-        residual = left_out(
-            chunk,
-            np.hstack([unpenalized, penalized]),
-            partialled[:, treatment] - basis @ stage.fitted,
-        )
+        partialled, U = fit.problem.rotate(chunk.rows)
+        unshrunk = fit.problem.unpenalized_factor(chunk.rows)[:, controls:]
+        resid = fit.loo_residuals(chunk, U, partialled[:, treatment])[0]
         scores = chunk.cluster_sums(
-            np.hstack([unpenalized[:, free], penalized]), residual
+            np.hstack([unshrunk, fit.smoother.factor(U)]), resid
         )
         crossed += scores.T @ scores
-        own += np.square(np.square(scores).sum(axis=1)).sum()
+        own += np.square(row_squares(scores)).sum()
     return float(np.square(crossed).sum() - own)
 
 
-def _strength(product: float, half_variance: float, luck: float) -> float:
-    """Take off the luck in full from what passes the threshold, and in part from the rest."""
-    plain = product / np.sqrt(2 * half_variance) if half_variance > 0 else 0.0
-    return float(plain - luck * min(1.0, plain / (LEAST_STRENGTH + luck)))
+def _strength(moment: float, selection_bias: float, half_variance: float) -> float:
+    """Return the first-stage moment over its null standard error, less the bias of selection.
 
-
-def _between(sums: _Sums, squared_norm: float) -> tuple[Floats, float]:
-    """Return the covariance that pairs of different rows or clusters add, and their norm.
-
-    ``H`` has low rank and stands in for ``H - M D M``, scaled to the same norm.
+    The bias is subtracted in full from a value that still passes, and in proportion from
+    others.
     """
-    plain, standardized = np.broadcast_to(sums.diagonal, 2)
-    shared = squared_norm - standardized
-    if shared <= _LEAST_SHARED * squared_norm:
-        raise ValueError(NOTHING_SHARED)
-    crossed = np.asarray(sums.crossed)
-    pairs = np.einsum("aij,bji->ab", crossed, crossed) - sums.own
-    return pairs * shared / (squared_norm - plain), shared
+    t = moment / np.sqrt(2 * half_variance) if half_variance > 0 else 0.0
+    return float(t - selection_bias * min(1.0, t / (LEAST_STRENGTH + selection_bias)))

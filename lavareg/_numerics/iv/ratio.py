@@ -1,87 +1,42 @@
-"""What every instrumental-variable method ends with: two moments and their covariance."""
+"""Inference on the ratio of two moments, ``m = (w'y, w'd)``, with the covariance V.
 
-from dataclasses import dataclass
-from typing import NamedTuple
+The usual interval is by the delta method. The set that is robust to weak instruments
+inverts the test of ``m_1 - beta * m_2 = 0``, as in Anderson and Rubin (1949) and Fieller
+(1954).
+"""
 
 import numpy as np
 
-from lavareg._types import Floats, Ints
-
-# Mikusheva and Sun (2022) trust the usual interval above this strength.
-LEAST_STRENGTH = 4.14
-# The strength from residuals has heavier tails under noise, so it must pass by far.
-LEAST_RESIDUAL_STRENGTH = LEAST_STRENGTH**2
-# Two-stage least squares has about 1/F of the bias of least squares (Staiger and Stock 1997).
-LEAST_F = 10.0
+from lavareg._numerics.effects.inference import distribution
+from lavareg._records import Estimates
 
 
-class IVColumns(NamedTuple):
-    """The positions of the endogenous regressor and of the instruments."""
-
-    treatment: int
-    instruments: Ints
-
-
-@dataclass(frozen=True)
-class Moments:
-    """An instrument's products with the outcome and with the endogenous regressor."""
-
-    values: Floats
-    cov: Floats
-
-    @property
-    def estimate(self) -> float:
-        """Their ratio."""
-        return float(self.values[0] / self.values[1])
-
-    @property
-    def variance(self) -> float:
-        """The variance of the ratio, by the delta method."""
-        contrast = np.array([1.0, -self.estimate])
-        return max(0.0, float(contrast @ self.cov @ contrast / self.values[1] ** 2))
-
-    def robust_set(self, critical: float) -> list[tuple[float, float]]:
-        """Find the effects at which the moment is within so many standard errors of zero."""
-        # Measuring from the estimate, which always belongs, keeps the roots accurate.
-        centre, slope, limit = self.estimate, self.values[1], critical**2
-        a = slope**2 - limit * self.cov[1, 1]
-        half_b = limit * (self.cov[0, 1] - centre * self.cov[1, 1])
-        c = -limit * self.variance * slope**2
-        discriminant = half_b**2 - a * c
-        if a <= 0 and discriminant <= 0:
-            return [(-np.inf, np.inf)]
-        far = -(half_b + np.copysign(np.sqrt(discriminant), half_b))
-        with np.errstate(divide="ignore"):
-            low, high = sorted(
-                float(centre + root) for root in (far / a, c / far if far else 0.0)
-            )
-        return [(low, high)] if a >= 0 else [(-np.inf, low), (high, np.inf)]
+def ratio(moments: Estimates) -> Estimates:
+    """Return ``b = m_1 / m_2``, with the variance ``(1, -b) V (1, -b)' / m_2**2``."""
+    estimate = moments.params[:1] / moments.params[1]
+    contrast = np.append(1.0, -estimate) / moments.params[1]
+    variance = max(0.0, contrast @ moments.require_cov() @ contrast)
+    return Estimates.of(
+        estimate, np.array([[variance]]), moments.df, moments.overlap[:1, :1]
+    )
 
 
-@dataclass(frozen=True)
-class Instrumented:
-    """The moments, with the first stage over the columns of ``exog`` and what was left out.
+def robust_set(moments: Estimates, alpha: float) -> list[tuple[float, float]]:
+    """Return the effects beta at which ``m_1 - beta * m_2`` is not significant at ``alpha``.
 
-    ``case`` is a key of the summary's descriptions. ``selected`` has the controls that
-    were selected, and ``penalized`` says whether any had a penalty. Where the jackknife's
-    ``strength`` is low, ``residual_strength`` is the same with the first stage's residuals
-    in its variance.
+    That is a quadratic inequality, so the set is an interval, two rays, or the whole line.
     """
-
-    case: str
-    moments: Moments
-    strength: float
-    sparse: Floats
-    dense: Floats
-    lambda2: float
-    first_df: float
-    selected: Ints
-    collinear: Ints
-    thin: Ints
-    penalized: bool
-    df_resid: float
-    n_effective: float
-    psd_adjusted: bool = False
-    dense_share: float = np.nan
-    residual_strength: float = np.nan
-    classical_f: float = np.nan
+    # Measuring from the estimate, which always belongs, keeps the roots accurate.
+    found, slope, cov = ratio(moments), moments.params[1], moments.require_cov()
+    centre, limit = found.params[0], distribution(moments.df).isf(alpha / 2) ** 2
+    a = slope**2 - limit * cov[1, 1]
+    half_b = limit * (cov[0, 1] - centre * cov[1, 1])
+    c = -limit * (found.bse[0] * slope) ** 2
+    discriminant = half_b**2 - a * c
+    if a <= 0 and discriminant <= 0:
+        return [(-np.inf, np.inf)]
+    far = -(half_b + np.copysign(np.sqrt(discriminant), half_b))
+    with np.errstate(divide="ignore"):
+        roots = far / a, c / far if far else 0.0
+    low, high = sorted(float(centre + root) for root in roots)
+    return [(low, high)] if a >= 0 else [(-np.inf, low), (high, np.inf)]

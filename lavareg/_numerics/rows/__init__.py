@@ -1,1 +1,1 @@
-"""How rows become a factor."""
+"""How rows become sufficient statistics, and how they are read again for residuals."""

@@ -6,6 +6,7 @@ conjugate gradients when not. Either way the rows are visited only twice.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,46 +14,49 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from lavareg._numerics.linalg import left_singular
+from lavareg._numerics.linalg import CACHE_CELLS, left_singular, spans
 from lavareg._types import Floats, Ints
 
+# Up to this many levels beyond the largest fixed effect, dense algebra on them is affordable.
 _DIRECT_LEVELS = 1000
-_CHUNK_CELLS = 2**19
+# The most entries in the dense dummies from which leverages are computed (400 MB).
+_MOST_DUMMY_CELLS = 5e7
 
 
 def renumber(codes: Ints) -> tuple[Ints, Ints]:
-    """Return codes without gaps, and the old code that each new one stands for."""
+    """Return codes renumbered consecutively from zero, and the old code of each new one."""
     present = np.bincount(codes) > 0
     return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
 
 
 def is_nested(codes: Ints, clusters: Ints) -> bool:
-    """Say whether each level lies within a single cluster."""
-    home = np.zeros(codes.max() + 1, clusters.dtype)
-    home[codes] = clusters
-    return bool((home[codes] == clusters).all())
+    """Return True if each level of a fixed effect lies within a single cluster."""
+    owner = np.zeros(codes.max() + 1, clusters.dtype)
+    owner[codes] = clusters
+    return bool((owner[codes] == clusters).all())
 
 
 def _indicator(codes: Ints, values: Floats) -> sparse.csc_array:
+    """Return the transposed dummies (levels, n) of a fixed effect, times ``values``."""
     shape = codes.max() + 1, len(codes)
     return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), shape=shape)
 
 
 def components(first: Ints, second: Ints) -> tuple[int, Ints]:
-    """Count and label the sets of levels, of both effects, that rows link together."""
+    """Count and label the connected components of the levels of two fixed effects."""
     offset = first.max() + 1
     size = offset + second.max() + 1
     links = (np.ones(len(first), bool), (first, offset + second))
-    count, labels = connected_components(
-        sparse.coo_array(links, shape=(size, size)), directed=False
-    )
+    graph = sparse.coo_array(links, shape=(size, size))
+    count, labels = connected_components(graph, directed=False)
     return int(count), labels
 
 
 class Absorber:
     """Weighted least squares on the dummies of one or more fixed effects.
 
-    Each array of ``codes`` numbers its levels from zero without gaps.
+    Each array of ``codes`` numbers its levels consecutively from zero. ``rank`` is that
+    of all the dummies together.
     """
 
     def __init__(self, codes: Sequence[Ints], weights: Floats | None) -> None:
@@ -68,10 +72,15 @@ class Absorber:
             self._prepare_others()
 
     def _prepare_others(self) -> None:
+        """Form the normal equations of the smaller fixed effects, net of the largest.
+
+        With D the largest one's dummies and E the others', scaled to unit length, their
+        matrix is the Schur complement ``E'E - E'D (D'D)^-1 D'E``, or
+        ``own - cross.T @ means``.
+        """
         ones = np.ones_like(self._weights)
-        dummies = sparse.vstack(
-            [_indicator(self.codes[at], ones) for at in self._others]
-        ).T.tocsr()
+        each = [_indicator(self.codes[at], ones) for at in self._others]
+        dummies = sparse.vstack(each).T.tocsr()
         own = sparse.vstack([self._summers[at] for at in self._others]) @ dummies
         self._unit = 1 / np.sqrt(own.diagonal())
         unit = sparse.diags_array(self._unit)
@@ -94,7 +103,7 @@ class Absorber:
             earlier.append(at)
 
     def coefficients(self, matrix: Floats) -> list[Floats]:
-        """Regress each column on the dummies: one array of levels x columns each."""
+        """Regress each column on the dummies. Returns a (levels, columns) array an effect."""
         sums = [summer @ matrix for summer in self._summers]
         main = sums[self._main] / self._totals[:, None]
         if not self._others:
@@ -112,6 +121,7 @@ class Absorber:
         return effects
 
     def _iterate(self, right: Floats, norm: float) -> Floats:
+        """Solve the smaller fixed effects' normal equations by conjugate gradients."""
         system = LinearOperator(
             self._own.shape,
             matvec=lambda x: self._own @ x - self._cross.T @ (self._means @ x),
@@ -126,10 +136,9 @@ class Absorber:
         return solved
 
     def remove(self, matrix: Floats) -> None:
-        """Replace each column by its residual, in place."""
-        step = max(1, _CHUNK_CELLS // len(matrix))
-        for start in range(0, matrix.shape[1], step):
-            block = matrix[:, start : start + step]
+        """Replace each column by its residual on the fixed effects, in place."""
+        for span in spans(matrix.shape[1], len(matrix), 2 * CACHE_CELLS):
+            block = matrix[:, span]
             for code, effect in zip(self.codes, self.coefficients(block), strict=True):
                 block -= effect.take(code, axis=0)
 
@@ -138,17 +147,18 @@ def remove_from_held_out(
     matrix: Floats,
     weights: Floats | None,
     codes: Sequence[Ints],
-    trained: Sequence[tuple[Ints, Floats]],
+    levels: Sequence[Ints],
+    estimates: Sequence[Floats],
 ) -> None:
-    """Subtract effects estimated in training, given as levels and values, in place.
+    """Subtract from held-out rows, in place, the fixed effects estimated in training.
 
     A level that training never saw is estimated from the held-out rows, so those
-    rows are judged on their variation within it.
+    rows are predicted from their variation within it.
     """
     unseen = np.zeros((len(codes), len(matrix)), bool)
-    for new, code, (levels, effect) in zip(unseen, codes, trained, strict=True):
-        at = np.minimum(np.searchsorted(levels, code), len(levels) - 1)
-        new[:] = levels[at] != code
+    for new, code, seen, effect in zip(unseen, codes, levels, estimates, strict=True):
+        at = np.minimum(np.searchsorted(seen, code), len(seen) - 1)
+        new[:] = seen[at] != code
         matrix -= effect[at] * ~new[:, None]
     if not unseen.any():
         return
@@ -156,28 +166,18 @@ def remove_from_held_out(
     for number, pattern in enumerate(patterns.T):
         if pattern.any():
             rows = np.flatnonzero(pattern_of_row.ravel() == number)
-            fresh = [
-                renumber(codes[at][rows])[0] for at in pattern.nonzero()[0].tolist()
-            ]
+            fresh = [renumber(code[rows])[0] for code in compress(codes, pattern)]
             block = matrix[rows]
             Absorber(fresh, None if weights is None else weights[rows]).remove(block)
             matrix[rows] = block
 
 
-_DUMMY_CELLS = 2**18
-
-
-def affords_exact_leverage(nobs: int, levels: int) -> bool:
-    """Say whether dummies for this many levels may be built."""
-    return levels <= 1000 and nobs * levels <= 5e7
-
-
 class LeveragePlan(NamedTuple):
-    """Positions of fixed effects, those with most levels first.
+    """How each fixed effect, by position, enters the hat matrix. The largest come first.
 
-    The ``without_dummies`` ones need no dummies. With clusters they are nested in them, and stay
-    out of the hat matrix; without, the largest enters through its diagonal. The
-    ``with_dummies`` ones enter as dummies if that is ``exact``, and else stay out.
+    With clusters, those ``without_dummies`` are nested in them, and stay out. Without
+    clusters it is the largest, which enters by its diagonal. Those ``with_dummies`` enter
+    only if ``exact``.
     """
 
     without_dummies: list[int]
@@ -186,29 +186,35 @@ class LeveragePlan(NamedTuple):
 
     @classmethod
     def of(
-        cls, nobs: int, sizes: Sequence[int], nested: list[bool] | None
+        cls, nobs: int, levels: Sequence[int], nested: list[bool] | None
     ) -> "LeveragePlan":
-        """Plan from each effect's level count and, given clusters, its nesting."""
-        order = sorted(range(len(sizes)), key=lambda at: -sizes[at])
-        free = order[:1] if nested is None else [at for at in order if nested[at]]
-        crossed = [at for at in order if at not in free]
-        levels = sum(sizes[at] for at in crossed)
-        return cls(free, crossed, not crossed or affords_exact_leverage(nobs, levels))
+        """Decide from each fixed effect's levels, and whether it is nested in clusters."""
+        order = sorted(range(len(levels)), key=lambda at: -levels[at])
+        first = order[:1] if nested is None else [at for at in order if nested[at]]
+        crossed = [at for at in order if at not in first]
+        count = sum(levels[at] for at in crossed)
+        return cls(
+            first,
+            crossed,
+            count <= _DIRECT_LEVELS and nobs * count <= _MOST_DUMMY_CELLS,
+        )
 
 
-def crossed_basis(
-    crossed: Sequence[Ints], free: Absorber | None, roots: Floats
+def dummy_basis(
+    codes: Sequence[Ints], absorber: Absorber | None, sqrt_w: Floats
 ) -> Floats:
-    """Return an orthonormal basis of weighted dummies net of the free effects."""
-    nobs, starts = len(roots), np.cumsum([0, *(code.max() + 1 for code in crossed)])
+    """Return an orthonormal basis (n, rank) of weighted dummies, net of absorbed ones."""
+    nobs, starts = len(sqrt_w), np.cumsum([0, *(code.max() + 1 for code in codes)])
     basis = np.zeros((nobs, starts[-1]), order="F")
-    for start, code in zip(starts, crossed, strict=False):
-        basis[np.arange(nobs), start + code] = np.bincount(code, roots**2)[code] ** -0.5
-    if free is not None:
-        free.remove(basis)
-    basis *= roots[:, None]
+    for start, code in zip(starts, codes, strict=False):
+        basis[np.arange(nobs), start + code] = (
+            np.bincount(code, sqrt_w**2)[code] ** -0.5
+        )
+    if absorber is not None:
+        absorber.remove(basis)
+    basis *= sqrt_w[:, None]
     vectors, values = left_singular(basis, floor=1e-11)
-    turn, step = vectors / np.sqrt(values), _DUMMY_CELLS // len(vectors)
-    for piece in np.split(basis, range(step, nobs, step)):  # This spares a copy.
-        piece[:, : len(values)] = piece @ turn
+    rotation = vectors / np.sqrt(values)
+    for span in spans(nobs, len(vectors), CACHE_CELLS):  # This spares a copy.
+        basis[span, : len(values)] = basis[span] @ rotation
     return basis[:, : len(values)]

@@ -1,18 +1,19 @@
-"""A source of rows that are in memory."""
+"""Rows held in memory, as a `Source`."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import islice
+from itertools import starmap
 from operator import add
 from typing import Any
 
 import numpy as np
 
+from lavareg._numerics.linalg import CHUNK_CELLS, spans
 from lavareg._numerics.rows.fixed_effects import (
     Absorber,
     LeveragePlan,
-    crossed_basis,
+    dummy_basis,
     is_nested,
     remove_from_held_out,
     renumber,
@@ -40,15 +41,12 @@ from lavareg._numerics.rows.sufficient_stats import (
     take_rows,
 )
 from lavareg._numerics.rows.thin import thin_columns
-from lavareg._numerics.threads import parallel_map
 from lavareg._types import Floats, Ints, Mask
-
-_BLOCK_CELLS = 2**20
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Arrays of one length. Cluster and fixed-effect codes have no gaps."""
+    """A sample as arrays. Clusters and fixed-effect levels are numbered 0, 1, 2, ...."""
 
     exog: Floats
     endog: Floats
@@ -62,7 +60,7 @@ class Rows:
     known_thin: Mask | None = None
 
     def whole(self) -> SampleStats:
-        """Reduce all rows."""
+        """Return the sufficient statistics of all rows."""
         return self._whole
 
     @cached_property
@@ -84,46 +82,41 @@ class Rows:
         return thin_columns(self.exog, rows) if self.drop_thin else None
 
     def _raw(self) -> RawRows:
-        return RawRows(
-            self.exog,
-            self.endog,
-            self.weights,
-            self.offset,
-            self.fixed_effects,
-            self.fold_parts,
-        )
+        return RawRows._make(getattr(self, name) for name in RawRows._fields)
 
     def reweighted(self, working_response: WorkingResponse) -> tuple["Rows", Any]:
-        """Share the design with rows of another outcome and other weights."""
-        endog, weights, total = working_response(self._raw())
-        return replace(
-            self, endog=endog, weights=weights, known_thin=self._whole.thin
-        ), total
+        """Return the rows with IRLS's working response and weights, and the totals."""
+        endog, weights, totals = working_response(self._raw())
+        thin = self._whole.thin
+        return replace(self, endog=endog, weights=weights, known_thin=thin), totals
 
     def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
-        """Return only the sum that comes with a restatement."""
+        """Return only the totals that a working response gives."""
         return working_response(self._raw())[2]
 
     def _with_fold_parts(
         self, folds: Ints | Sequence[tuple[Ints, Ints]], number: int
     ) -> "Rows":
+        """Return the rows, each flagged as training, held out or unused in one fold."""
         if isinstance(folds, np.ndarray):
             fold_parts = np.where(folds == number, HELD_OUT, TRAINING)
         else:
             fold_parts = np.full(len(self.endog), UNUSED)
-            fold_parts[folds[number][0]], fold_parts[folds[number][1]] = (
-                TRAINING,
-                HELD_OUT,
-            )
-        twin = replace(self, fold_parts=fold_parts)
-        vars(twin)["_whole"] = self._whole
-        return twin
+            training, held_out = folds[number]
+            fold_parts[training], fold_parts[held_out] = TRAINING, HELD_OUT
+        return self._sharing(["_whole"], fold_parts=fold_parts)
+
+    def _sharing(self, cached: Sequence[str], **changes: Any) -> "Rows":
+        """Return a copy with some fields changed, which shares the named cached properties."""
+        clone = replace(self, **changes)
+        vars(clone).update({name: getattr(self, name) for name in cached})
+        return clone
 
     def _weights_of(self, rows: Ints | slice) -> Floats | None:
         return None if self.weights is None else self.weights[rows]
 
     def _joined(self, rows: Ints | slice, origin: Floats | float) -> Floats:
-        """Copy rows of ``[exog, endog]``, measured from an origin."""
+        """Return a copy of some rows of ``[exog, endog]``, less a vector such as their mean."""
         part = take_rows(self.exog, rows)
         joined = np.empty((len(part), part.shape[1] + 1), order="F")
         origin = np.broadcast_to(origin, joined.shape[1])
@@ -132,18 +125,14 @@ class Rows:
         return joined
 
     def _absorbed(self, rows: Ints | None, absorber: Absorber) -> SufficientStats:
-        """Reduce rows net of fixed effects, but keep their means."""
+        """Return the sufficient statistics of some rows, with fixed effects absorbed."""
         at = slice(None) if rows is None else rows
         weights = self._weights_of(at)
         first = self._joined(np.zeros(1, int) if rows is None else rows[:1], 0.0)[0]
         joined = self._joined(at, first)
         share = np.ones(len(joined)) if weights is None else weights
         mean = first + share @ joined / share.sum()
-        before = (
-            np.einsum("i,ij,ij->j", share, joined, joined)
-            if weights is not None
-            else np.einsum("ij,ij->j", joined, joined)
-        )
+        before = np.einsum("i,ij,ij->j", share, joined, joined)
         before -= share.sum() * (mean - first) ** 2
         before[-1] = share @ (self.endog[at] - mean[-1]) ** 2
         absorber.remove(joined)
@@ -152,15 +141,13 @@ class Rows:
             vars(self)["_within"] = joined
         stats = stats_of_rows(joined[:, :-1], joined[:, -1], weights)
         explained = np.maximum(before - stats.sums_of_squares(), 0.0)
+        rank = absorber.rank
         return replace(
-            stats,
-            mean=mean,
-            fixed_effects_rank=absorber.rank,
-            fixed_effects_ss=explained,
+            stats, mean=mean, fixed_effects_rank=rank, fixed_effects_ss=explained
         )
 
     def fixed_effect_values(self, params: Floats) -> list[Floats]:
-        """Estimate each level's effect. All effects but the first average zero."""
+        """Estimate the fixed effects given coefficients. All but the first average zero."""
         if not self.fixed_effects:
             return []
         residual = self.endog - self.exog @ params
@@ -174,74 +161,63 @@ class Rows:
     def cancelling_fixed_effects(
         self, params: Floats, *, random: bool = False
     ) -> list[Floats]:
-        """Return effects that cancel the given coefficients in every row."""
+        """Return minus the fixed effects of the regression of ``X params`` on their dummies."""
         if not self.fixed_effects:
             return []
-        # The links between two effects say all there is; three can hide more.
-        rng, size = (
-            np.random.default_rng(0),
-            0.1 * (random and len(self.fixed_effects) > 2),
-        )
-        drawn = [
-            size * rng.standard_normal(code.max() + 1) for code in self.fixed_effects
-        ]
-        line = sum(map(np.take, drawn, self.fixed_effects), self.exog @ params)
-        fitted = self.absorber.coefficients(line[:, None])
+        # Connected components show what two fixed effects leave unidentified, but not three.
+        codes, rng = self.fixed_effects, np.random.default_rng(0)
+        size = 0.1 * (random and len(codes) > 2)
+        drawn = [size * rng.standard_normal(code.max() + 1) for code in codes]
+        linear = sum(map(np.take, drawn, codes), self.exog @ params)
+        fitted = self.absorber.coefficients(linear[:, None])
         return [start - each[:, 0] for start, each in zip(drawn, fitted, strict=True)]
 
     def split(self, folds: Folds, seed: int) -> Split:
-        """Reduce the rows of each fold, merging factors where that is exact."""
+        """Return each fold's sufficient statistics, by merging parts if possible."""
         nobs, width = self.exog.shape
         if isinstance(folds, int):
             folds = assign_folds(folds, nobs, self.clusters, seed)
-        marked = partial(self._with_fold_parts, folds)
+        flagged = partial(self._with_fold_parts, folds)
         if not isinstance(folds, np.ndarray):
-            return Split(
-                self.whole(), len(folds), (self._fold(*pair) for pair in folds), marked
-            )
+            return Split(self.whole(), len(folds), starmap(self._fold, folds), flagged)
 
         count = int(folds.max()) + 1
         training = (np.flatnonzero(folds != fold) for fold in range(count))
         held_out = [np.flatnonzero(folds == fold) for fold in range(count)]
         if self.fixed_effects or nobs <= 2 * width:
             return Split(
-                self.whole(), count, map(self._fold, training, held_out), marked
+                self.whole(), count, map(self._fold, training, held_out), flagged
             )
-        factors = [
+        stats = [
             stats_of_rows(self.exog, self.endog, self.weights, r) for r in held_out
         ]
-        parts = map(
-            SampleStats, leave_each_out(factors, merge), map(self._thin, training)
+        others = map(
+            SampleStats, leave_each_out(stats, merge), map(self._thin, training)
         )
-        whole = SampleStats(merge_all(factors, merge), self._thin(None))
-        return Split(whole, count, zip(parts, factors, strict=True), marked)
+        whole = SampleStats(merge_all(stats, merge), self._thin(None))
+        return Split(whole, count, zip(others, stats, strict=True), flagged)
 
     def _fold(
         self, training: Ints, held_out: Ints
     ) -> tuple[SampleStats, SufficientStats]:
+        """Return one fold's statistics. Held-out rows are net of the training fixed effects."""
         if not self.fixed_effects:
             stats = stats_of_rows(self.exog, self.endog, self.weights, training)
             test = stats_of_rows(self.exog, self.endog, self.weights, held_out)
             return SampleStats(stats, self._thin(training)), test
 
-        codes, levels = zip(
-            *(renumber(code[training]) for code in self.fixed_effects), strict=True
-        )
+        renumbered = (renumber(code[training]) for code in self.fixed_effects)
+        codes, levels = zip(*renumbered, strict=True)
         absorber = Absorber(codes, self._weights_of(training))
         stats = self._absorbed(training, absorber)
         mean = stats.mean
         estimates = absorber.coefficients(self._joined(training, mean))
         joined, weights = self._joined(held_out, mean), self._weights_of(held_out)
-        remove_from_held_out(
-            joined,
-            weights,
-            [code[held_out] for code in self.fixed_effects],
-            list(zip(levels, estimates, strict=True)),
-        )
+        held_out_codes = [code[held_out] for code in self.fixed_effects]
+        remove_from_held_out(joined, weights, held_out_codes, levels, estimates)
         test = stats_of_rows(joined[:, :-1], joined[:, -1], weights)
-        return SampleStats(stats, self._thin(training)), replace(
-            test, mean=test.mean + mean
-        )
+        test = replace(test, mean=test.mean + mean)
+        return SampleStats(stats, self._thin(training)), test
 
     @property
     def cluster_count(self) -> int:
@@ -251,76 +227,51 @@ class Rows:
     def sum_over_chunks(
         self,
         function: ChunkFunction,
-        *,
         clustered: bool,
         hat: bool = False,
         intact: bool = False,
     ) -> Any:
-        """Add up a function of blocks of whole clusters."""
+        """Add up a function over chunks of rows, which hold whole clusters if ``clustered``."""
         return reduce(
             add, (function(chunk) for _, chunk in self.chunks(clustered, hat))
         )
 
-    def products(
-        self,
-        functions: Iterable[ChunkFunction],
-        clustered: bool,
-        hat: bool,
-        kernel: Callable[[Floats], Floats] | None = None,
-    ) -> tuple[Floats, Floats]:
-        """Multiply the functions' columns.
-
-        Functions share a pass for as long as their matrices are smaller than a block.
-        """
-        nobs, width = self.exog.shape
-        together = max(1, 4 * _BLOCK_CELLS // (width * min(nobs, width)))
-        pending, columns = iter(functions), []
-        while batch := list(islice(pending, together)):
-            blocks = (chunk for _, chunk in self.chunks(clustered, hat))
-            columns.append(
-                np.vstack([np.hstack(parallel_map(batch, each)) for each in blocks])
-            )
-        joined = np.hstack(columns)
-        products = joined.T @ (joined if kernel is None else kernel(joined))
-        return products, np.einsum("ij,ij->j", joined, joined)
-
     def regrouped(self, clusters: Ints) -> "Rows":
-        """Return the same rows in other clusters, with the work done on them so far."""
-        twin = replace(self, clusters=clusters)
-        shared = (
-            ("_whole", "absorber", "_within") if self.fixed_effects else ("_whole",)
-        )
-        vars(twin).update({name: getattr(self, name) for name in shared})
-        return twin
+        """Return the same rows with other clusters, sharing their sufficient statistics."""
+        absorbed = ["absorber", "_within"] if self.fixed_effects else []
+        return self._sharing(["_whole", *absorbed], clusters=clusters)
+
+    def _rank(self, codes: Sequence[Ints]) -> int:
+        """Return the rank of the dummies of some fixed effects."""
+        return Absorber(codes, self.weights).rank if codes else 0
 
     def rank_nested_in(self, clusterings: Sequence[Ints]) -> int:
-        """Return the rank of the fixed effects that lie within any of some clusterings."""
-        nested = [
-            code
-            for code in self.fixed_effects
-            if any(is_nested(code, c) for c in clusterings)
-        ]
-        return Absorber(nested, self.weights).rank if nested else 0
+        """Return the rank of the fixed effects that are nested in any of some clusterings."""
+        codes = self.fixed_effects
+        return self._rank(
+            [c for c in codes if any(is_nested(c, g) for g in clusterings)]
+        )
 
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Floats:
-        """Return a function's values in the order of the rows."""
+        """Apply a function to each chunk, and return its values in the order of the rows."""
         values = np.empty(len(self.endog))
         for at, chunk in self.chunks(clustered, hat=True):
             values[at] = function(chunk)
         return values
 
     def net_of_fixed_effects(self, values: Floats) -> Floats:
-        """Remove the fixed effects or the constant from values weighted as blocks are."""
-        roots = 1.0 if self.weights is None else np.sqrt(self.weights)
-        plain = values / roots
+        """Partial the fixed effects or constant out of a column times ``sqrt(weights)``."""
+        sqrt_w = 1.0 if self.weights is None else np.sqrt(self.weights)
+        plain = values / sqrt_w
         if self.fixed_effects:
             self.absorber.remove(plain[:, None])
         elif self.has_constant:
             plain -= np.average(plain, weights=self.weights)
-        return plain * roots
+        return plain * sqrt_w
 
     @cached_property
     def _within(self) -> Floats:
+        """``[exog, endog]`` with the fixed effects partialled out."""
         joined = self._joined(slice(None), self._whole.stats.mean)
         self.absorber.remove(joined)
         return joined
@@ -328,77 +279,66 @@ class Rows:
     def chunks(
         self, clustered: bool, hat: bool
     ) -> Iterator[tuple[Ints | slice, RowChunk]]:
-        """Yield blocks, each with the positions of its rows."""
-        nobs = len(self.endog)
-        roots = np.ones(nobs)
-        if self.weights is not None:
-            roots = np.sqrt(self.weights / self.weights.mean())
-        basis, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
+        """Yield each chunk of rows, after the positions of its rows in the sample."""
+        (nobs, width), weights = self.exog.shape, self.weights
+        sqrt_w = np.ones(nobs) if weights is None else np.sqrt(weights / weights.mean())
+        factor, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
         if hat:
-            basis, leverage = self._hat_part(roots, clustered)
+            factor, leverage = self._fixed_effects_hat(sqrt_w, clustered)
         origin = self._whole.stats.mean if self.has_constant else 0.0
-        for at, bounds in self._spans(clustered, by_size=hat):
-            rows = (
-                take_rows(self._within, at)
-                if self.fixed_effects
-                else self._joined(at, origin)
-            )
-            if self.weights is not None:
-                rows = rows * roots[at, None]
-            yield at, RowChunk(rows, bounds, basis[at], leverage[at], roots[at])
-
-    def _spans(
-        self, clustered: bool, by_size: bool
-    ) -> Iterator[tuple[Ints | slice, Ints | None]]:
-        nobs, width = self.exog.shape
-        step = max(1, _BLOCK_CELLS // (width + 1))
-        if self.clusters is None or not clustered:
-            for start in range(0, nobs, step):
-                yield slice(start, start + step), None
-            return
-        yield from cluster_spans(self.clusters, step, by_size)
+        pieces: Iterable[Any] = ((span, None) for span in spans(nobs, width + 1))
+        if self.clusters is not None and clustered:
+            step = max(1, CHUNK_CELLS // (width + 1))
+            pieces = cluster_spans(self.clusters, step, by_size=hat)
+        for at, indptr in pieces:
+            if self.fixed_effects:
+                rows = take_rows(self._within, at)
+            else:
+                rows = self._joined(at, origin)
+            rows = rows if weights is None else rows * sqrt_w[at, None]
+            yield at, RowChunk(rows, indptr, factor[at], leverage[at], sqrt_w[at])
 
     @cached_property
     def _nested(self) -> list[bool] | None:
+        """For each fixed effect, whether it is nested in the clusters, if there are any."""
         if self.clusters is None:
             return None
         return [is_nested(code, self.clusters) for code in self.fixed_effects]
 
-    def _hat_plan(self, clustered: bool) -> LeveragePlan:
-        sizes = [int(code.max()) + 1 for code in self.fixed_effects]
+    def _leverage_plan(self, clustered: bool) -> LeveragePlan:
+        levels = [int(code.max()) + 1 for code in self.fixed_effects]
         return LeveragePlan.of(
-            len(self.endog), sizes, self._nested if clustered else None
+            len(self.endog), levels, self._nested if clustered else None
         )
 
     def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
-        """Return the rank nested in clusters, and that too costly for the hat part."""
+        """Return the ranks of fixed effects nested in clusters, and too large for dummies."""
         clustered = clustered and self.clusters is not None
         if clustered not in self._ranks:
-            plan = self._hat_plan(clustered)
-            free = [self.fixed_effects[at] for at in plan.without_dummies]
-            rank = Absorber(free, self.weights).rank if free else 0
-            self._ranks[clustered] = (
-                rank * clustered,
-                0 if plan.exact else self.absorber.rank - rank,
-            )
+            plan = self._leverage_plan(clustered)
+            rank = self._rank([self.fixed_effects[at] for at in plan.without_dummies])
+            omitted = 0 if plan.exact else self.absorber.rank - rank
+            self._ranks[clustered] = rank * clustered, omitted
         return self._ranks[clustered]
 
     @cached_property
     def _ranks(self) -> dict[bool, tuple[int, int]]:
         return {}
 
-    def _hat_part(self, roots: Floats, clustered: bool) -> tuple[Floats, Floats]:
-        nobs = len(roots)
-        basis, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
+    def _fixed_effects_hat(
+        self, sqrt_w: Floats, clustered: bool
+    ) -> tuple[Floats, Floats]:
+        """Return F and h, where the fixed effects' hat matrix is ``F F' + diag(h)``."""
+        nobs = len(sqrt_w)
+        factor, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
         if not self.fixed_effects:
-            constant = roots[:, None] / np.sqrt(nobs)
-            return constant if self.has_constant else basis, leverage
-        plan = self._hat_plan(clustered)
-        free, crossed = ([self.fixed_effects[at] for at in ats] for ats in plan[:2])
+            constant = sqrt_w[:, None] / np.sqrt(nobs)
+            return constant if self.has_constant else factor, leverage
+        plan = self._leverage_plan(clustered)
+        first, crossed = ([self.fixed_effects[at] for at in ats] for ats in plan[:2])
         if self.clusters is None or not clustered:
-            leverage = roots**2 / np.bincount(free[0], roots**2)[free[0]]
+            leverage = sqrt_w**2 / np.bincount(first[0], sqrt_w**2)[first[0]]
         if crossed and plan.exact:
-            basis = crossed_basis(
-                crossed, Absorber(free, self.weights) if free else None, roots
-            )
-        return basis, leverage
+            absorber = Absorber(first, self.weights) if first else None
+            factor = dummy_basis(crossed, absorber, sqrt_w)
+        return factor, leverage

@@ -1,6 +1,10 @@
-"""What the estimators ask of a source of rows, in memory or on a cluster."""
+"""What the estimators ask of a source of rows, whether it is in memory or on Dask.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+Coefficients need only sufficient statistics. Whatever needs residuals, such as a robust
+variance, is written as a function of one chunk of rows, whose results the source adds up.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -19,9 +23,9 @@ Folds: TypeAlias = int | Ints | Sequence[tuple[Ints, Ints]]
 
 @dataclass(frozen=True)
 class SampleStats:
-    """Rows to fit on: their factor, and the columns that are thin in them.
+    """A sample's sufficient statistics, and a flag for each column of near-zero variance in it.
 
-    ``reduced`` finds the problems made from them for as long as some results hold those.
+    ``reduced`` is a cache of its reduced problems, for as long as some results hold those.
     """
 
     stats: SufficientStats
@@ -33,9 +37,10 @@ class SampleStats:
 
 @dataclass(frozen=True)
 class Split:
-    """The whole sample, and each fold's training part with its held-out rows.
+    """The statistics of the whole sample, and of each fold's training and held-out rows.
 
-    ``with_fold_parts`` gives, for a fold's number, a source whose raw rows know their roles in it.
+    ``with_fold_parts(fold)`` is the source with each raw row flagged TRAINING, HELD_OUT or
+    UNUSED.
     """
 
     whole: SampleStats
@@ -58,7 +63,7 @@ class RawRows(NamedTuple):
     fold_parts: Ints | None
 
 
-# Gives rows another outcome and other weights, with something that adds up over rows.
+# Maps rows to IRLS's working response and weights, and to totals that have a ``merge`` method.
 WorkingResponse: TypeAlias = Callable[[RawRows], tuple[Floats, Floats, Any]]
 
 
@@ -70,7 +75,7 @@ class RowChunk:
     ----------
     rows
         Free of fixed effects, centred if the model has a constant, and multiplied
-        by the roots of weights that average 1.
+        by the square roots of weights that average 1.
     indptr
         Where each cluster starts, then where the last ends; None for single rows.
     fixed_effects_factor, fixed_effects_leverage
@@ -88,16 +93,13 @@ class RowChunk:
 
     @cached_property
     def with_fixed_effects(self) -> Floats:
-        """The rows beside the basis, stored row by row."""
-        joined = np.empty(
-            (len(self.rows), self.rows.shape[1] + self.fixed_effects_factor.shape[1])
-        )
-        return np.concatenate(
-            (self.rows, self.fixed_effects_factor), axis=1, out=joined
-        )
+        """``[rows, fixed_effects_factor]`` as one array, stored row by row."""
+        parts = self.rows, self.fixed_effects_factor
+        joined = np.empty((len(self.rows), sum(each.shape[1] for each in parts)))
+        return np.concatenate(parts, axis=1, out=joined)
 
     def cluster_sums(self, columns: Floats, residual: Floats) -> Floats:
-        """Multiply columns by a residual and sum within each cluster."""
+        """Return the scores ``X_g' e_g`` of columns X and residuals e, by cluster g."""
         if self.indptr is None:
             return columns * residual[:, None]
         layout = residual, np.arange(len(residual)), self.indptr
@@ -107,19 +109,18 @@ class RowChunk:
 def cluster_spans(
     clusters: Ints, step: int, by_size: bool = False
 ) -> Iterator[tuple[Ints, Ints]]:
-    """Yield about ``step`` rows at a time, in whole clusters, with their bounds.
+    """Yield the positions of about ``step`` rows of whole clusters, and their starts.
 
-    They come in the order of their codes, or ``by_size``, which suits batched solves.
+    Clusters come in the order of their codes, or ``by_size``, which suits batched solves.
     """
     if by_size:
-        clusters = np.argsort(np.argsort(np.bincount(clusters), kind="stable"))[
-            clusters
-        ]
+        by_count = np.argsort(np.bincount(clusters), kind="stable")
+        clusters = np.argsort(by_count)[clusters]
     order = np.argsort(clusters, kind="stable")
-    bounds = np.append(0, np.cumsum(np.unique(clusters, return_counts=True)[1]))
-    cuts = np.unique(np.searchsorted(bounds, [*range(0, len(order), step), len(order)]))
+    indptr = np.append(0, np.cumsum(np.unique(clusters, return_counts=True)[1]))
+    cuts = np.unique(np.searchsorted(indptr, [*range(0, len(order), step), len(order)]))
     for first, last in pairwise(cuts):
-        inside = bounds[first : last + 1]
+        inside = indptr[first : last + 1]
         yield order[inside[0] : inside[-1]], inside - inside[0]
 
 
@@ -134,69 +135,57 @@ class Source(Protocol):
         """The number of clusters, or zero if rows are independent."""
 
     def whole(self) -> SampleStats:
-        """Reduce all rows."""
+        """Return the sufficient statistics of all rows."""
 
     def split(self, folds: Folds, seed: int) -> Split:
-        """Reduce the rows of each fold."""
+        """Return the sufficient statistics of each cross-validation fold."""
 
     def reweighted(self, working_response: WorkingResponse) -> tuple["Source", Any]:
-        """Return the rows with a new outcome and weights, and the sum that came with them.
+        """Return the weighted least-squares problem of one IRLS step, and its totals.
 
-        The thin columns stay the same. On Dask this is one pass, reduction included.
+        The new source has the same design and thin columns. On Dask this takes one pass.
         """
 
     def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
-        """Return that sum alone."""
+        """Return only the totals that a working response gives, merged over all rows."""
 
     def sum_over_chunks(
         self,
         function: ChunkFunction,
-        *,
         clustered: bool,
         hat: bool = False,
         intact: bool = False,
     ) -> Any:
-        """Add up a function of blocks. Only with ``hat`` is their hat part filled.
+        """Add up a function over chunks of rows, which hold whole clusters if ``clustered``.
 
-        Unless ``intact``, a cluster may come as other rows with its cross-product.
+        Only with ``hat`` do chunks have the fixed effects' hat matrix. Unless ``intact``, a
+        cluster's rows may be replaced by fewer that have the same cross-product.
         """
 
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
-        """Join a function that gives one value for each row of a block with its hat."""
-
-    def products(
-        self,
-        functions: Iterable[ChunkFunction],
-        clustered: bool,
-        hat: bool,
-        kernel: Callable[[Floats], Floats] | None = None,
-    ) -> tuple[Floats, Floats]:
-        """Return ``S' kernel(S)``, and the sums of squares of the columns of ``S``.
-
-        Each function gives some of those columns, with a row for each cluster. A kernel
-        sees all clusters in order, and so needs them in memory.
-        """
+        """Apply a function that gives a value for each row of a chunk, and join the results."""
 
     def fixed_effect_values(self, params: Floats) -> list[Floats]:
-        """Estimate the fixed effects that go with some coefficients."""
+        """Estimate the fixed effects, by regressing ``y - X params`` on their dummies."""
 
     def cancelling_fixed_effects(
         self, params: Floats, *, random: bool = False
     ) -> list[Floats]:
-        """Return effects that cancel some coefficients in every row.
+        """Return minus the fixed effects of the regression of ``X params`` on their dummies.
 
-        Where three or more effects leave a choice, it can be made at ``random``.
+        Where three or more fixed effects are not identified, ``random`` picks a random
+        solution.
         """
 
     def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
-        """Return the ranks of two kinds of fixed effects that the hat part lacks.
+        """Return the ranks of the two kinds of fixed effects that chunks' hat matrices omit.
 
-        The first are nested in the clusters, the second too costly to include.
+        The first are nested in the clusters. The second have too many levels for dummies.
         """
 
 
 def check_fold_count(count: int, units: int, noun: str) -> None:
-    """Refuse more folds than there are rows or groups to fill them."""
+    """Raise ValueError if there are more folds than rows or groups to fill them."""
     if count > units:
         raise ValueError(
             f"cv={count} asks for more folds than the {units} {noun} in the sample. "

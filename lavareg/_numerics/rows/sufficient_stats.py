@@ -1,4 +1,9 @@
-"""Blocks of rows reduced to factors, and factors merged into that of all rows."""
+"""The sufficient statistics of least squares: column means, and R from the QR decomposition.
+
+``R'R`` is the weighted cross-product of ``[exog, endog]`` about the means. Unlike the
+cross-product, R does not square the condition number. The statistics of two samples merge
+into those of both.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from lavareg._numerics.linalg import safe_cholesky
+from lavareg._numerics.linalg import CACHE_CELLS, safe_cholesky
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints, Item
 
-_CHUNK_CELLS = 2**18
-_CACHED_CELLS = 2**17
+# The block size of LAPACK's QR update.
 _PANEL = 32
 
 
@@ -30,7 +34,7 @@ class SufficientStats:
     fixed_effects_rank
         The rank of fixed effects already removed, the constant included.
     fixed_effects_ss
-        For each column, the sum of squares that they took with them.
+        For each column, the sum of squares that they explain.
     """
 
     stored_R: Floats | Callable[[], Floats]
@@ -42,15 +46,15 @@ class SufficientStats:
 
     @property
     def R(self) -> Floats:
-        """``root.T @ root`` is the weighted cross-product about the mean.
+        """A matrix such that ``R'R`` is the weighted cross-product about the mean.
 
         It is upper triangular if square, and never has more rows than columns.
         """
         return self.stored_R() if callable(self.stored_R) else self.stored_R
 
     def scaled_Rt(self, centred: bool) -> Floats:
-        """Return a new array with a row for each column, whose products are mean products."""
-        if centred and isinstance(self.stored_R, _WideRoot):
+        """Return a new ``R' / sqrt(total_weight)``, about the mean or else about zero."""
+        if centred and isinstance(self.stored_R, _WideR):
             return self.stored_R(1 / np.sqrt(self.total_weight)).T
         if centred:
             return np.divide(self.R.T, np.sqrt(self.total_weight), order="C")
@@ -60,31 +64,30 @@ class SufficientStats:
 
     def sums_of_squares(self) -> Floats:
         """Return each column's sum of squares about its mean, net of fixed effects."""
-        if isinstance(self.stored_R, _WideRoot):
+        if isinstance(self.stored_R, _WideR):
             return self.stored_R.squares
         return np.einsum("ij,ij->j", self.R, self.R)
 
     def variance(self, column: int, origin: Floats, *, within: bool = False) -> float:
-        """Return a column's mean square about an origin, overall or net of effects."""
+        """Return a column's mean square about ``origin``, overall or within levels."""
         squares = self.sums_of_squares()[column]
         if self.fixed_effects_ss is not None and not within:
             squares += self.fixed_effects_ss[column]
-        return float(
-            squares / self.total_weight + (self.mean[column] - origin[column]) ** 2
-        )
+        shift = self.mean[column] - origin[column]
+        return float(squares / self.total_weight + shift**2)
 
     def R_about(self, origin: Floats | float) -> Floats:
-        """Return a root of the cross-product about another point than the mean."""
+        """Return R, such that ``R'R`` is the weighted cross-product about ``origin``."""
         between = np.sqrt(self.total_weight) * (self.mean - origin)
-        if not isinstance(self.stored_R, _WideRoot):
+        if not isinstance(self.stored_R, _WideR):
             return np.vstack([self.R, between])
-        root = self.stored_R(spare_rows=1)
-        root[-1] = between
-        return root
+        R = self.stored_R(spare_rows=1)
+        R[-1] = between
+        return R
 
 
-class _WideRoot:
-    """Centred, weighted rows, gathered from the design whenever they are called for."""
+class _WideR:
+    """R of a design wider than it is tall: its centred, weighted rows, built on each call."""
 
     def __init__(
         self,
@@ -92,11 +95,11 @@ class _WideRoot:
         endog: Floats,
         weights: Floats | None,
         at: Ints | slice,
-        pivot: Floats,
+        typical: Floats,
     ) -> None:
-        self._exog, self._endog, self._at, self._pivot = exog, endog[at], at, pivot
+        self._exog, self._endog, self._at, self._typical = exog, endog[at], at, typical
         self._weights = None if weights is None else weights[at]
-        self.offset, self.squares = np.zeros((2, len(pivot)))
+        self.offset, self.squares = np.zeros((2, len(typical)))
         share = np.ones(len(self._endog)) if self._weights is None else self._weights
         for span, block in self._chunks():
             self.offset[span] = share @ block / share.sum()
@@ -104,27 +107,25 @@ class _WideRoot:
             self.squares[span] = share @ np.square(block, out=block)
 
     def _chunks(self) -> Iterator[tuple[slice, Floats]]:
-        """Yield a few columns at a time, less the pivot, so that they stay in the cache."""
-        width, step = self._exog.shape[1], max(8, _CACHED_CELLS // len(self._endog))
+        """Yield a few columns at a time, less a typical row, so that they stay in the cache."""
+        width, step = self._exog.shape[1], max(8, CACHE_CELLS // 2 // len(self._endog))
         for start in range(0, width, step):
             span = slice(start, min(width, start + step))
-            yield span, self._exog[:, span][self._at] - self._pivot[span]
-        yield slice(width, None), self._endog[:, None] - self._pivot[-1]
+            yield span, self._exog[:, span][self._at] - self._typical[span]
+        yield slice(width, None), self._endog[:, None] - self._typical[-1]
 
     def __call__(self, scale: float = 1.0, spare_rows: int = 0) -> Floats:
-        root = np.empty((len(self._endog) + spare_rows, len(self._pivot)), order="F")
-        roots = (
-            scale if self._weights is None else scale * np.sqrt(self._weights)[:, None]
-        )
+        R = np.empty((len(self._endog) + spare_rows, len(self._typical)), order="F")
+        sqrt_w = 1.0 if self._weights is None else np.sqrt(self._weights)[:, None]
         for span, block in self._chunks():
             block -= self.offset[span]
-            block *= roots
-            root[: len(block), span] = block
-        return root
+            block *= scale * sqrt_w
+            R[: len(block), span] = block
+        return R
 
 
 def take_rows(matrix: Floats, rows: Ints | slice) -> Floats:
-    """Gather rows along the direction in which the matrix is stored."""
+    """Return ``matrix[rows]``, in the faster way for the matrix's memory layout."""
     if isinstance(rows, slice):
         return matrix[rows]
     if matrix.flags.f_contiguous:
@@ -135,7 +136,7 @@ def take_rows(matrix: Floats, rows: Ints | slice) -> Floats:
 def stats_of_rows(
     exog: Floats, endog: Floats, weights: Floats | None, rows: Ints | None = None
 ) -> SufficientStats:
-    """Reduce the chosen rows (all by default), a chunk at a time."""
+    """Return the sufficient statistics of some rows (all by default), a chunk at a time."""
     nobs = len(endog) if rows is None else len(rows)
     width = exog.shape[1] + 1
     chosen = slice(None) if rows is None else rows
@@ -144,47 +145,50 @@ def stats_of_rows(
     # Subtracting a typical row first keeps the digits of a column with a huge mean.
     spaced = np.linspace(0, nobs - 1, min(nobs, 9)).astype(int)
     spaced = spaced if rows is None else rows[spaced]
-    typical = np.sort(np.column_stack([exog[spaced], endog[spaced]]), axis=0)
-    pivot = typical[len(spaced) // 2]
+    probes = np.column_stack([exog[spaced], endog[spaced]])
+    typical = np.sort(probes, axis=0)[len(spaced) // 2]
 
     def chunks(size: int) -> Iterator[Floats]:
         for start in range(0, nobs, size):
             span = slice(start, start + size)
             at = span if rows is None else rows[span]
-            yield _shifted(exog, endog, weights, at, pivot)
+            yield _shifted(exog, endog, weights, at, typical)
 
     if nobs < width:
-        wide = _WideRoot(exog, endog, weights, chosen, pivot)
-        return SufficientStats(wide, pivot + wide.offset, weight, nobs)
+        wide = _WideR(exog, endog, weights, chosen, typical)
+        return SufficientStats(wide, typical + wide.offset, weight, nobs)
 
-    size = max(_CHUNK_CELLS // width, 2 * width)
+    size = max(CACHE_CELLS // width, 2 * width)
     upper = _by_cross_products(chunks(size))
     if upper is None:
         upper = np.zeros((width + 1, width + 1), order="F")
         for block in chunks(size):
             upper = _append_rows(upper, block)
     offset = upper[0, 1:] / upper[0, 0]
-    return SufficientStats(
-        np.asfortranarray(upper[1:, 1:]), pivot + offset, weight, nobs
-    )
+    R = np.asfortranarray(upper[1:, 1:])
+    return SufficientStats(R, typical + offset, weight, nobs)
 
 
 def _shifted(
-    exog: Floats, endog: Floats, weights: Floats | None, at: Ints | slice, pivot: Floats
+    exog: Floats,
+    endog: Floats,
+    weights: Floats | None,
+    at: Ints | slice,
+    typical: Floats,
 ) -> Floats:
-    """Build weighted rows of ``[1, exog - pivot, endog - pivot]``."""
+    """Build weighted rows of ``[1, exog - typical, endog - typical]``."""
     part = take_rows(exog, at)
-    block = np.empty_like(part, shape=(len(part), len(pivot) + 1))
+    block = np.empty_like(part, shape=(len(part), len(typical) + 1))
     block[:, 0] = 1.0
-    np.subtract(part, pivot[:-1], out=block[:, 1:-1])
-    np.subtract(endog[at], pivot[-1], out=block[:, -1])
+    np.subtract(part, typical[:-1], out=block[:, 1:-1])
+    np.subtract(endog[at], typical[-1], out=block[:, -1])
     if weights is not None:
         block *= np.sqrt(weights[at])[:, None]
     return block
 
 
 def _by_cross_products(blocks: Iterator[Floats]) -> Floats | None:
-    """Find the triangle by Cholesky, several times faster than QR, if that is safe."""
+    """Return R as the Cholesky factor of the cross-product, or None if ill-conditioned."""
     gram: Floats = np.asarray(sum(block.T @ block for block in blocks))
     live = np.ix_(*[np.flatnonzero(gram.diagonal())] * 2)
     small = safe_cholesky(gram[live], digits=10)
@@ -197,12 +201,12 @@ def _by_cross_products(blocks: Iterator[Floats]) -> Floats | None:
 
 @one_thread()
 def _append_rows(upper: Floats, rows: Floats, trapezoid: int = 0) -> Floats:
-    """Update a triangle with rows, of which the last ``trapezoid`` are triangular."""
+    """Return R from the QR of ``[upper; rows]``, whose last ``trapezoid`` are triangular."""
     return lapack.dtpqrt(trapezoid, min(_PANEL, len(upper)), upper, rows)[0]
 
 
 def compress(rows: Floats) -> Floats:
-    """Return rows with the same cross-product: a triangle, unless they are fewer."""
+    """Return R from the QR decomposition of some rows, or the rows if they are fewer."""
     width = rows.shape[1]
     if len(rows) < width:
         return rows
@@ -210,25 +214,25 @@ def compress(rows: Floats) -> Floats:
 
 
 def merge(first: SufficientStats, second: SufficientStats) -> SufficientStats:
-    """Return the factor of the rows of both."""
+    """Return the sufficient statistics of two samples together."""
     first, second = (replace(each, stored_R=each.R) for each in (first, second))
     if len(first.R) < len(second.R):
         first, second = second, first
     weight = first.total_weight + second.total_weight
-    gap = second.mean - first.mean
-    between = np.sqrt(first.total_weight / weight * second.total_weight) * gap
+    shift = second.mean - first.mean
+    between = np.sqrt(first.total_weight / weight * second.total_weight) * shift
     extra = np.vstack([between, second.R])
-    width = len(gap)
+    width = len(shift)
     if len(first.R) < width:
-        root = compress(np.vstack([first.R, extra]))
+        R = compress(np.vstack([first.R, extra]))
     else:
-        root = _append_rows(first.R, extra, width * (len(second.R) == width))
-    mean = first.mean + gap * (second.total_weight / weight)
-    return SufficientStats(root, mean, weight, first.nobs + second.nobs)
+        R = _append_rows(first.R, extra, width * (len(second.R) == width))
+    mean = first.mean + shift * (second.total_weight / weight)
+    return SufficientStats(R, mean, weight, first.nobs + second.nobs)
 
 
 def merge_all(items: Sequence[Item], join: Callable[[Item, Item], Item]) -> Item:
-    """Merge any number of factors, or of things that hold them, pairwise."""
+    """Combine any number of items by a function of two, as a balanced tree."""
     if len(items) == 1:
         return items[0]
     half = len(items) // 2
@@ -240,7 +244,7 @@ def leave_each_out(
     join: Callable[[Item, Item], Item],
     outside: Item | None = None,
 ) -> Iterator[Item]:
-    """Yield, for each of two or more items in turn, the merger of all the others."""
+    """Yield, for each of two or more items in turn, all the others combined by ``join``."""
     if len(items) == 1 and outside is not None:
         yield outside
         return
@@ -248,14 +252,13 @@ def leave_each_out(
     left, right = items[:half], items[half:]
     for inside, others in (left, right), (right, left):
         merged = merge_all(others, join)
-        yield from leave_each_out(
-            inside, join, merged if outside is None else join(outside, merged)
-        )
+        merged = merged if outside is None else join(outside, merged)
+        yield from leave_each_out(inside, join, merged)
 
 
 @dataclass(frozen=True)
 class WithinStats:
-    """A root of the cross-product within levels, and each level's weight and means.
+    """Sufficient statistics under one fixed effect: R within levels, with their means.
 
     ``levels`` is sorted. Rows without a fixed effect are all of one level.
     """
@@ -270,7 +273,7 @@ class WithinStats:
     def of(
         cls, exog: Floats, endog: Floats, weights: Floats | None, codes: Ints | None
     ) -> "WithinStats":
-        """Reduce some rows."""
+        """Compute the statistics of some rows, whose levels are ``codes``."""
         if codes is None:
             stats = stats_of_rows(exog, endog, weights)
             level, weight = np.zeros(1, int), np.array([stats.total_weight])
@@ -284,44 +287,38 @@ class WithinStats:
         averager = sparse.csc_array((share / totals[at], at, np.arange(len(at) + 1)))
         offsets = averager @ joined
         joined -= offsets[at]
-        root = stats_of_rows(joined[:, :-1], joined[:, -1], weights).R
-        return cls(root, len(endog), levels, totals, anchors + offsets)
+        R = stats_of_rows(joined[:, :-1], joined[:, -1], weights).R
+        return cls(R, len(endog), levels, totals, anchors + offsets)
 
     def merge(self, other: "WithinStats") -> "WithinStats":
-        """Join two sets of rows. A level in both adds the gap between its two means."""
+        """Return the statistics of two samples together. Levels may be in both."""
         levels = np.union1d(self.levels, other.levels)
         mine, theirs = (np.searchsorted(levels, each.levels) for each in (self, other))
-        weights, means = (
-            np.zeros(len(levels)),
-            np.zeros((len(levels), self.R.shape[1])),
-        )
+        weights, means = np.zeros(len(levels)), np.zeros((len(levels), self.R.shape[1]))
         weights[mine], means[mine] = self.weights, self.means
-        before, gaps = weights[theirs], other.means - means[theirs]
+        before, shifts = weights[theirs], other.means - means[theirs]
         weights[theirs] += other.weights
         share = other.weights / weights[theirs]
-        means[theirs] += gaps * share[:, None]
-        between = (gaps * np.sqrt(before * share)[:, None])[before > 0]
-        root = compress(np.vstack([self.R, other.R, between]))
-        return WithinStats(root, self.nobs + other.nobs, levels, weights, means)
+        means[theirs] += shifts * share[:, None]
+        between = (shifts * np.sqrt(before * share)[:, None])[before > 0]
+        R = compress(np.vstack([self.R, other.R, between]))
+        return WithinStats(R, self.nobs + other.nobs, levels, weights, means)
 
     def stats(self, absorbed: bool) -> SufficientStats:
-        """Return the factor, with the levels counted as a fixed effect or as a mean."""
+        """Return plain sufficient statistics, with the levels ``absorbed`` or not."""
         weight = float(self.weights.sum())
         if not absorbed:
             return SufficientStats(self.R, self.means[0], weight, self.nobs)
         mean = self.means[0] + self.weights @ (self.means - self.means[0]) / weight
         between = self.weights @ (self.means - mean) ** 2
-        return SufficientStats(
-            self.R, mean, weight, self.nobs, len(self.levels), between
-        )
+        rank = len(self.levels)
+        return SufficientStats(self.R, mean, weight, self.nobs, rank, between)
 
     def held_out_from(self, training: "WithinStats", origin: Floats) -> SufficientStats:
-        """Measure these rows from the training means; unseen levels from their own."""
-        _, mine, theirs = np.intersect1d(
-            self.levels, training.levels, return_indices=True
-        )
-        gaps = (self.means[mine] - training.means[theirs]) * np.sqrt(
-            self.weights[mine, None]
-        )
-        root = compress(np.vstack([self.R, gaps]))
-        return SufficientStats(root, origin, float(self.weights.sum()), self.nobs)
+        """Return the statistics of these rows less their levels' means in training."""
+        shared = np.intersect1d(self.levels, training.levels, return_indices=True)
+        _, mine, theirs = shared
+        shifts = self.means[mine] - training.means[theirs]
+        shifts *= np.sqrt(self.weights[mine, None])
+        R = compress(np.vstack([self.R, shifts]))
+        return SufficientStats(R, origin, float(self.weights.sum()), self.nobs)

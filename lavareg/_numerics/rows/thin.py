@@ -1,40 +1,48 @@
-"""Thin columns: nearly constant, with their spread carried by a few rows."""
+"""Columns of near-zero variance, which the public ``drop_thin`` calls *thin*.
+
+A column is thin if at least 90% of its values are the same, it is no dummy, and the
+deviations d from that value rest on fewer than five effective rows:
+``sum(d**2)**2 / sum(d**4) < 5``. After standardising, such a column can make predictions
+explode. The rule is ours.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
+from lavareg._numerics.linalg import CACHE_CELLS, CHUNK_CELLS, spans
 from lavareg._numerics.rows.sufficient_stats import take_rows
 from lavareg._types import Floats, Ints, Mask
 
 COMMON_SHARE = 0.9
 _LEAST_ROWS = 5.0
-_CHUNK_CELLS = 2**21
+# If a value fills 90% of all rows, then chunks that it fills by less than two thirds
+# hold at most 30% of them, so the other chunks count it in at least 70% of all rows.
+_DOMINANT = 2 / 3
+_SUSPECT = COMMON_SHARE - _DOMINANT * (1 - COMMON_SHARE) / (1 - _DOMINANT) - 1e-9
 
 
 def is_thin(common: Ints, nobs: int, squares: Floats, fourths: Floats) -> Mask:
-    """Apply the rule to the count at the median and the moments about it."""
+    """Flag near-zero variance, from the count at the median and the moments about it."""
     return (common >= COMMON_SHARE * nobs) & (squares**2 < _LEAST_ROWS * fourths)
 
 
 def thin_columns(exog: Floats, rows: Ints | None = None) -> Mask:
-    """Flag the thin columns among the chosen rows (all by default)."""
+    """Flag the columns that have near-zero variance in some rows (all by default)."""
     nobs = len(exog) if rows is None else len(rows)
     thin = np.zeros(exog.shape[1], dtype=bool)
     suspects = _columns_with_repeats(exog, rows, nobs)
-    step = max(1, _CHUNK_CELLS // nobs)
-    for start in range(0, len(suspects), step):
-        at = suspects[start : start + step]
-        values = exog.T[at]
-        thin[at] = _judge(values if rows is None else values.take(rows, axis=1))
+    for span in spans(len(suspects), nobs, 2 * CHUNK_CELLS):
+        values = exog.T[at := suspects[span]]
+        thin[at] = _flag_thin(values if rows is None else values.take(rows, axis=1))
     return thin
 
 
 def _columns_with_repeats(exog: Floats, rows: Ints | None, nobs: int) -> Ints:
-    """Screen: if 90% of rows agree, two neighbours agree in the first fifth."""
+    """List the columns that may be thin: with two equal neighbours in the first fifth."""
     end = min(nobs, nobs // 5 + 3)
-    step = max(2, 2**17 // max(1, exog.shape[1]))
+    step = max(2, CACHE_CELLS // 2 // max(1, exog.shape[1]))
     repeats = np.zeros(exog.shape[1], dtype=bool)
     for start in range(0, end, step):
         span = slice(start, min(end, start + step + 1))
@@ -43,8 +51,8 @@ def _columns_with_repeats(exog: Floats, rows: Ints | None, nobs: int) -> Ints:
     return np.flatnonzero(repeats)
 
 
-def _judge(values: Floats) -> Mask:
-    """Apply the rule to each row of ``values``."""
+def _flag_thin(values: Floats) -> Mask:
+    """Flag the variables of near-zero variance, given as the rows of ``values``."""
     nobs = values.shape[1]
     zeros = np.count_nonzero(values == 0, axis=1)
     binary = zeros + np.count_nonzero(values == 1, axis=1) == nobs
@@ -54,22 +62,16 @@ def _judge(values: Floats) -> Mask:
     thin = np.zeros(len(values), dtype=bool)
     for at in np.flatnonzero(possible):
         median = 0.0 if mostly_zero[at] else np.median(values[at])
-        spread = values[at][values[at] != median] - median
-        if len(spread):
-            squares = (spread / np.abs(spread).max()) ** 2
-            common = np.asarray(nobs - len(spread))
+        deviations = values[at][values[at] != median] - median
+        if len(deviations):
+            squares = (deviations / np.abs(deviations).max()) ** 2
+            common = np.asarray(nobs - len(deviations))
             thin[at] = is_thin(common, nobs, squares.sum(), squares @ squares)
     return thin
 
 
-# If a value fills 90% of all rows, then blocks that it fills by less than two thirds
-# hold at most 30% of them, so the other blocks count it in at least 70% of all rows.
-_DOMINANT = 2 / 3
-_SUSPECT = COMMON_SHARE - _DOMINANT * (1 - COMMON_SHARE) / (1 - _DOMINANT) - 1e-9
-
-
 def sums_about(columns: Floats, centres: Floats | None = None) -> Floats:
-    """Count each row's entries at its centre, and sum their 2nd and 4th powers about it."""
+    """For each row, count the values at its centre, and sum 2nd and 4th powers about it."""
     sums = np.empty((3, len(columns)))
     for at, values in enumerate(columns):
         values = values if centres is None else values - centres[at]
@@ -80,7 +82,11 @@ def sums_about(columns: Floats, centres: Floats | None = None) -> Floats:
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums about zero, counts of ones, and counts of other dominant values."""
+    """What the test of near-zero variance needs from a partition, in a form that merges.
+
+    That is each column's `sums_about` zero, its count of ones, and counts of its most
+    common value.
+    """
 
     nobs: int
     about_zero: Floats
@@ -89,7 +95,7 @@ class Tally:
 
     @classmethod
     def of(cls, exog: Floats) -> "Tally":
-        """Look at one block of rows."""
+        """Tally one chunk of rows."""
         columns, nobs = exog.T, len(exog)
         about_zero, ones = sums_about(columns), np.count_nonzero(columns == 1, axis=1)
         # A value in two thirds of the rows sits beside itself in one third of them.
@@ -111,7 +117,7 @@ class Tally:
         return self.about_zero[0] + self.ones == self.nobs
 
     def suspects(self) -> list[tuple[int, float]]:
-        """List the columns, each with a non-zero value, that need a second look."""
+        """List the (column, non-zero value) pairs that may fill 90% of all rows."""
         binary = self._binary
         return [
             (at, value)
@@ -120,7 +126,7 @@ class Tally:
         ]
 
     def thin(self, sum_about_suspects: dict[tuple[int, float], Floats]) -> Mask:
-        """Apply the rule, given the sums about each suspect value."""
+        """Flag the columns of near-zero variance, given `sums_about` the `suspects`."""
         common, squares, fourths = self.about_zero
         thin = is_thin(common, self.nobs, squares, fourths)
         for at, value in self.suspects():

@@ -1,14 +1,20 @@
-"""The noise level: the paper's iterated lasso, and restricted likelihood (REML)."""
+"""The noise level ``sigma``, and the rules for ``lambda1`` that rest on it.
+
+The iterated lasso is the paper's estimate. It counts a dense signal as noise. Ours is
+restricted maximum likelihood (REML; Patterson and Thompson 1971) in the mixed model::
+
+    y = X_J delta + X beta + u,   beta ~ N(0, sigma**2 / (n lambda2)),   u ~ N(0, sigma**2)
+
+in which y has the covariance ``sigma**2 K^-1``, and the columns J have fixed coefficients.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from lavareg._numerics.lasso import SolverOptions
-from lavareg._numerics.lava import ProfiledLava
-from lavareg._numerics.linalg import column_basis
+from lavareg._numerics.lava import ProfiledLava, k_eigenvalues
+from lavareg._numerics.linalg import CACHE_CELLS, column_basis, spans
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.threads import one_thread
@@ -16,16 +22,17 @@ from lavareg._numerics.tuning.score import ScoreSimulator, multiplier_quantiles
 from lavareg._numerics.tuning.search import Settings, finite_lambda2_grid
 from lavareg._types import Floats, Ints
 
-_LASSO_ROUNDS = 50
-_REML_ROUNDS = 10
-_BATCH_CELLS = 2**18
-# Without noise the iterations would drive the penalty below rounding error.
-_LEAST_SHARE = 1e-6
+# Both iterations nearly always repeat themselves well within these limits.
+_LASSO_ROUNDS, _REML_ROUNDS = 50, 10
+# REML's grid has this many values of lambda2 a decade.
+REML_A_DECADE = 8
+# The least sigma, as a share of y's. Without noise, lambda1 would fall below rounding error.
+LEAST_SIGMA = 1e-6
 
 
 @dataclass(frozen=True)
 class Noise:
-    """A noise level, with the ``lambda2`` and the support that it was estimated at."""
+    """An estimate of sigma, with the ``lambda2`` and the support that it was made at."""
 
     sigma: float
     lambda2: float
@@ -33,21 +40,23 @@ class Noise:
 
 
 def iterated_lasso(
-    problem: ReducedProblem, simulator: ScoreSimulator, c: float, options: SolverOptions
+    problem: ReducedProblem, simulator: ScoreSimulator, settings: Settings
 ) -> Noise:
-    """Alternate between the plug-in lasso and the spread of its residuals."""
-    profile = ProfiledLava(problem, np.inf, options)
-    room = problem.nobs - problem.unpenalized_rank
-    sigma = start = np.sqrt(problem.nobs * problem.mean_square / room)
+    """Estimate sigma as the paper does: alternate between it and the plug-in lasso.
+
+    Each round takes ``sigma**2 = RSS / (n - rank(W) - |J|)``, and ``lambda1`` from that.
+    """
+    lasso = ProfiledLava(problem, np.inf, settings.solver)
+    sigma = start = problem.residual_std()
     support = np.zeros(0, int)
     for _ in range(_LASSO_ROUNDS):
-        solution = profile.solve(c * sigma * simulator.plain(np.inf))
-        if len(solution.support) >= room:
+        solution = lasso.solve(settings.c * sigma * simulator.plain(np.inf))
+        if len(solution.support) >= problem.df_resid:
             break
         support, previous = solution.support, sigma
-        rss = problem.nobs * profile.transformed_mse(solution)
-        sigma = np.sqrt(rss / (room - len(support)))
-        if abs(sigma - previous) <= 1e-5 * previous or sigma < _LEAST_SHARE * start:
+        rss = problem.nobs * lasso.transformed_mse(solution)
+        sigma = np.sqrt(rss / (problem.df_resid - len(support)))
+        if abs(sigma - previous) <= 1e-5 * previous or sigma < LEAST_SIGMA * start:
             break
     return Noise(float(sigma), np.inf, support)
 
@@ -56,140 +65,145 @@ def iterated_lasso(
 def restricted_likelihood(
     problem: ReducedProblem, fixed: Floats, grid: Floats
 ) -> tuple[Floats, Floats]:
-    """Return ``-2 log L`` and the noise variance at each ``lambda2`` of a grid.
+    """Return REML's ``-2 log L``, and its estimate of ``sigma**2``, at each ``lambda2``.
 
-    ``fixed`` holds the columns with fixed coefficients, in the singular basis.
+    ``fixed`` (r, m) holds the columns with fixed coefficients, in the singular basis. With B an
+    orthonormal basis of them, and Q the mean squared residual of GLS on B, the first is
+    ``df * log(Q) + log|B'KB| - log|K|``, where ``df = n - rank(W) - rank(B)``.
     """
-    basis = column_basis(fixed)
-    room = problem.nobs - problem.unpenalized_rank - basis.shape[1]
+    B = column_basis(fixed)
+    df = problem.df_resid - B.shape[1]
     # Removing what the fixed columns explain first avoids cancellation below.
-    target = problem.Uty - basis @ (basis.T @ problem.Uty)
-    joined = np.column_stack([basis, target])
-    shrinkage = np.array([problem.k_eigenvalues(lambda2) for lambda2 in grid])
-    if 2 * basis.shape[1] <= len(basis):
-        squares = _squared_pivots(joined, shrinkage)
-        left = squares[:, -1]
-        log_det = np.log(squares[:, :-1]).sum(axis=1) - np.log(shrinkage).sum(axis=1)
+    resid = problem.Uty - B @ (B.T @ problem.Uty)
+    joined = np.column_stack([B, resid])
+    k = np.array([k_eigenvalues(problem.eigenvalues, lambda2) for lambda2 in grid])
+    if 2 * B.shape[1] <= len(B):
+        pivots = _squared_pivots(joined, k)
+        Q = pivots[:, -1]
+        log_det = np.log(pivots[:, :-1]).sum(axis=1) - np.log(k).sum(axis=1)
     else:
-        # The other directions are fewer. The target's own goes last among them.
-        others = np.linalg.qr(joined, mode="complete")[0][:, basis.shape[1] :]
-        squares = _squared_pivots(others[:, ::-1], 1 / shrinkage)
-        left = (target @ target / squares[:, -1:]).sum(axis=1)
-        log_det = np.log(squares).sum(axis=1)
-    left = np.maximum(left + problem.mse_orthogonal, 1e-30 * problem.mean_square)
-    return room * np.log(left) + log_det, problem.nobs * left / room
+        # The complement of B is smaller. The residual's own direction goes last in it.
+        complement = np.linalg.qr(joined, mode="complete")[0][:, B.shape[1] :]
+        pivots = _squared_pivots(complement[:, ::-1], 1 / k)
+        Q = (resid @ resid / pivots[:, -1:]).sum(axis=1)
+        log_det = np.log(pivots).sum(axis=1)
+    Q = np.maximum(Q + problem.mse_orthogonal, 1e-30 * problem.mean_square)
+    return df * np.log(Q) + log_det, problem.nobs * Q / df
 
 
 def _squared_pivots(columns: Floats, weights: Floats) -> Floats:
-    """Return what each column adds to the span of those before it, for rows of weights."""
+    """Return each column's weighted residual sum of squares on the columns before it.
+
+    ``columns`` is (r, m), and each row of ``weights`` (g, r) gives a row of the result (g, m).
+    """
     if not columns.size:
         return np.zeros((len(weights), 0))
-    step, roots = max(1, _BATCH_CELLS // columns.size), np.sqrt(weights)[:, :, None]
-    batches = (roots[at : at + step] * columns for at in range(0, len(roots), step))
-    triangles = (np.linalg.qr(each, mode="r") for each in batches)
+    sqrt_w = np.sqrt(weights)[:, :, None]
+    batches = spans(len(weights), columns.size, CACHE_CELLS)
+    triangles = (np.linalg.qr(sqrt_w[span] * columns, mode="r") for span in batches)
     return np.vstack([np.diagonal(each, 0, 1, 2) ** 2 for each in triangles])
 
 
-def typical_variance(problem: ReducedProblem) -> float:
-    """Return the dense part's variance over the noise's at a ``lambda2`` of 1."""
-    return float(
-        np.median(problem.eigenvalues) * len(problem.eigenvalues) / problem.nobs
-    )
+def typical_eigenvalue(problem: ReducedProblem) -> float:
+    """Return ``t = median(s) * r / n``, so that ``t / (t + lambda2)`` is the dense share.
+
+    That is the dense part's share of the variance of y. Common factors do not move a median.
+    """
+    s = problem.eigenvalues
+    return float(np.median(s) * len(s) / problem.nobs)
 
 
 def reml_given(problem: ReducedProblem, support: Ints) -> Noise:
-    """Average over ``lambda2``, as the maximum can run to no noise when p >= n."""
-    grid = finite_lambda2_grid(problem.eigenvalues, 8)
+    """Estimate sigma and ``lambda2`` by REML, with fixed coefficients on a given support.
+
+    The maximum can run to ``sigma = 0`` when p >= n. So this takes the posterior mean of
+    ``sigma**2`` and the median of ``lambda2`` over a grid, under the prior
+    ``h**(1/2) (1 - h)**(1/4)`` on the dense share h, whose heavy tails favour neither extreme.
+    """
+    grid = finite_lambda2_grid(problem.eigenvalues, REML_A_DECADE)
     deviance, variance = restricted_likelihood(problem, problem.Rt[support].T, grid)
-    # The prior is on the dense part's share of variance. It takes the median
-    # eigenvalue, which common factors do not move, and its tails are heavy so that
-    # neither a purely sparse nor a very strong dense signal is pulled to the middle.
-    typical = typical_variance(problem)
-    prior = (typical / (typical + grid)) ** 0.5 * (grid / (typical + grid)) ** 0.25
-    weights = np.exp((deviance.min() - deviance) / 2) * prior
-    weights /= weights.sum()
-    median = grid[np.searchsorted(np.cumsum(weights), 0.5)]
-    return Noise(float(np.sqrt(weights @ variance)), float(median), support)
+    t = typical_eigenvalue(problem)
+    prior = (t / (t + grid)) ** 0.5 * (grid / (t + grid)) ** 0.25
+    posterior = np.exp((deviance.min() - deviance) / 2) * prior
+    posterior /= posterior.sum()
+    median = grid[np.searchsorted(np.cumsum(posterior), 0.5)]
+    return Noise(float(np.sqrt(posterior @ variance)), float(median), support)
 
 
 def reml(
-    problem: ReducedProblem, simulator: ScoreSimulator, c: float, options: SolverOptions
-) -> Noise:
-    """Alternate between REML for a support and the support that it selects."""
-    support = iterated_lasso(problem, simulator, c, options).support
-    least = _LEAST_SHARE * np.sqrt(problem.mean_square)
-    seen, profile = set(), None
+    problem: ReducedProblem, simulator: ScoreSimulator, settings: Settings
+) -> tuple[Noise, Ints]:
+    """Alternate between REML given a support and the support that lava then selects.
+
+    It starts from the iterated lasso. Returns the last estimate, and what that selects.
+    """
+    support = iterated_lasso(problem, simulator, settings).support
+    least = LEAST_SIGMA * np.sqrt(problem.mean_square)
+    seen, lava = set(), None
     for _ in range(_REML_ROUNDS):
         noise = reml_given(problem, support)
         seen.add(frozenset(support))
-        lambda1 = c * max(noise.sigma, least) * simulator.marginal(noise.lambda2)
-        profile = ProfiledLava(problem, noise.lambda2, options, profile)
-        support = profile.solve(lambda1).support
-        if (
-            frozenset(support) in seen
-            or len(support) >= problem.nobs - problem.unpenalized_rank
-        ):
+        lambda1 = (
+            settings.c * max(noise.sigma, least) * simulator.marginal(noise.lambda2)
+        )
+        lava = ProfiledLava(problem, noise.lambda2, settings.solver, warm_start=lava)
+        support = lava.solve(lambda1).support
+        if frozenset(support) in seen or len(support) >= problem.df_resid:
             break
-    return noise
+    return noise, support
 
 
-class PenaltyRules:
-    """The noise level and the penalty rules for one problem, computed on demand."""
+class PluginPenalty:
+    """The noise level and the plug-in ``lambda1`` of one problem.
+
+    Each method does its work when it is first called, and keeps the result.
+    """
 
     def __init__(
         self, source: Source, problem: ReducedProblem, settings: Settings
     ) -> None:
-        self._source = source
-        self.problem = problem
-        self.settings = settings
+        self._source, self.problem, self.settings = source, problem, settings
+        self._simulator: ScoreSimulator | None = None
+        self._reml: Noise | None = None
+        self._sigma = settings.sigma if isinstance(settings.sigma, float) else None
         self._robust: dict[float, tuple[float, float]] = {}
 
-    @cached_property
-    def simulator(self) -> ScoreSimulator:
-        """The seeded draws of the score."""
-        settings = self.settings
-        return ScoreSimulator(
-            self.problem, settings.alpha, settings.draws, settings.seed
-        )
+    def simulate(self) -> ScoreSimulator:
+        """Draw the seeded scores."""
+        if self._simulator is None:
+            self._simulator = ScoreSimulator(self.problem, self.settings)
+        return self._simulator
 
-    @cached_property
-    def reml(self) -> Noise:
-        """The noise level, ``lambda2`` and support of the restricted likelihood."""
-        settings = self.settings
-        return reml(self.problem, self.simulator, settings.c, settings.solver)
+    def fit_reml(self) -> Noise:
+        """Estimate sigma, ``lambda2`` and the support by `reml`."""
+        if self._reml is None:
+            self._reml = reml(self.problem, self.simulate(), self.settings)[0]
+        return self._reml
 
-    @cached_property
-    def sigma(self) -> float:
-        """The noise level, given or estimated."""
-        settings = self.settings
-        if settings.sigma is None:
-            return self.reml.sigma
-        if settings.sigma == "lasso":
-            return iterated_lasso(
-                self.problem, self.simulator, settings.c, settings.solver
+    def estimate_sigma(self) -> float:
+        """Return the given sigma, or estimate it: by REML unless the lasso was asked for."""
+        if self._sigma is None and not self.problem.needs_tuning:
+            self._sigma = self.problem.residual_std()
+        elif self._sigma is None and self.settings.sigma == "lasso":
+            self._sigma = iterated_lasso(
+                self.problem, self.simulate(), self.settings
             ).sigma
-        return float(settings.sigma)
+        elif self._sigma is None:
+            self._sigma = self.fit_reml().sigma
+        return self._sigma
 
-    def robust(self, lambda2s: Sequence[float]) -> list[tuple[float, float]]:
-        """Return each multiplier quantile, with the spread of its residual.
-
-        Ask for several ``lambda2`` at once, as each round reads all rows.
-        """
-        settings = self.settings
+    def robust_quantiles(self, lambda2s: Sequence[float]) -> list[tuple[float, float]]:
+        """Return `multiplier_quantiles` at each ``lambda2``. Several share each pass."""
+        new = [lambda2 for lambda2 in lambda2s if lambda2 not in self._robust]
         self._robust |= multiplier_quantiles(
-            self._source,
-            self.problem,
-            self.simulator,
-            [lambda2 for lambda2 in lambda2s if lambda2 not in self._robust],
-            self.reml.support,
-            settings.c,
-            settings.score == "cluster",
-            settings.solver,
+            self._source, self.simulate(), new, self.fit_reml().support, self.settings
         )
         return [self._robust[lambda2] for lambda2 in lambda2s]
 
-    def plugin(self, lambda2: float) -> float:
-        """Return ``c`` times the quantile of the score."""
-        if self.settings.score == "iid":
-            return self.settings.c * self.sigma * self.simulator.plain(lambda2)
-        return self.settings.c * self.robust([lambda2])[0][0]
+    def lambda1(self, lambda2: float) -> float:
+        """Return the paper's plug-in penalty: c times the score's ``1 - alpha`` quantile."""
+        if not self.problem.needs_tuning:
+            return 0.0
+        if self.settings.score != "iid":
+            return self.settings.c * self.robust_quantiles([lambda2])[0][0]
+        return self.settings.c * self.estimate_sigma() * self.simulate().plain(lambda2)

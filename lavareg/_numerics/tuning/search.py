@@ -1,27 +1,36 @@
-"""Everything that a fit was asked to do, already checked."""
+"""A fit's settings, the default grids of penalties, and the search over them."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from lavareg._numerics.lasso import SolverOptions
-from lavareg._numerics.lava import ProfiledLava
+from lavareg._numerics.lava import ProfiledLava, k_eigenvalues
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import Folds
 from lavareg._numerics.threads import one_thread, parallel_map
 from lavareg._progress import Tracker
+from lavareg._records import CROSS_VALIDATED
 from lavareg._types import Floats, Item
+
+# A value of lambda2, and the values of lambda1 to try with it, largest first.
+Path: TypeAlias = tuple[float, Floats]
+_LAMBDA1_COUNT = 50
+# Criteria that agree to this relative error are tied, so that rounding does not choose.
+TIE = 1e-10
+# With fewer entries in R, a second thread costs more than it saves.
+_WORTH_THREADS = 10**6
 
 
 @dataclass(frozen=True)
 class Settings:
-    """A fit's arguments, but for its method. A given penalty is a grid, largest first."""
+    """The checked arguments of a fit. Given penalties are decreasing grids."""
 
+    method: str = "sure"
     lambda1: Floats | None = None
     lambda2: Floats | None = None
     refit: str | None = None
@@ -35,60 +44,99 @@ class Settings:
     lambda1_min_ratio: float | None = None
     solver: SolverOptions = field(default_factory=SolverOptions)
 
+    @property
+    def uses_folds(self) -> bool:
+        """Whether the method is cross-validation."""
+        return self.method in CROSS_VALIDATED
 
-_LAMBDA1_COUNT = 50
+    @property
+    def given(self) -> dict[str, Floats]:
+        """The grids that the user gave, under the names ``lambda1`` and ``lambda2``."""
+        both = {"lambda1": self.lambda1, "lambda2": self.lambda2}
+        return {name: grid for name, grid in both.items() if grid is not None}
+
+    @property
+    def has_zero_penalty(self) -> bool:
+        """Whether a given grid includes zero, which is least squares."""
+        return any(grid[-1] == 0 for grid in self.given.values())
+
+    def largest(self, name: str) -> float:
+        """Return the largest given value of a penalty, or infinity if none was given."""
+        return float(self.given.get(name, [np.inf])[0])
+
+    def df_penalty(self, nobs: int) -> float:
+        """Return the multiplier of the degrees of freedom: ``log n`` for BIC, else SURE's 2."""
+        return np.log(nobs) if self.method == "bic" else 2.0
 
 
-def finite_lambda2_grid(
-    spectrum: Floats, per_decade: float, margin: float = 100
-) -> Floats:
-    """Span the spectrum with a margin on both sides, from the top down."""
-    top = margin * spectrum.max()
-    bottom = max(spectrum.min(), 1e-8 * spectrum.max()) / margin
+def finite_lambda2_grid(s: Floats, per_decade: float, margin: float = 100) -> Floats:
+    """Return a decreasing geometric grid from ``margin * max(s)`` to ``min(s) / margin``.
+
+    ``s`` has the eigenvalues of ``X'X / n``. Beyond them, ridge hardly changes.
+    """
+    top = margin * s.max()
+    bottom = max(s.min(), 1e-8 * s.max()) / margin
     steps = int(np.ceil(per_decade * np.log10(top / bottom) - 1e-6))
     return top * 10.0 ** (-np.arange(steps + 1) / per_decade)
 
 
-def lambda2_grid(spectrum: Floats) -> Floats:
-    """Return the lasso limit, then three values a decade."""
-    return np.append(np.inf, finite_lambda2_grid(spectrum, 3))
+def lambda2_grid(s: Floats, per_decade: float = 3, margin: float = 100) -> Floats:
+    """Return infinity, which is the lasso, followed by `finite_lambda2_grid`."""
+    return np.append(np.inf, finite_lambda2_grid(s, per_decade, margin))
 
 
 def lambda1_grid(
     problem: ReducedProblem, lambda2: float, sigma: float, min_ratio: float | None
 ) -> Floats:
-    """Run down from the smallest penalty that leaves the sparse part empty.
+    """Return 50 decreasing values of ``lambda1``, from the least that selects nothing.
 
-    By default the grid ends at 1% of that, or lower if a strong signal puts 1% above
-    the noise: then it ends at half the standard deviation of a column's score.
+    That is ``2 max|R'(k * z)|``. By default the grid ends at 1% of it, or lower if a strong
+    signal puts 1% above the noise: then at half the standard deviation of a column's score.
     """
-    shrinkage = problem.k_eigenvalues(lambda2)
-    top = 2 * np.abs(problem.Rt @ (shrinkage * problem.Uty)).max()
+    k = k_eigenvalues(problem.eigenvalues, lambda2)
+    top = 2 * np.abs(problem.Rt @ (k * problem.Uty)).max()
     if top == 0:
         return np.array([np.inf])
     if min_ratio is None:
-        variance = shrinkage**2 @ problem.eigenvalues / len(problem.Rt)
+        variance = k**2 @ problem.eigenvalues / len(problem.Rt)
         noise = sigma * np.sqrt(variance / problem.nobs)
         min_ratio = float(np.clip(noise / top, 1e-6, 1e-2))
     return top * min_ratio ** np.linspace(0, 1, _LAMBDA1_COUNT)
 
 
-# A value of lambda2, and the values of lambda1 to try with it, largest first.
-Path: TypeAlias = tuple[float, Floats]
-_TIE = 1e-10
-_WORTH_THREADS = 10**6
+def grid_edges(
+    lambda1: float, lambda2: float, sparse: Floats, paths: dict[float, Floats]
+) -> list[list[str]]:
+    """List the ends of grids at which a choice lies, such as ``["lambda2", "smallest"]``.
+
+    ``paths`` maps each ``lambda2`` to its ``lambda1``. Ridge, the lasso and a zero penalty are
+    natural limits, and are not listed.
+    """
+    edges = []
+    for name, value, grid, at_limit in (
+        ("lambda1", lambda1, paths[lambda2], not sparse.any()),
+        ("lambda2", lambda2, list(paths), np.isinf(lambda2)),
+    ):
+        if len(grid) > 1 and value == grid[0] and not at_limit:
+            edges.append([name, "largest"])
+        elif len(grid) > 1 and value == grid[-1] and value > 0:
+            edges.append([name, "smallest"])
+    return edges
 
 
 class Criterion(NamedTuple):
-    """A criterion for each pair, and the worst optimality violation behind it."""
+    """A tuning criterion at each pair of penalties, with its standard error if it has one.
 
-    criterion: Floats
+    ``violation`` is the solver's worst breach of optimality in the fits behind it.
+    """
+
+    values: Floats
     violation: float
     standard_error: Floats | None = None
 
 
-class Fits(NamedTuple):
-    """The fits on all rows, with one entry for each pair."""
+class GridFits(NamedTuple):
+    """For each pair of penalties: the mean squared residual, df, ``|J|`` and violation."""
 
     mse: Floats
     df: Floats
@@ -96,117 +144,112 @@ class Fits(NamedTuple):
     violation: Floats
 
 
-@dataclass
-class Search:
-    """Pairs of penalties, path after path."""
+class GridSearch:
+    """Lava on all rows, at every pair of penalties on some paths."""
 
-    reduce: Callable[[], ReducedProblem]
-    paths: Sequence[Path]
-    sigma: float
-    options: SolverOptions
-    track: Tracker
+    def __init__(
+        self,
+        problem: ReducedProblem,
+        paths: list[Path],
+        options: SolverOptions,
+        track: Tracker,
+    ) -> None:
+        self._problem, self._paths = problem, paths
+        self._options, self._track = options, track
+        self._lambda1 = np.concatenate([lambda1s for _, lambda1s in paths])
+        self._lambda2 = np.concatenate([np.full(len(l1), l2) for l2, l1 in paths])
+        self._fits: GridFits | None = None
 
-    @cached_property
-    def problem(self) -> ReducedProblem:
-        """The problem of all rows, which cross-validation does not ask for."""
-        return self.reduce()
+    def fit_all(self) -> GridFits:
+        """Fit every pair, unless an earlier call did. Cross-validation rarely needs this."""
+        if self._fits is None:
+            ticks = iter(self._track(self._paths, len(self._paths), "Fitting"))
+            rows = map_paths(
+                _path_statistics, self._problem, self._paths, self._options, ticks
+            )
+            self._fits = GridFits(*np.concatenate(rows).T)
+        return self._fits
 
-    @cached_property
-    def pairs(self) -> tuple[Floats, Floats]:
-        """Every ``lambda1``, and the ``lambda2`` that goes with it."""
-        lambda1 = np.concatenate([lambda1s for _, lambda1s in self.paths])
-        return lambda1, np.concatenate([np.full(len(l1), l2) for l2, l1 in self.paths])
-
-    @cached_property
-    def fits(self) -> Fits:
-        """Fit every pair on all rows. Cross-validation can choose without this."""
-        ticks = iter(self.track(self.paths, len(self.paths), "Fitting"))
-        found = along(self.problem, self.paths, self.options, _fitted, ticks)
-        return Fits(*np.concatenate(found).T)
-
-    def choose(self, criterion: Floats, margin: float) -> tuple[float, float]:
-        """Return the pair of least df among those within a margin of the best."""
+    def choose(
+        self, criterion: Floats, margin: float, sigma: float
+    ) -> tuple[float, float]:
+        """Return the ``(lambda1, lambda2)`` of least df within a margin of the best value."""
         best = criterion.min()
-        margin += _TIE * (abs(best) + self.sigma**2)
-        tied = np.flatnonzero(criterion <= best + margin)
+        tied = np.flatnonzero(criterion <= best + margin + TIE * (abs(best) + sigma**2))
         if len(tied) > 1:
-            df = self.fits.df[tied]
+            df = self.fit_all().df[tied]
             tied = tied[df <= df.min() + 1e-7]
-        return float(self.pairs[0][tied[0]]), float(self.pairs[1][tied[0]])
+        return float(self._lambda1[tied[0]]), float(self._lambda2[tied[0]])
 
-    def table(self, scores: Criterion) -> dict[str, Floats]:
-        """Return the columns of the tuning table."""
-        table = {
-            "lambda1": self.pairs[0],
-            "lambda2": self.pairs[1],
-            "active": self.fits.active.astype(int),
-            "df": self.fits.df,
-            "criterion": scores.criterion,
-        }
-        if scores.standard_error is not None:
-            table["criterion_se"] = scores.standard_error
+    def table(self, criterion: Criterion) -> dict[str, Floats]:
+        """Return the columns of the results' ``tuning`` table, with a row for each pair."""
+        fits = self.fit_all()
+        table = {"lambda1": self._lambda1, "lambda2": self._lambda2}
+        table |= {"active": fits.active.astype(int), "df": fits.df}
+        table["criterion"] = criterion.values
+        if criterion.standard_error is not None:
+            table["criterion_se"] = criterion.standard_error
         return table
 
 
-def _fitted(profile: ProfiledLava, lambda1s: Floats) -> Floats:
-    solutions = profile.path(lambda1s.tolist())
-    return np.array(
-        [(*profile.mse_and_df(s), len(s.support), s.violation) for s in solutions]
-    )
+def _path_statistics(lava: ProfiledLava, lambda1s: Floats) -> Floats:
+    """Return the four columns of `GridFits`, with a row for each ``lambda1``."""
+    path = lava.path(lambda1s.tolist())
+    return np.array([(*lava.mse_and_df(s), len(s.support), s.violation) for s in path])
 
 
-def along(
+def map_paths(
+    function: Callable[[ProfiledLava, Floats], Item],
     problem: ReducedProblem,
     paths: Sequence[Path],
     options: SolverOptions,
-    job: Callable[[ProfiledLava, Floats], Item],
     ticks: Iterator[Any],
 ) -> list[Item]:
-    """Do a job on each path, each starting from its neighbour, and tick for each.
+    """Return ``function(lava at lambda2, lambda1s)`` for each path, with warm starts.
 
-    A large problem is cut in two, whatever the threads, so that they change no answer.
+    ``ticks`` advances a progress bar. A large problem's paths are cut into two halves that
+    can run in parallel. The cut does not depend on the threads, so they change no answer.
     """
     lock = threading.Lock()
 
     @one_thread()
-    def run(some: Sequence[Path], _: None) -> list[Item]:
-        found, profile = [], None
+    def run(some: Sequence[Path]) -> list[Item]:
+        results, lava = [], None
         for lambda2, lambda1s in some:
             with lock:
                 next(ticks, None)
-            profile = ProfiledLava(problem, lambda2, options, profile)
-            found.append(job(profile, lambda1s))
-        return found
+            lava = ProfiledLava(problem, lambda2, options, warm_start=lava)
+            results.append(function(lava, lambda1s))
+        return results
 
     half = len(paths) // 2 if problem.Rt.size > _WORTH_THREADS else 0
-    jobs = [partial(run, some) for some in (paths[:half], paths[half:]) if some]
-    found = list(chain(*parallel_map(jobs, None)))
+    halves = parallel_map(run, [some for some in (paths[:half], paths[half:]) if some])
     next(ticks, None)
-    return found
+    return list(chain(*halves))
 
 
 @one_thread()
 def coefficient_path(
     problem: ReducedProblem, lambda1: float, lambda2: float, sigma: float
 ) -> tuple[Floats, Floats]:
-    """Return a grid that includes ``lambda1``, and the penalised coefficients on it."""
-    profile = ProfiledLava(problem, lambda2, SolverOptions())
-    require_path(profile)
-    grid = including(lambda1_grid(problem, lambda2, sigma, None), lambda1)
-    fits = map(profile.coefficients, profile.path(grid.tolist()))
-    return grid, np.array([problem.scaling.original_units(working) for working in fits])
+    """Return a grid of ``lambda1`` for a plot, and a row of coefficients at each value."""
+    lava = ProfiledLava(problem, lambda2)
+    require_path(lava)
+    grid = grid_including(lambda1_grid(problem, lambda2, sigma, None), lambda1)
+    coefs = map(lava.coefficients, lava.path(grid.tolist()))
+    return grid, np.array([problem.scaling.original_units(coef) for coef in coefs])
 
 
-def including(grid: Floats, lambda1: float) -> Floats:
-    """Add a fit's own penalty to a grid, and one just below so that it is not the end."""
+def grid_including(grid: Floats, lambda1: float) -> Floats:
+    """Add a fit's own ``lambda1`` to a grid, and one just below so that it is not the end."""
     if not 0 < lambda1 < np.inf:
         return grid
     return np.union1d(grid, [lambda1, 0.9 * lambda1])[::-1]
 
 
-def require_path(profile: ProfiledLava) -> None:
-    """Refuse a fit on which ``lambda1`` has no effect."""
-    if profile.lambda1_max == 0:
+def require_path(lava: ProfiledLava) -> None:
+    """Raise ValueError if the coefficients do not depend on ``lambda1``."""
+    if lava.lambda1_max == 0:
         raise ValueError(
             "The coefficients of this fit do not depend on lambda1, so there is no path "
             "to draw. It needs penalised columns and a positive lambda2."
