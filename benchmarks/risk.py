@@ -12,7 +12,7 @@ from benchmarks.common import best_times, in_parallel, table
 from lavareg import LavaRegression, lava
 from lavareg._numerics.reduction import reduce
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.tuning.average import scales
+from lavareg._numerics.tuning.average import rescaled_problems
 
 DRAWS, SPLITS = 40, 8
 SIZES = [0, 0.5, 1, 2, 3, 4]
@@ -80,15 +80,17 @@ def tuned_peers():
 
 def prepared_columns(model_data, y, x, train):
     """Return all rows of the columns as the average fits them, and their orders."""
-    source, layout = (
+    source, roles = (
         Rows(x[train], y[train], drop_thin=True),
-        model_data.layout(margins=True),
+        model_data.column_roles(margins=True),
     )
     whole = source.whole()
-    problem = reduce(whole.factor, layout, whole.thin)
-    scaling = scales(source, problem, layout, [(1.0, 0.5)])[0].problem.scaling
-    rows = np.column_stack([x, y]) - whole.factor.mean
-    return scaling.working_columns(rows), layout.orders(scaling.kept)
+    problem = reduce(whole.stats, roles, whole.thin)
+    scaling = rescaled_problems(source, problem, roles, [(1.0, 0.5)])[0].problem.scaling
+    rows = np.column_stack([x, y]) - whole.stats.mean
+    return scaling.standardized(scaling.partial_out(rows)), roles.orders(x.shape[1])[
+        scaling.penalized
+    ]
 
 
 def bounded(predicted, columns, orders, train):

@@ -41,15 +41,15 @@ def our_violation(job):
     """Judge every lasso that a job solves by the check that the peers get."""
     worst, start, path = [0.0], Lasso.__init__, Lasso.path
 
-    def remember(self, columns, target, shrinkage, *others):
-        self.problem = columns.T, shrinkage, target
-        start(self, columns, target, shrinkage, *others)
+    def remember(self, data, *others):
+        self.problem = data.unscaled_Xt.T, data.row_scale**2, data.y / data.row_scale
+        start(self, data, *others)
 
-    def check(self, lambda1s, *others):
+    def check(self, lambda1s, *others, **options):
         left = np.array(lambda1s)
-        for batch in path(self, lambda1s, *others):
-            sparse = np.zeros((len(batch.unit_values), self.problem[0].shape[1]))
-            sparse[:, batch.members] = batch.unit_values / batch.norms
+        for batch in path(self, lambda1s, *others, **options):
+            sparse = np.zeros((len(batch.unit_coef), self.problem[0].shape[1]))
+            sparse[:, batch.columns] = batch.unit_coef / batch.norms
             worst.append(peers.violation(*self.problem, left[: len(sparse)], sparse))
             left = left[len(sparse) :]
             yield batch

@@ -18,10 +18,9 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._dask import chunks as blocks
-from lavareg._dask import passes
+from lavareg._dask import chunks, passes
 from lavareg._dask import transform_states as quantiles
-from lavareg._numerics.rows import fixed_effects as leverage
+from lavareg._numerics.rows import fixed_effects
 from lavareg._numerics.rows.thin import Tally, sums_about, thin_columns
 from tests.helpers import COMPARED, assert_same_fit, panel
 
@@ -163,8 +162,8 @@ def test_effects(data, groups, absorb, method):
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_large_and_scattered_clusters(data, exact, monkeypatch):
-    monkeypatch.setattr(blocks, "_MIN_LARGE_ROWS", 11)
-    monkeypatch.setattr(leverage, "affords_exact_leverage", lambda *_: exact)
+    monkeypatch.setattr(chunks, "_MIN_LARGE_ROWS", 11)
+    monkeypatch.setattr(fixed_effects, "_MOST_DUMMY_CELLS", np.inf if exact else -1)
     data = data.sample(frac=1, random_state=0).assign(
         state=lambda d: d.state.clip(upper=18)
     )

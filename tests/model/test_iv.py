@@ -118,7 +118,7 @@ def test_other_refusals(data):
             lambda: lava_iv(
                 "y ~ C(k) + x:C(shift) + C(shift) + c | d ~ s", data.assign(c=data.d)
             ).fit(),
-            "restates it",
+            "is collinear with it",
         ),
         (
             lambda: LavaIV(data.y, ones, data[["d", "w"]], data.s),

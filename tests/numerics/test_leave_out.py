@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics import diagnostics as errors
-from lavareg._numerics import smoother as leave_out
+from lavareg._numerics import diagnostics, smoother
 from lavareg._numerics.rows.source import RowChunk
 from tests.helpers import panel, simulate
 
@@ -104,7 +103,7 @@ def test_intervals_use_an_order_statistic(df, method):
 def test_many_rows_round_the_intervals_up_a_little(df, monkeypatch):
     model = lava("y ~ x + z", df)
     exact = model.fit().get_prediction().conf_int(obs=True)
-    monkeypatch.setattr(errors, "_MOST_EXACT", 10)
+    monkeypatch.setattr(diagnostics, "_MOST_EXACT", 10)
     ratio = np.diff(model.fit().get_prediction().conf_int(obs=True)) / np.diff(exact)
     assert ((ratio > 1) & (ratio < 1.0003)).all()
 
@@ -134,15 +133,15 @@ def test_the_series_gives_each_cluster_s_solve_or_gives_way(outlier, monkeypatch
     rows = (rows - rows.mean(axis=0)) * np.logspace(-6, 6, 5)
     mapping = np.linalg.inv(np.linalg.qr(rows, mode="r"))
     block = RowChunk(rows, bounds, np.full((len(y), 1), len(y) ** -0.5))
-    root = np.hstack([rows @ mapping, block.basis])
+    root = np.hstack([rows @ mapping, block.fixed_effects_factor])
     residual = y - root @ (y @ root)
     expected = [
-        np.linalg.solve((1 + leave_out.JITTER) * np.eye(len(own)) - own @ own.T, left)
+        np.linalg.solve((1 + smoother.JITTER) * np.eye(len(own)) - own @ own.T, left)
         for own, left in zip(
             *(np.split(x, bounds[1:-1]) for x in (root, residual)), strict=True
         )
     ]
     if outlier == 1:
-        monkeypatch.delattr(leave_out, "left_out")
-    found = leave_out.left_out_through(block, mapping, residual)
+        monkeypatch.delattr(smoother, "loo_residuals")
+    found = smoother.loo_residuals_factored(block, mapping, residual)
     assert_allclose(found, np.concatenate(expected), rtol=1e-10, atol=1e-12)

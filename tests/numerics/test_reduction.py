@@ -30,7 +30,7 @@ def test_merged_factors_give_the_cross_product_of_all_rows(sizes, collinear, wei
     joined = np.column_stack([x, y])
     centred = joined - np.average(joined, axis=0, weights=weights)
     expected = centred.T @ (centred * (1 if weights is None else weights[:, None]))
-    assert_allclose(merged.root.T @ merged.root, expected, atol=1e-9)
+    assert_allclose(merged.R.T @ merged.R, expected, atol=1e-9)
     assert merged.nobs == len(y)
 
 
@@ -78,7 +78,7 @@ def test_wide_columns_are_built_in_one_array_with_the_right_products(centred):
     rows, weights = rng.normal(3, 1, size=(100, 20_000)), rng.uniform(1, 4, 100)
     factor = stats_of_rows(rows[:, :-1], rows[:, -1], weights)
     tracemalloc.start()
-    columns = factor.columns(centred)
+    columns = factor.scaled_Rt(centred)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * rows.nbytes

@@ -43,30 +43,13 @@ def test_a_second_fit_reuses_the_decomposition():
     assert_same_fit(first, second)
 
 
-def test_jobs_side_by_side_take_turns_and_give_the_threads_back(monkeypatch):
+def test_parallel_jobs_overlap_and_restore_the_thread_limits(monkeypatch):
     monkeypatch.setattr(threads, "_allowed", lambda: 2)
     both_started, before = threading.Barrier(2, timeout=60), threadpool_info()
 
-    def job(_):
+    def job(item):
         both_started.wait()
-        with threads.solver_lock():
-            assert threads.solver_lock().locked()
-            return threads.solver_lock()
+        return item
 
-    first, second = threads.parallel_map([job, job], None)
-    assert first is second
+    assert threads.parallel_map(job, "ab") == ["a", "b"]
     assert threadpool_info() == before
-
-
-def test_a_sum_keeps_its_order_when_the_first_term_comes_last(monkeypatch):
-    monkeypatch.setattr(threads, "_allowed", lambda: 2)
-    terms, last_begun = [1e16, 1.0, 1.0, -1e16, 3.0], threading.Event()
-
-    def job(at):
-        if at == 0:
-            assert last_begun.wait(60)
-        if at == 4:
-            last_begun.set()
-        return np.array([terms[at]])
-
-    assert threads.parallel_sum(iter(range(5)), 5, job) == 3

@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 from sklearn.linear_model import Lasso
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics.rows import fixed_effects as leverage
+from lavareg._numerics.rows import fixed_effects
 from tests.helpers import panel, raw_model, residual_maker, simulate
 
 METHODS = ["lava", "double-selection"]
@@ -92,7 +92,7 @@ def test_weighted_clustered_errors_are_the_jackknife(data):
 def test_costly_leverage_is_replaced_by_a_correction(data, monkeypatch):
     formula = "y ~ d + x + z | firm + year"
     exact = lava(formula, data, groups="state").fit_effects("d")
-    monkeypatch.setattr(leverage, "affords_exact_leverage", lambda *_: False)
+    monkeypatch.setattr(fixed_effects, "_MOST_DUMMY_CELLS", -1)
     corrected = lava(formula, data, groups="state").fit_effects("d")
     assert corrected.params["d"] == exact.params["d"]
     assert corrected.bse["d"] == pytest.approx(exact.bse["d"], rel=0.08)

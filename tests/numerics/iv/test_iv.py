@@ -15,7 +15,8 @@ from scipy.linalg import orth
 
 from lavareg import LavaIV, lava_iv
 from lavareg._numerics.iv import first_stage
-from lavareg._numerics.iv.ratio import Moments
+from lavareg._numerics.iv.ratio import robust_set
+from lavareg._records import Estimates
 from tests.helpers import cases
 
 ERRORS = [
@@ -192,14 +193,11 @@ def test_order_units_and_shifts_change_only_what_they_should(seed, shift, power)
 def test_the_robust_set_is_where_the_test_accepts(seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(2, 2))
-    moments, critical = (
-        Moments(3 * rng.normal(size=2), root @ root.T),
-        stats.norm.isf(0.025),
-    )
-    found = moments.robust_set(critical)
+    moments = Estimates.of(3 * rng.normal(size=2), root @ root.T, 0, np.zeros((2, 2)))
+    found, critical = robust_set(moments, 0.05), stats.norm.isf(0.025)
     for effect in 3 * rng.standard_cauchy(50):
         contrast = np.array([1, -effect])
-        accepts = (contrast @ moments.values) ** 2 <= critical**2 * (
+        accepts = (contrast @ moments.params) ** 2 <= critical**2 * (
             contrast @ moments.cov @ contrast
         )
         assert accepts == any(low <= effect <= high for low, high in found)

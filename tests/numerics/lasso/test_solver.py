@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 
 from lavareg import LavaWarning
-from lavareg._numerics import active_set as pivoting
+from lavareg._numerics import active_set
 from lavareg._numerics.lasso import Lasso, SolverOptions
 from tests.helpers import optimality_violation, raw_model, simulate
+
+
+def lasso_data(xt, y, row_weights):
+    scale = np.sqrt(row_weights)
+    return active_set.LassoData(scale * y, scale, np.ascontiguousarray(xt))
 
 
 def hard_design(kind, seed):
@@ -42,7 +47,7 @@ def test_meets_its_tolerance(kind, lambda2):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_fallback_alone_reaches_the_optimum(kind, monkeypatch):
-    monkeypatch.setattr(pivoting, "_PIVOT_STEPS", 0)
+    monkeypatch.setattr(active_set, "_PIVOT_STEPS", 0)
     y, x = hard_design(kind, 0)
     results = raw_model(y, x).fit(lambda1=1e-4, lambda2=np.inf, sigma=1)
     assert optimality_violation(y, x, results) <= 1e-7
@@ -82,30 +87,28 @@ def test_every_point_of_a_screened_path_is_optimal():
     dummies, numbers = rng.random((200, 60)) < 0.15, rng.normal(size=(200, 10)) + 1
     x = (dummies[:, :, None] * numbers[:, None, :]).reshape(200, -1)
     y = x[:, ::7] @ rng.normal(size=86) + rng.normal(size=200)
-    lasso = Lasso(np.ascontiguousarray(x.T), y, np.ones(200), SolverOptions())
-    lambda1s = lasso.largest_penalty * np.logspace(0, -3, 60)
+    lasso = Lasso(lasso_data(x.T, y, np.ones(200)), SolverOptions())
+    lambda1s = lasso.lambda1_max * np.logspace(0, -3, 60)
     path = (each for some in lasso.path(lambda1s.tolist()) for each in some.solutions())
     for lambda1, solution in zip(lambda1s, path, strict=True):
-        gradient = 2 * x.T @ (y - x[:, solution.support] @ solution.values) / lambda1
+        gradient = 2 * x.T @ (y - x[:, solution.support] @ solution.coef) / lambda1
         assert np.abs(gradient).max() <= 1 + 1e-7
-        assert gradient[solution.support] == pytest.approx(
-            np.sign(solution.values), 1e-7
-        )
+        assert gradient[solution.support] == pytest.approx(np.sign(solution.coef), 1e-7)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fine_path_agrees_with_its_points_solved_alone(kind):
     """Signs last for many of these steps, of which the solver checks only the ends."""
     y, x = hard_design(kind, 1)
-    given = np.ascontiguousarray(x.T), y, np.linspace(0.2, 1, len(y)), SolverOptions()
+    given = lasso_data(x.T, y, np.linspace(0.2, 1, len(y))), SolverOptions()
     lasso = Lasso(*given)
-    lambda1s = (lasso.largest_penalty * np.logspace(0, -1.5, 300)).tolist()
-    stretches = list(lasso.path(lambda1s))
-    assert max(len(run.values) for each in stretches for run in each.runs) > 10
-    path = [solution for each in stretches for solution in each.solutions()]
+    lambda1s = (lasso.lambda1_max * np.logspace(0, -1.5, 300)).tolist()
+    batches = list(lasso.path(lambda1s))
+    assert max(len(segment.coefs) for each in batches for segment in each.segments) > 10
+    path = [solution for each in batches for solution in each.solutions()]
     for lambda1, solution in list(zip(lambda1s, path, strict=True))[::13]:
         (alone,) = next(Lasso(*given).path([lambda1])).solutions()
-        fitted, expected = (x[:, s.support] @ s.values for s in (solution, alone))
+        fitted, expected = (x[:, s.support] @ s.coef for s in (solution, alone))
         assert fitted == pytest.approx(expected, abs=1e-8)
 
 
@@ -114,7 +117,7 @@ def test_a_neighbour_lends_few_of_thousands_of_like_columns():
     x = rng.normal(size=30) + 0.03 * rng.normal(size=(3000, 30))
     y, lasso = x[0] + rng.normal(size=30), None
     for _ in range(2):
-        lasso = Lasso(x, y, np.ones(30), SolverOptions(), lasso)
-        (batch,) = lasso.path([lasso.largest_penalty / 2])
+        lasso = Lasso(lasso_data(x, y, np.ones(30)), SolverOptions(), lasso)
+        (batch,) = lasso.path([lasso.lambda1_max / 2])
         assert max(batch.violations) < 1e-7
-        assert len(batch.members) < 500
+        assert len(batch.columns) < 500

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GroupKFold
 
 from lavareg import LavaRegression, LavaWarning, lava
-from lavareg._numerics.rows import fixed_effects as absorb
+from lavareg._numerics.rows import fixed_effects
 from lavareg._numerics.rows.source import assign_folds
 from tests.helpers import assert_same_fit, panel, raw_model, residual_maker, simulate
 
@@ -38,7 +38,7 @@ def with_dummies(data, effects, **options):
 def test_absorbing_equals_unpenalised_dummies(
     data, effects, weights, direct, monkeypatch
 ):
-    monkeypatch.setattr(absorb, "_DIRECT_LEVELS", 1000 * direct)
+    monkeypatch.setattr(fixed_effects, "_DIRECT_LEVELS", 1000 * direct)
     absorbed = lava(f"{BASE} | {' + '.join(effects)}", data, weights=weights).fit()
     expected = with_dummies(data, effects, weights=weights).fit()
     names = ["fittedvalues", "df", "sure", "sigma", "lambda1", "rsquared"]

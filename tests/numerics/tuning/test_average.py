@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression, LavaWarning, compare, lava
-from lavareg._numerics.tuning import prediction_error as judges
+from lavareg._numerics.tuning import prediction_error
 from lavareg.sklearn import LavaRegressor
 from tests.helpers import assert_same_fit, frame, panel, simulate
 
@@ -133,7 +133,7 @@ def test_many_rows_are_judged_without_rows_and_much_alike(groups, monkeypatch):
     data = panel(firms=100)
     model = lava("y ~ d + (x + z + g)**2", data, groups=groups, weights="pop")
     by_rows = model.fit("average")
-    monkeypatch.setattr(judges, "_MANY_ROWS", 0)
+    monkeypatch.setattr(prediction_error, "_MANY_ROWS", 0)
     by_factors = model.fit("average")
     assert not np.array_equal(by_factors.tuning.criterion, by_rows.tuning.criterion)
     assert_allclose(by_factors.tuning.criterion, by_rows.tuning.criterion, rtol=0.04)
@@ -161,8 +161,8 @@ def test_tall_data_needs_no_square_matrix():
 )
 @pytest.mark.filterwarnings("ignore:The intervals of")
 def test_dask_gives_the_same(side, many, method, monkeypatch):
-    monkeypatch.setattr(judges, "_MANY_ROWS", 0 if many else 2000)
-    monkeypatch.setattr(judges, "_ROWS_A_PARAMETER", 1)
+    monkeypatch.setattr(prediction_error, "_MANY_ROWS", 0 if many else 2000)
+    monkeypatch.setattr(prediction_error, "_ROWS_A_PARAMETER", 1)
     data = panel().sample(frac=1, random_state=0).reset_index(drop=True)
     new = data.assign(x=2.5 * data.x, firm=data.firm + 1, g=data.g.replace("a", "new"))
     table, unknown = (dd.from_pandas(each, npartitions=3) for each in (data, new))

@@ -21,7 +21,9 @@ def test_bounds_spare_products_and_change_no_digit(kind):
         Maxima(columns, spectrum, 0.05, 300),
         np.geomspace(1e3, 1e-4, 24) * spectrum[0],
     )
-    with mock.patch.object(maxima, "_coarse", wraps=maxima._coarse) as product:
+    with mock.patch.object(
+        maxima, "_in_single_precision", wraps=maxima._in_single_precision
+    ) as product:
         for lambda2 in grid:
             weights = lambda2 / (spectrum + lambda2)
             noise = weights[:, None] * normals

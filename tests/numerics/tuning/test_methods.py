@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from lavareg import LavaRegression, lava
 from lavareg import _progress as progress
-from lavareg._numerics.tuning import methods as tuning_method
-from lavareg._numerics.tuning import prediction_error as crossval
+from lavareg._numerics.tuning import methods, prediction_error
 from tests.helpers import assert_same_fit, raw_model, residual_maker, simulate
 
 METHODS = ["plugin", "sure", "cv", "cv-1se", "bic", "reml", "root"]
@@ -216,7 +215,7 @@ def test_cross_validation_survives_degenerate_folds():
     ],
 )
 def test_progress_bar(forced, terminal, patience, shown, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", patience)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     LavaRegression(*simulate(40, 5)).fit("cv", progress=forced)
     assert ("Cross-validating" in capsys.readouterr().err) == shown
@@ -231,7 +230,7 @@ def test_an_interrupt_leaves_the_model_and_the_threads_as_they_were(monkeypatch)
 
     with monkeypatch.context() as patch, threadpool_limits(2):
         threads = threadpool_info()
-        patch.setattr(crossval.ProfiledLava, "refitted", interrupt)
+        patch.setattr(prediction_error.ProfiledLava, "refit_batch", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit("cv", progress=True)
         assert threadpool_info() == threads
@@ -245,20 +244,20 @@ def test_a_large_problem_makes_room_for_the_folds_and_fits_the_same(
 ):
     y, x = simulate(40, 90)
     kept = LavaRegression(y, x).fit(method, **options)
-    reduce_sample, along = tuning_method.reduce_sample, crossval.along
+    reduce_sample, map_paths = methods.reduce_sample, prediction_error.map_paths
     wholes, alive = [], []
 
     def remembered(*arguments):
-        wholes.append(weakref.ref((problem := reduce_sample(*arguments)).columns))
+        wholes.append(weakref.ref((problem := reduce_sample(*arguments)).Rt))
         return problem
 
     def watched(*arguments):
         alive.append(any(whole() is not None for whole in wholes))
-        return along(*arguments)
+        return map_paths(*arguments)
 
-    monkeypatch.setattr(tuning_method, "_MOST_KEPT_CELLS", 0)
-    monkeypatch.setattr(tuning_method, "reduce_part", remembered)
-    monkeypatch.setattr(crossval, "along", watched)
+    monkeypatch.setattr(methods, "_MOST_KEPT_CELLS", 0)
+    monkeypatch.setattr(methods, "reduce_sample", remembered)
+    monkeypatch.setattr(prediction_error, "map_paths", watched)
     rebuilt = LavaRegression(y, x).fit(method, **options)
     assert alive == [False] * 5
     assert_array_equal(rebuilt.params, kept.params)

@@ -59,9 +59,9 @@ def test_restricted_likelihood_is_the_density_of_error_contrasts(shape, share):
     n, p = shape
     fixed = int(share * min(p, n - 2))
     layout = ColumnRoles(np.arange(1, p + 1), np.zeros(0, int), 0, standardize=False)
-    problem = reduce(Rows(x, y).whole().factor, layout)
+    problem = reduce(Rows(x, y).whole().stats, layout)
     grid = np.array([0.05, 0.5, 5.0])
-    deviance, variance = restricted_likelihood(problem, problem.columns[:fixed].T, grid)
+    deviance, variance = restricted_likelihood(problem, problem.Rt[:fixed].T, grid)
 
     contrasts = null_space(x[:, : fixed + 1].T)
     z, design, expected = contrasts.T @ y, contrasts.T @ x, []

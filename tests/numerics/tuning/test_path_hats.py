@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lavareg._numerics.tuning.prediction_error import path_hats
+from lavareg._numerics.tuning.prediction_error import PathSmoothers
 
 
 @given(
@@ -25,7 +25,7 @@ def test_each_support_gets_its_own_projection(seed, sizes, own_share):
         basis = root * np.linalg.qr(root * columns[support].T)[0]
         expected.append(basis @ basis.T)
 
-    hats = path_hats(SimpleNamespace(columns=columns), shrinkage, supports)
+    hats = PathSmoothers.of(SimpleNamespace(Rt=columns), shrinkage, supports)
     assert_allclose(hats.traces(), [each.trace() for each in expected], atol=1e-8)
     assert_allclose(
         hats.weighted_sum(weights), np.tensordot(weights, expected, 1), atol=1e-8
