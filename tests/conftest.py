@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def _one_blas_thread():
-    """Test processes run side by side, and would fight over the cores."""
+    """Test processes run in parallel, and would fight over the cores."""
     with threadpool_limits(1):
         yield
 
