@@ -7,13 +7,31 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
 from threadpoolctl import threadpool_info, threadpool_limits
 
 PACKAGES = "numpy scipy pandas statsmodels scikit-learn adelie glum pyfixest dask"
+# Set by --tiny, before any benchmark is imported.
+TINY = False
+
+
+def sized(full, tiny):
+    """Return a benchmark's setting, or its stand-in under ``--tiny``."""
+    return tiny if TINY else full
+
+
+@cache
+def available(package):
+    """Return False if a tiny run must skip a package. A full run needs them all."""
+    if TINY and find_spec(package) is None:
+        print(f"Skipped {package}: not installed.")
+        return False
+    return True
 
 
 def machine():
@@ -48,6 +66,7 @@ def best_times(*jobs, budget=6.0, least=3):
 
     Returns each job's least time, and each job's result.
     """
+    budget, least = sized((budget, least), (0, 1))
     rounds, results = [], []
     while len(rounds) < least or (sum(map(sum, rounds)) < budget and len(rounds) < 30):
         rounds.append([])
@@ -92,6 +111,8 @@ def _pool(workers, initializer=None):
 
 def in_new_process(job, *args):
     """Run a job where no earlier allocation can hide its memory."""
+    if TINY:  # Starting a process would take longer than the job.
+        return job(*args)
     with _pool(1) as pool:
         return pool.submit(job, *args).result()
 
@@ -104,5 +125,8 @@ def _one_quiet_thread():
 
 
 def in_parallel(job, cases):
+    if TINY:
+        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+            return list(map(job, cases))
     with _pool(os.cpu_count(), _one_quiet_thread) as pool:
         return list(pool.map(job, cases, chunksize=5))

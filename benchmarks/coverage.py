@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.linalg import orth
 
 from benchmarks import designs
-from benchmarks.common import in_parallel, table
+from benchmarks.common import in_parallel, sized, table
 from lavareg import LavaRegression
 
-DRAWS = 1000
+DRAWS = sized(1000, 1)
 CONFOUNDING = ["sparse", "mixed", "dense"]
 
 
@@ -50,6 +50,7 @@ DESIGNS += [
     Design("mixed", "toeplitz", 120, 200, "heteroskedastic", strength=3),
     Design("mixed", "factor", 250, 120, "panel", strength=2),
 ]
+DESIGNS = sized(DESIGNS, [DESIGNS[0], *DESIGNS[-2:]])
 METHODS = ["adaptive", "lava", "double-selection"]
 
 

@@ -6,7 +6,14 @@ from functools import partial
 import numpy as np
 
 from benchmarks import designs, glm, panel
-from benchmarks.common import PeakMemory, best_times, in_new_process, table
+from benchmarks.common import (
+    PeakMemory,
+    available,
+    best_times,
+    in_new_process,
+    sized,
+    table,
+)
 from lavareg import LavaGLM, LavaIV, LavaRegression, lava
 
 CALLS = [
@@ -25,6 +32,7 @@ CALLS = [
     ("20 instruments", 100_000, 200),
     ("1 instrument", 500, 5_000),
 ]
+CALLS = sized(CALLS, [(call, 200, 30) for call in dict.fromkeys(c[0] for c in CALLS)])
 
 
 def instrumented(count, n, p):
@@ -50,7 +58,7 @@ def decompose(x):
 
 
 def measure(call, n, p):
-    prepared(call, 200, 30)[0]()
+    prepared(call, *sized((200, 30), (100, 3)))[0]()
     job, x = prepared(call, n, p)
     with PeakMemory() as memory:
         start = time.perf_counter()
@@ -69,7 +77,7 @@ def measure(call, n, p):
 def effects(targets):
     import pyfixest
 
-    data, names = panel.panel(100_000), panel.NAMES[: 50 + targets]
+    data, names = panel.panel(sized(100_000, 500)), panel.NAMES[: 50 + targets]
     formula = f"y ~ {' + '.join(names)} | firm + year"
     seconds = best_times(
         lambda: lava(formula, data, groups="firm").fit_effects(names[:targets]).bse,
@@ -82,4 +90,5 @@ def effects(targets):
 def main():
     header = ["Call", "Seconds", "One pass", "One decomposition", "Peak memory"]
     table(header, [in_new_process(measure, *each) for each in CALLS])
-    table(["Targets", "`fit_effects`", "`feols`"], [effects(1), effects(20)])
+    if available("pyfixest"):
+        table(["Targets", "`fit_effects`", "`feols`"], [effects(1), effects(20)])

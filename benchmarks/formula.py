@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from benchmarks.common import best_times, table
+from benchmarks.common import best_times, sized, table
 from lavareg import lava
 
-PATSY_TERMS = 400  # It overflows the stack before 500.
+PATSY_TERMS = sized(400, 10)  # It overflows the stack before 500.
 
 
 def job(build, terms):
@@ -20,7 +20,7 @@ def job(build, terms):
 
 
 def main():
-    sizes = [500, 5_000, 50_000]
+    sizes = sized([500, 5_000, 50_000], [20])
     jobs = [job(patsy.dmatrices, PATSY_TERMS), *(job(lava, terms) for terms in sizes)]
     (theirs, *ours), _ = best_times(*jobs)
     rows = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import designs
-from benchmarks.common import in_parallel, table
+from benchmarks.common import in_parallel, sized, table
 from benchmarks.coverage import (
     CONFOUNDING,
     METHODS,
@@ -16,7 +16,7 @@ from benchmarks.coverage import (
 )
 from lavareg import LavaGLM
 
-DRAWS = 500
+DRAWS = sized(500, 1)
 EFFECTS = {"logit": 0.5, "Poisson": 0.25, "overdispersed": 0.25, "Poisson panel": 0.25}
 
 
@@ -39,6 +39,7 @@ DESIGNS = [
     ]
     for confounding in CONFOUNDING
 ]
+DESIGNS = sized(DESIGNS, [Design(outcome, 200, 10, "mixed") for outcome in EFFECTS])
 
 
 def draw(design, seed):

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.linalg import eigh, orth
 
 from benchmarks import designs
-from benchmarks.common import best_times, in_parallel, table
+from benchmarks.common import available, best_times, in_parallel, sized, table
 from lavareg import LavaIV, lava_iv
 
-DRAWS = 500
+DRAWS = sized(500, 1)
 
 
 class Design(NamedTuple):
@@ -51,6 +51,7 @@ DESIGNS = [
     Design("one", 500, 1, 200, "clustered", 100),
     Design("one", 200, 1, 4, "heteroskedastic", 100),
 ]
+DESIGNS = sized(DESIGNS, [DESIGNS[at] for at in (0, 9, 12, 19, 21)])
 CLUSTER = 5
 
 
@@ -201,4 +202,5 @@ def speed(n=200_000, judges=500, levels=1000):
 
 def main():
     simulation()
-    speed()
+    if available("pyfixest"):
+        speed(*sized((), (5000, 5, 20)))

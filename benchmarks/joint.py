@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from benchmarks.common import in_parallel, table
+from benchmarks.common import in_parallel, sized, table
 from lavareg import lava
 
-DRAWS, CONTROLS = 1000, 40
+DRAWS, CONTROLS = sized(1000, 1), 40
 
 
 def confounded(rng, nobs):

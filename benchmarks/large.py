@@ -4,15 +4,13 @@ import tempfile
 import time
 from pathlib import Path
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
 
-from benchmarks.common import PeakMemory, best_times, table
+from benchmarks.common import PeakMemory, available, best_times, sized, table
 from lavareg import lava
 
-FILES, ROWS_A_FILE, COLUMNS = 100, 100_000, 200
+FILES, ROWS_A_FILE, COLUMNS = sized(100, 2), sized(100_000, 1000), 200
 FORMULA = (
     "lwage ~ sex + (exp1 + exp2 + school) * C(occupation) + tenure + hours + urban"
 )
@@ -37,12 +35,16 @@ def write_files(folder):
 
 
 def on_dask(files, method="plugin"):
+    import dask.dataframe as dd
+
     results = lava(FORMULA, dd.read_parquet(files)).fit(method, progress=False)
     assert len(results.params) == COLUMNS
     return results
 
 
 def on_workers(workers, files, method):
+    from distributed import Client, LocalCluster
+
     options = {
         "threads_per_worker": 1,
         "memory_limit": "1.5GB",
@@ -62,15 +64,18 @@ def on_workers(workers, files, method):
 
 
 def main():
+    if not available("distributed"):
+        return
     with tempfile.TemporaryDirectory() as folder:
         files, rows = write_files(Path(folder)), []
-        tenth = files[: FILES // 10]
-        for workers, chosen, method in (
+        tenth = files[: max(1, FILES // 10)]
+        runs = (
             (2, tenth, "plugin"),
             (2, files, "plugin"),
             (1, files, "plugin"),
             (2, files, "cv"),
-        ):
+        )
+        for workers, chosen, method in sized(runs, [(1, files, "cv")]):
             nobs = len(chosen) * ROWS_A_FILE
             size = f"{8 * nobs * COLUMNS / 1e9:.1f} GB"
             rows.append(

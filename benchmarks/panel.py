@@ -5,10 +5,10 @@ import time
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import PeakMemory, in_new_process, table
+from benchmarks.common import PeakMemory, available, in_new_process, sized, table
 from lavareg import lava
 
-ROWS, COLUMNS = 1_000_000, 100
+ROWS, COLUMNS = sized(1_000_000, 500), 100
 NAMES = [f"x{j}" for j in range(COLUMNS)]
 FORMULA = f"y ~ {' + '.join(NAMES)} | firm + year"
 
@@ -49,7 +49,7 @@ JOBS = {
 
 
 def measure(name):
-    JOBS[name](panel(5000))  # Imports and compiles.
+    JOBS[name](panel(sized(5000, 500)))  # Imports and compiles.
     data = panel(ROWS)
     with PeakMemory() as memory:
         start = time.perf_counter()
@@ -62,5 +62,7 @@ def measure(name):
 
 
 def main():
-    rows = [[name, *in_new_process(measure, name)] for name in JOBS]
+    peers = {feols: "pyfixest", pyhdfe_alone: "pyhdfe"}
+    names = [name for name, job in JOBS.items() if available(peers.get(job, "lavareg"))]
+    rows = [[name, *in_new_process(measure, name)] for name in names]
     table(["Job", "Seconds", "Peak memory"], rows)

@@ -8,14 +8,15 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
 
 from benchmarks import designs, real
-from benchmarks.common import best_times, in_parallel, table
+from benchmarks.common import available, best_times, in_parallel, sized, table
 from lavareg import LavaRegression, lava
 from lavareg._numerics.reduction import reduce
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.tuning.average import rescaled_problems
 
-DRAWS, SPLITS = 40, 8
-SIZES = [0, 0.5, 1, 2, 3, 4]
+DRAWS, SPLITS = sized((40, 8), (1, 1))
+SIZES = sized([0, 0.5, 1, 2, 3, 4], [1])
+NOBS, WIDTH = sized((100, 200), (40, 10))
 PEERS = {
     "LassoCV": partial(LassoCV, cv=5),
     "RidgeCV": partial(RidgeCV, np.logspace(-3, 6, 46)),
@@ -43,9 +44,9 @@ REAL_COLUMNS = [
 
 def simulated_loss(case):
     kind, q, draw = case
-    x = designs.regressors(np.random.default_rng(0), 100, 200, kind)
-    mean = x @ designs.coefficients(200, q)
-    y = mean + np.random.default_rng([1, draw]).normal(size=100)
+    x = designs.regressors(np.random.default_rng(0), NOBS, WIDTH, kind)
+    mean = x @ designs.coefficients(WIDTH, q)
+    y = mean + np.random.default_rng([1, draw]).normal(size=NOBS)
     model, scaled = LavaRegression(y, x), x / np.sqrt(np.square(x).mean(axis=0))
     theirs = [
         make(fit_intercept=False).fit(scaled, y).predict(scaled)
@@ -88,9 +89,7 @@ def prepared_columns(model_data, y, x, train):
     problem = reduce(whole.stats, roles, whole.thin)
     scaling = rescaled_problems(source, problem, roles, [(1.0, 0.5)])[0].problem.scaling
     rows = np.column_stack([x, y]) - whole.stats.mean
-    return scaling.standardized(scaling.partial_out(rows)), roles.orders(x.shape[1])[
-        scaling.penalized
-    ]
+    return scaling.standardized(rows), roles.orders(x.shape[1])[scaling.penalized]
 
 
 def bounded(predicted, columns, orders, train):
@@ -177,5 +176,6 @@ def real_data(names):
 
 def main():
     simulations()
-    real_data(list(real.MAIN))
-    real_data(list(real.HELD_OUT))
+    for names in sized((real.MAIN, real.HELD_OUT), [["sleep"]]):
+        if all(available(real.provider(real.REGRESSIONS[name][0])) for name in names):
+            real_data(list(names))

@@ -8,7 +8,7 @@ from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 from benchmarks import designs, peers
-from benchmarks.common import best_times, table
+from benchmarks.common import available, best_times, sized, table
 from lavareg import LavaRegression
 from lavareg._numerics.lasso import Lasso
 
@@ -19,6 +19,7 @@ DESIGNS = {
     "simulated, tall": partial(designs.simulated, 100_000, 200),
     "wages": designs.wages,
 }
+DESIGNS = sized(DESIGNS, {"simulated": partial(designs.simulated, 60, 20)})
 
 
 def folds(n):
@@ -60,7 +61,11 @@ def our_violation(job):
 
 
 def main():
-    import adelie  # noqa: F401  Loaded first, so that the thread limit reaches it.
+    solvers = {"scikit-learn": peers.scikit_learn}
+    if available("adelie"):
+        import adelie  # noqa: F401  Loaded first, so that the thread limit reaches it.
+
+        solvers["adelie"] = peers.adelie
 
     rows, ratios = [], []
     with threadpool_limits(1):
@@ -71,8 +76,7 @@ def main():
             given = y, x, labels, grid_of(job())
             (seconds, *theirs), (results, *outputs) = best_times(
                 job,
-                partial(peers.cross_validate, peers.scikit_learn, *given),
-                partial(peers.cross_validate, peers.adelie, *given),
+                *(partial(peers.cross_validate, s, *given) for s in solvers.values()),
             )
             row = [f"{name}, {len(y):,} × {x.shape[1] - 1:,}"]
             row.append(f"{seconds:.3f} ({our_violation(job):.0e})")
@@ -82,15 +86,9 @@ def main():
                 worst = max(peers.violation(*path) for path in solved)
                 row.append(f"{taken:.3f} ({worst:.0e})")
                 ratios.append(taken / seconds)
-            rows.append([*row, *(f"{ratio:.1f}" for ratio in ratios[-2:])])
-    means = gmean(np.reshape(ratios, (-1, 2)))
-    rows.append(["geometric mean", "", "", "", *(f"{mean:.2f}" for mean in means)])
-    header = [
-        "Design",
-        "lavareg",
-        "scikit-learn",
-        "adelie",
-        "× scikit-learn",
-        "× adelie",
-    ]
+            rows.append([*row, *(f"{ratio:.1f}" for ratio in ratios[-len(solvers) :])])
+    means = gmean(np.reshape(ratios, (-1, len(solvers))))
+    blanks = [""] * (1 + len(solvers))
+    rows.append(["geometric mean", *blanks, *(f"{mean:.2f}" for mean in means)])
+    header = ["Design", "lavareg", *solvers, *(f"× {name}" for name in solvers)]
     table(header, rows)
