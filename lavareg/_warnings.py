@@ -11,7 +11,16 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class LavaWarning(UserWarning):
-    """The category of every warning that lavareg gives."""
+    """The category of every warning that lavareg gives.
+
+    Examples
+    --------
+    >>> import warnings, lavareg
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     bound = lavareg.sequence.relative_risk_bound([0.1, 0.1], [3, 0], sigma=1)
+    >>> caught[0].category is lavareg.LavaWarning
+    True
+    """
 
     __module__ = "lavareg"
 

@@ -24,7 +24,7 @@ __all__ = ["DeviationBound", "deviation_bound", "score_quantile", "union_bound"]
 
 
 def _reduced(exog: ArrayLike, lambda2: float) -> tuple[ReducedProblem, Floats]:
-    """Return the decomposition of a design, and the eigenvalues of ``K``."""
+    """Return the SVD of X, and K's eigenvalues ``k = lambda2 / (s + lambda2)``."""
     if _checks.penalties("lambda2", lambda2).ndim:
         raise ValueError("lambda2 must be one number here. Call once for each value.")
     design = _checks.finite("exog", exog)
@@ -46,7 +46,7 @@ def _quantile(
     draws: int,
     seed: int | np.random.Generator,
 ) -> float:
-    """Check the simulation's arguments, and return the score's quantile for unit noise."""
+    """Simulate the ``1 - alpha`` quantile of ``max |2 X'Ku / n|`` for ``u ~ N(0, I)``."""
     draws = _checks.simulation_draws(draws, _checks.positive("alpha", alpha, below=1))
     settings = Settings(alpha=alpha, draws=draws, seed=_checks.seed_of(seed))
     return ScoreSimulator(problem, settings).plain(lambda2)
@@ -80,6 +80,14 @@ def score_quantile(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lavareg import bounds
+    >>> X = 10 * np.eye(100)
+    >>> print(round(bounds.score_quantile(X, lambda2=1), 1))
+    0.4
     """
     sigma = _checks.positive("sigma", sigma)
     return sigma * _quantile(_reduced(exog, lambda2)[0], lambda2, alpha, draws, seed)
@@ -101,6 +109,14 @@ def union_bound(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lavareg import bounds
+    >>> X = 10 * np.eye(100)
+    >>> round(bounds.union_bound(X, lambda2=1), 2)
+    0.41
     """
     sigma, alpha = _checks.positive("sigma", sigma), _checks.positive("alpha", alpha, 1)
     problem, shrinkage = _reduced(exog, lambda2)
@@ -126,6 +142,15 @@ class DeviationBound:
         The penalty that the bound is for, and the design impact factor used.
     probability : float
         The least chance that the bound holds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lavareg import bounds
+    >>> X = 10 * np.eye(100)
+    >>> bound = bounds.deviation_bound(X, np.full(100, 0.01), np.zeros(100), lambda2=1)
+    >>> round(bound.b3, 2), round(bound.b4, 2)
+    (1.55, 0.01)
     """
 
     value: float
@@ -178,6 +203,15 @@ def deviation_bound(
     Returns
     -------
     DeviationBound
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lavareg import bounds
+    >>> X = 10 * np.eye(100)
+    >>> bound = bounds.deviation_bound(X, np.full(100, 0.01), np.zeros(100), lambda2=1)
+    >>> round(bound.value, 2), round(bound.probability, 2)
+    (1.64, 0.9)
     """
     problem, shrinkage = _reduced(exog, lambda2)
     dense, sparse = _checks.finite("beta", beta), _checks.finite("delta", delta)

@@ -34,7 +34,7 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, estimator: str, lambda1: Floats, lambda2: Floats) -> Rule:
-        """Return an estimator's rule at given penalties."""
+        """Return a rule; lava's threshold is ``lambda1 (1 + lambda2) / (2 lambda2)``."""
         kept = 1 / (1 + lambda2)
         half = np.where(np.isinf(lambda1), 0.0, lambda1 / 2)
         if estimator in ("lava", "post-lava"):
@@ -48,16 +48,16 @@ class Rule(NamedTuple):
         return cls(np.inf, kept if estimator == "ridge" else 1.0, 1.0, 0.0)
 
     def apply(self, z: Floats) -> Floats:
-        """Shrink observations."""
+        """Return the shrinkage function ``d(z)``, the estimate of theta."""
         beyond = self.outer * z - self.offset * np.sign(z)
         return np.where(np.abs(z) > self.threshold, beyond, self.inner * z)
 
     def slope(self, z: Floats) -> Floats:
-        """Return the derivative of the rule."""
+        """Return ``d'(z)``, the degrees of freedom in Stein's lemma."""
         return np.where(np.abs(z) > self.threshold, self.outer, self.inner)
 
     def risk(self, theta: Floats, sigma: Numbers) -> Floats:
-        """Return the mean squared error for each mean, one linear piece at a time."""
+        """Return ``E (d(z) - theta)**2`` for each mean, summed over d's three pieces."""
         low, high = (-self.threshold - theta) / sigma, (self.threshold - theta) / sigma
         bias, spread = (self.outer - 1) * theta, self.outer * sigma
         return (
@@ -70,7 +70,7 @@ class Rule(NamedTuple):
 def _second_moment(
     level: Numbers, slope: Numbers, low: Numbers, high: Numbers
 ) -> Floats:
-    """Integrate ``(level + slope * e)**2`` over an interval of a standard normal."""
+    """Return ``E[(level + slope * e)**2; low < e < high]`` for a standard normal e."""
     # Past 40 the density underflows to zero, so clipping only keeps infinity out.
     low, high = np.clip(low, -40.0, 40.0), np.clip(high, -40.0, 40.0)
     mass = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
@@ -88,7 +88,7 @@ _VALLEYS = 4
 
 
 def _weighted_rule(estimator: str, threshold: Floats, weight: Floats | float) -> Rule:
-    """Write a rule by its threshold and a weight, at 1 of which it is a lasso."""
+    """Return ``(1 - weight) z + weight * lasso(z)``; the elastic net has no first term."""
     offset = weight * np.where(np.isinf(threshold), 0.0, threshold)
     if estimator == "elastic-net":
         return Rule(threshold, 0.0, weight, offset)
@@ -96,7 +96,7 @@ def _weighted_rule(estimator: str, threshold: Floats, weight: Floats | float) ->
 
 
 def best_penalties(theta: Floats, sigma: float, estimator: str) -> tuple[float, float]:
-    """Minimise the summed risk. Ties go to the larger penalty."""
+    """Minimise ``sum E (d(z) - theta)**2`` over both penalties; ties go to the larger."""
     if estimator == "ml":
         return 0.0, 0.0
     if not theta.any():
@@ -106,7 +106,10 @@ def best_penalties(theta: Floats, sigma: float, estimator: str) -> tuple[float, 
     sizes, counts = np.unique(np.abs(theta) / sigma, return_counts=True)
 
     def profile(thresholds: Floats) -> tuple[Floats, Floats]:
+        """Return each threshold's least risk and its weight, in which risk is quadratic."""
+
         def total(weight: Floats | float) -> Floats:
+            """Return ``sum E (d(z) - theta)**2 / sigma**2`` at each threshold."""
             return (
                 _weighted_rule(estimator, thresholds[:, None], weight).risk(sizes, 1.0)
                 @ counts
@@ -144,7 +147,7 @@ def best_penalties(theta: Floats, sigma: float, estimator: str) -> tuple[float, 
 
 
 def _thresholds(sizes: Floats) -> Floats:
-    """Cover every place where risk can change: near zero, and near each mean."""
+    """Return a grid of thresholds: steps of 1/8 within 10 of 0 and of ``|theta| / sigma``."""
     centres = np.unique(np.round(np.append(sizes, 0)))
     near = np.unique((8 * centres[:, None] + np.arange(-80, 81)).ravel()) / 8
     between = np.geomspace(1e-4, centres[-1] + 10, 100)
@@ -165,7 +168,7 @@ __all__ = [
 def _rule(
     estimator: str, lambda1: ArrayLike, lambda2: ArrayLike, axes: int = 0
 ) -> Rule:
-    """Check the arguments, and give the penalties trailing axes to broadcast over."""
+    """Return the shrinkage function ``d(z)``, with ``axes`` trailing axes to broadcast."""
     one, two = np.broadcast_arrays(
         _checks.penalties("lambda1", lambda1), _checks.penalties("lambda2", lambda2)
     )
@@ -176,6 +179,7 @@ def _rule(
 
 
 def _vector(name: str, value: ArrayLike) -> Floats:
+    """Return a finite, non-empty vector of shape (p,), or raise ValueError."""
     vector = np.atleast_1d(_checks.finite(name, value))
     if vector.ndim != 1 or not vector.size:
         raise ValueError(
@@ -200,6 +204,12 @@ def shrink(
     Returns
     -------
     float or ndarray
+
+    Examples
+    --------
+    >>> from lavareg import sequence
+    >>> sequence.shrink([0.5, 3.0], lambda1=1, lambda2=1)
+    array([0.25, 2.5 ])
     """
     return _rule(estimator, lambda1, lambda2).apply(_checks.finite("z", z))[()]
 
@@ -226,6 +236,12 @@ def risk(
     Returns
     -------
     float or ndarray
+
+    Examples
+    --------
+    >>> from lavareg import sequence
+    >>> print(round(sequence.risk([3, 0.1, 0.1], sigma=1, lambda1=2, lambda2=5), 2))
+    2.25
     """
     means = np.atleast_1d(_checks.finite("theta", theta))
     rule = _rule(estimator, lambda1, lambda2, axes=1)
@@ -247,6 +263,12 @@ def sure(z: ArrayLike, sigma: float, lambda1: ArrayLike, lambda2: ArrayLike) -> 
     Returns
     -------
     float or ndarray
+
+    Examples
+    --------
+    >>> from lavareg import sequence
+    >>> print(round(sequence.sure([3, 0.5, -1], sigma=1, lambda1=2, lambda2=5), 2))
+    1.53
     """
     rows = np.atleast_2d(_checks.finite("z", z))
     if rows.ndim != 2 or not rows.size:
@@ -277,6 +299,12 @@ def plugin_penalties(
     -------
     lambda1, lambda2 : float
         ``lambda1`` serves the lasso too. ``lambda2`` is infinite for a zero `beta`.
+
+    Examples
+    --------
+    >>> from lavareg import sequence
+    >>> [round(each, 2) for each in sequence.plugin_penalties([0.5] * 100, sigma=1)]
+    [6.96, 4.0]
     """
     dense, sigma = _vector("beta", beta), _checks.positive("sigma", sigma)
     tail = _checks.positive("alpha", alpha, below=1) / (2 * len(dense))
@@ -302,6 +330,13 @@ def oracle_penalties(
     lambda1, lambda2 : float
         Either may be infinite. One that the estimator lacks has the value that
         turns lava into that estimator.
+
+    Examples
+    --------
+    >>> from lavareg import sequence
+    >>> theta = [5] + [0.5] * 99
+    >>> [round(each, 1) for each in sequence.oracle_penalties(theta, sigma=1)]
+    [3.6, 3.7]
     """
     _checks.choice("estimator", estimator, ESTIMATORS)
     return best_penalties(
@@ -321,6 +356,15 @@ class RelativeRiskBound:
         The terms due to the dense part, the sparse part and the threshold.
     failed_conditions : tuple of str
         The conditions that do not hold. With any, `value` is not guaranteed.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from lavareg import sequence
+    >>> with warnings.catch_warnings(action="ignore"):  # The conditions fail at p = 100.
+    ...     bound = sequence.relative_risk_bound([0.1] * 100, [3] + [0] * 99, sigma=1)
+    >>> round(bound.dense, 2), round(bound.sparse, 2), len(bound.failed_conditions)
+    (0.01, 0.29, 2)
     """
 
     value: float
@@ -356,6 +400,15 @@ def relative_risk_bound(
     -----
     LavaWarning
         If a condition fails.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from lavareg import sequence
+    >>> with warnings.catch_warnings(action="ignore"):  # The conditions fail at p = 100.
+    ...     bound = sequence.relative_risk_bound([0.1] * 100, [3] + [0] * 99, sigma=1)
+    >>> round(bound.value, 1)
+    21.0
     """
     dense, sparse = _vector("beta", beta), _vector("delta", delta)
     if len(dense) != len(sparse):

@@ -112,7 +112,16 @@ class _Lava(BaseEstimator):
         return features @ self.coef_.ravel() + self.intercept_
 
     def get_metadata_routing(self) -> Any:
-        """Ask for ``groups`` on behalf of the splitter, as ``LassoCV`` does."""
+        """Ask for ``groups`` on behalf of the splitter, as ``LassoCV`` does.
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaRegressor
+        >>> from sklearn.model_selection import GroupKFold
+        >>> routing = LavaRegressor(method="cv", cv=GroupKFold(3)).get_metadata_routing()
+        >>> routing.consumes("fit", ["groups"])
+        {'groups'}
+        """
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         if hasattr(self.cv, "get_metadata_routing"):
             mapping = MethodMapping().add(caller="fit", callee="split")
@@ -155,6 +164,14 @@ class LavaRegressor(RegressorMixin, _Lava):
     n_features_in_ : int
     feature_names_in_ : ndarray
         Set when the features have names.
+
+    Examples
+    --------
+    >>> from lavareg.sklearn import LavaRegressor
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> print(round(LavaRegressor().fit(X[:300], y[:300]).score(X[300:], y[300:]), 1))
+    0.5
     """
 
     def __init__(
@@ -213,6 +230,14 @@ class LavaRegressor(RegressorMixin, _Lava):
         Returns
         -------
         LavaRegressor
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaRegressor
+        >>> from sklearn.datasets import load_diabetes
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> print(round(LavaRegressor().fit(X, y).intercept_, 1))
+        152.1
         """
         features, outcome = validate_data(
             self,
@@ -239,6 +264,14 @@ class LavaRegressor(RegressorMixin, _Lava):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaRegressor
+        >>> from sklearn.datasets import load_diabetes
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> LavaRegressor().fit(X, y).predict(X[:2]).round(-1)
+        array([200.,  70.])
         """
         return self._linear(X)
 
@@ -261,6 +294,15 @@ class LavaClassifier(ClassifierMixin, _Lava):
         With a first axis of length one, as in scikit-learn's ``LogisticRegression``.
     lambda1_, lambda2_, results_, n_features_in_, feature_names_in_
         As in `LavaRegressor`.
+
+    Examples
+    --------
+    >>> from lavareg.sklearn import LavaClassifier
+    >>> from statsmodels.datasets import spector
+    >>> data = spector.load_pandas()
+    >>> logit = LavaClassifier().fit(data.exog, data.endog)
+    >>> print(round(logit.score(data.exog, data.endog), 1))
+    0.8
     """
 
     def __init__(
@@ -309,6 +351,14 @@ class LavaClassifier(ClassifierMixin, _Lava):
         Returns
         -------
         LavaClassifier
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaClassifier
+        >>> from statsmodels.datasets import spector
+        >>> data = spector.load_pandas()
+        >>> LavaClassifier().fit(data.exog, data.endog).classes_
+        array([0., 1.])
         """
         features, labels = validate_data(
             self, X, y, accept_sparse="csr", dtype=float, ensure_min_samples=2
@@ -344,6 +394,15 @@ class LavaClassifier(ClassifierMixin, _Lava):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaClassifier
+        >>> from statsmodels.datasets import spector
+        >>> data = spector.load_pandas()
+        >>> logit = LavaClassifier().fit(data.exog, data.endog)
+        >>> logit.decision_function(data.exog.head(2)).round()
+        array([-2., -2.])
         """
         return self._linear(X)
 
@@ -358,6 +417,15 @@ class LavaClassifier(ClassifierMixin, _Lava):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaClassifier
+        >>> from statsmodels.datasets import spector
+        >>> data = spector.load_pandas()
+        >>> logit = LavaClassifier().fit(data.exog, data.endog)
+        >>> logit.predict_proba(data.exog.head(1)).round(1)
+        array([[0.9, 0.1]])
         """
         return expit(np.outer(self._linear(X), [-1, 1]))
 
@@ -372,6 +440,15 @@ class LavaClassifier(ClassifierMixin, _Lava):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from lavareg.sklearn import LavaClassifier
+        >>> from statsmodels.datasets import spector
+        >>> data = spector.load_pandas()
+        >>> logit = LavaClassifier().fit(data.exog, data.endog)
+        >>> logit.predict(data.exog.head(5))
+        array([0., 0., 0., 0., 0.])
         """
         is_event = self._linear(X) > 0
         return self.classes_[is_event.astype(int)]

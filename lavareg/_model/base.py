@@ -105,6 +105,15 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
     ------
     ValueError
         If the file is damaged, is not lavareg's, or has a newer format.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+    >>> fit.save("investment.lava")
+    >>> print(round(lavareg.load("investment.lava").params["value"], 2))
+    0.11
     """
     stored = archive.read(path)
     version_of(stored)
@@ -248,6 +257,14 @@ class ResultsBase(Saveable):
         """Free the rows, keeping what `summary` and `predict` need.
 
         The model that was fitted, and other results from it, keep theirs.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> effects = model.fit_effects("value")
+        >>> effects.remove_data()
         """
         model_data = self._model_data.without_rows()
         self._attach(self.model._on(model_data), model_data)
@@ -263,6 +280,15 @@ class ResultsBase(Saveable):
             An existing file is replaced only once the new one is complete.
         remove_data : bool, default False
             Leave the rows out of the file. These results keep them.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.save("investment.lava", remove_data=True)
+        >>> lavareg.load("investment.lava").params.equals(fit.params)
+        True
         """
         results = self
         if _checks.truth("remove_data", remove_data):

@@ -51,6 +51,15 @@ def compare(
     -------
     statsmodels.iolib.summary.Summary
         Print it, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+    >>> table = lavareg.compare({"Plug-in": model.fit(), "CV": model.fit("cv")})
+    >>> "Plug-in" in table.as_latex()
+    True
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare takes a dict of fits, such as {'lava': model.fit()}.")

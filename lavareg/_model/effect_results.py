@@ -184,6 +184,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         are clusters (or periods, for Driscoll-Kraay). Else they use the normal.
     df_resid : float
         The rows less the effective parameters.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+    >>> effects = model.fit_effects(["value", "capital"])
+    >>> effects.params.round(2).to_dict()
+    {'value': 0.11, 'capital': 0.23}
     """
 
     __module__ = "lavareg"
@@ -237,6 +246,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         DataFrame or ndarray
             One row for each target, with the lower and upper bound in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> model.fit_effects("value").conf_int(alpha=0.1).round(2)
+                 0     1
+        value  0.1  0.13
         """
         bounds = self._table(alpha, joint)[:, 4:]
         if not self._model_data.schema.labelled:
@@ -249,6 +267,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         Returns
         -------
         DataFrame or ndarray
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> cov = model.fit_effects(["value", "capital"]).cov_params()
+        >>> print(f"{cov.loc['capital', 'capital']:.4f}")
+        0.0034
         """
         cov = self._record.estimates.require_cov().copy()
         index = self._model_data.column_index(self._record.targets)
@@ -276,6 +303,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> effects = model.fit_effects(["value", "capital"])
+        >>> effects.t_test("capital - value = 0").effect.round(2)
+        array([0.11])
         """
         use_t = self.use_t if use_t is None else _checks.truth("use_t", use_t)
         return t_test(self._record.estimates, *self._hypothesis(r_matrix), use_t)
@@ -303,6 +339,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         LavaWarning
             If the restrictions are many for the clusters that carry them. The test is
             then Hotelling's, which is an F test whatever `use_f`.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> effects = model.fit_effects(["value", "capital"])
+        >>> print(f"{effects.wald_test('value = 0.1, capital = 0.2').pvalue:.2f}")
+        0.09
         """
         use_f = self.use_t if use_f is None else _checks.truth("use_f", use_f)
         scalar = _checks.truth("scalar", scalar)
@@ -319,6 +364,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> effects = model.fit_effects(["value", "capital"])
+        >>> print(f"{effects.f_test('value = 0.1, capital = 0.2').pvalue:.2f}")
+        0.09
         """
         return self.wald_test(r_matrix, use_f=True)
 
@@ -340,6 +394,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         Returns
         -------
         statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> print(model.fit_effects("value").summary())  # doctest: +ELLIPSIS
+        Lava Effect Estimates
+        =====...
         """
         _checks.optional_text("title", title)
         table = self.summary_frame(alpha, eform=eform).to_numpy()
@@ -364,6 +427,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         DataFrame
             The columns ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
             and ``ci_upper``.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> model.fit_effects("value").summary_frame()[["coef", "std_err"]].round(2)
+               coef  std_err
+        value  0.11     0.01
         """
         columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
         index = self._model_data.column_index(self._record.targets)
@@ -393,6 +465,14 @@ class EffectResults(ForTableMakers, ResultsBase):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> effects = model.fit_effects(["value", "capital"])
+        >>> effects.plot(joint=True).figure.savefig("effects.png")
         """
         sample = self._model_data.sample_record()
         table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets

@@ -159,6 +159,15 @@ class ModelWithEffects(ModelBase):
             If the controls nearly determine a target, one row or cluster carries
             its estimate, it also enters through controls, or there are only a handful
             of clusters.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> df = grunfeld.load_pandas().data
+        >>> model = lavareg.lava("invest ~ value + capital | firm", df)
+        >>> model.fit_effects("value", method="adaptive").params.round(2).to_dict()
+        {'value': 0.11}
         """
         _checks.refuse_unknown(self.fit_effects, "fit_effects", unknown)
         method = _checks.choice("method", method, list(EFFECT_METHODS))

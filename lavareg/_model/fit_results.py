@@ -170,6 +170,15 @@ class FitResults(ResultsBase, abc.ABC):
         -------
         statsmodels.iolib.summary.Summary
             Print it, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> print(fit.summary(max_terms=5))  # doctest: +ELLIPSIS
+        Lava Regression Results
+        =====...
         """
         sample = self._model_data.sample_record()
         _checks.optional_text("yname", yname)
@@ -198,6 +207,14 @@ class FitResults(ResultsBase, abc.ABC):
             The columns ``coef``, ``sparse`` and ``dense``, and a ``status``: one of
             ``"unpenalized"``, ``"active"``, ``"inactive"``, ``"thin"`` and
             ``"collinear"``. The last two were left out. An average also has ``inclusion``.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.summary_frame()["coef"].drop("Intercept").round(2).to_dict()
+        {'value': 0.11, 'capital': 0.23}
         """
         record = self._record
         status = np.where(record.active, "active", "inactive").astype(object)
@@ -221,6 +238,13 @@ class FitResults(ResultsBase, abc.ABC):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.plot_coefficients().figure.savefig("coefficients.png")
         """
         return plots.coefficients(self._model_data.sample_record(), self._record, ax)
 
@@ -235,6 +259,13 @@ class FitResults(ResultsBase, abc.ABC):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> model.fit("sure").plot_tuning().figure.savefig("tuning.png")
         """
         label = self._criterion_label()
         return plots.tuning(self._tuning_columns(), self._record, label, ax)
@@ -257,6 +288,13 @@ class FitResults(ResultsBase, abc.ABC):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.plot_path().figure.savefig("path.png")
         """
         sample = self._model_data.sample_record()
         return plots.path(sample, self._record, *self._path(), ax)
@@ -269,6 +307,15 @@ class FitResults(ResultsBase, abc.ABC):
         """Free the rows, keeping what `summary` and `predict` need.
 
         The model that was fitted, and other results from it, keep theirs.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.remove_data()
+        >>> fit.predict({"value": [1000], "capital": [300]}).round(-1).tolist()
+        [140.0]
         """
         self._tuning_columns()
         self._outputs = None

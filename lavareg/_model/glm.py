@@ -89,6 +89,15 @@ class LavaGLM(ModelWithEffects):
     See Also
     --------
     lava_glm : Build the model from a formula.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import spector
+    >>> df = spector.load_pandas().data
+    >>> X = df[["GPA", "TUCE", "PSI"]].assign(const=1)
+    >>> print(round(lavareg.LavaGLM(df.GRADE, X, family="binomial").fit().params["PSI"], 1))
+    1.2
     """
 
     __module__ = "lavareg"
@@ -158,6 +167,14 @@ class LavaGLM(ModelWithEffects):
         Returns
         -------
         LavaGLM
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import spector
+        >>> df = spector.load_pandas().data
+        >>> lavareg.lava_glm("GRADE ~ GPA + PSI", df, family="binomial").exog_names
+        ['Intercept', 'GPA', 'PSI']
         """
         _checks.refuse_unknown(cls.from_formula, "lava_glm", unknown)
         family = _family_name(family, exposure)
@@ -217,6 +234,15 @@ class LavaGLM(ModelWithEffects):
         LavaWarning
             If the fit did not converge, thin columns were left out, or a logit has few
             rows for each fixed effect.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import spector
+        >>> df = spector.load_pandas().data
+        >>> model = lavareg.lava_glm("GRADE ~ GPA + TUCE + PSI", df, family="binomial")
+        >>> print(round(model.fit(lambda1=0.1, lambda2=0.1).params["PSI"], 1))
+        1.5
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         if refit is not None:

@@ -53,6 +53,15 @@ class LavaGLMResults(FitResults):
         The optimality violation of that step, or its size if the method did not converge.
     steps : int
         The number of Newton steps on all rows.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import spector
+    >>> df = spector.load_pandas().data
+    >>> fit = lavareg.lava_glm("GRADE ~ GPA + TUCE + PSI", df, family="binomial").fit()
+    >>> print(round(fit.params["PSI"], 1))
+    1.2
     """
 
     __module__ = "lavareg"
@@ -99,6 +108,15 @@ class LavaGLMResults(FitResults):
         Returns
         -------
         float
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import spector
+        >>> df = spector.load_pandas().data
+        >>> fit = lavareg.lava_glm("GRADE ~ GPA + TUCE + PSI", df, family="binomial").fit()
+        >>> print(round(fit.pseudo_rsquared("mcf"), 1))
+        0.3
         """
         if _checks.choice("kind", kind, ("cs", "mcf")) == "mcf":
             return self.prsquared
@@ -135,6 +153,15 @@ class LavaGLMResults(FitResults):
         Series or ndarray
             One value for each row, NaN where an input is missing. It is a lazy Dask
             Series for a Dask frame.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import spector
+        >>> df = spector.load_pandas().data
+        >>> fit = lavareg.lava_glm("GRADE ~ GPA + TUCE + PSI", df, family="binomial").fit()
+        >>> fit.predict(df.tail(2)).round(1).tolist()
+        [0.5, 0.2]
         """
         linear = _checks.choice("which", which, ("mean", "linear")) == "linear"
         request = self._request(exog, unseen, absorb, bounded)

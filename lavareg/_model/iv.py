@@ -86,6 +86,15 @@ class FirstStage:
         The instruments that are not shrunk, by name or by position among them.
     lambda2, df : float
         The penalty on the others, and the instruments' effective parameters.
+
+    Examples
+    --------
+    >>> import lavareg, numpy as np
+    >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+    >>> data = {"y": 2 * (z + u) + x + u, "d": z + u, "x": x, "z": z}
+    >>> iv = lavareg.lava_iv("y ~ x | d ~ z", data).fit()
+    >>> iv.first_stage.params.round(1).to_dict()
+    {'z': 1.0}
     """
 
     __module__ = "lavareg"
@@ -123,6 +132,15 @@ class IVResults(EffectResults):
         size of the first stage's t statistic. Trust the usual interval above 4.14.
     case : str
         ``"jackknife"``, ``"one instrument"`` or ``"double selection"``.
+
+    Examples
+    --------
+    >>> import lavareg, numpy as np
+    >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+    >>> data = {"y": 2 * (z + u) + x + u, "d": z + u, "x": x, "z": z}
+    >>> iv = lavareg.lava_iv("y ~ x | d ~ z", data).fit()
+    >>> print(iv.params["d"].round(2), iv.bse["d"].round(2))
+    1.95 0.05
     """
 
     __module__ = "lavareg"
@@ -159,6 +177,15 @@ class IVResults(EffectResults):
         list of tuple
             One interval, two rays or the whole line. An unbounded set says that the
             instruments may be irrelevant.
+
+        Examples
+        --------
+        >>> import lavareg, numpy as np
+        >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+        >>> data = {"y": 2 * (z + u) + x + u, "d": z + u, "x": x, "z": z}
+        >>> iv = lavareg.lava_iv("y ~ x | d ~ z", data).fit()
+        >>> np.round(iv.robust_conf_set(), 2)
+        array([[1.85, 2.04]])
         """
         alpha = _checks.positive("alpha", alpha, below=1)
         return robust_set(self._record.moments, alpha)
@@ -176,6 +203,15 @@ class IVResults(EffectResults):
         Returns
         -------
         statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import lavareg, numpy as np
+        >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+        >>> data = {"y": 2 * (z + u) + x + u, "d": z + u, "x": x, "z": z}
+        >>> print(lavareg.lava_iv("y ~ x | d ~ z", data).fit().summary())  # doctest: +ELLIPSIS
+        Lava IV Estimate
+        =====...
         """
         _checks.optional_text("title", title)
         table = self.summary_frame(alpha, eform=eform).to_numpy()
@@ -205,6 +241,15 @@ class LavaIV(ModelBase):
     See Also
     --------
     lava_iv : Build the model from a formula.
+
+    Examples
+    --------
+    >>> import lavareg, numpy as np
+    >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+    >>> d = z + u
+    >>> iv = lavareg.LavaIV(2 * d + x + u, np.c_[np.ones(500), x], d, z).fit()
+    >>> iv.params.round(2)
+    array([1.95])
     """
 
     __module__ = "lavareg"
@@ -264,6 +309,14 @@ class LavaIV(ModelBase):
         Returns
         -------
         LavaIV
+
+        Examples
+        --------
+        >>> import lavareg, numpy as np
+        >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+        >>> data = {"y": 2 * (z + u) + x + u, "d": z + u, "x": x, "z": z}
+        >>> lavareg.lava_iv("y ~ x | d ~ z", data).fit().params.round(2).to_dict()
+        {'d': 1.95}
         """
         _checks.refuse_unknown(cls.from_formula, "lava_iv", unknown)
         if is_dask_frame(data):
@@ -309,6 +362,15 @@ class LavaIV(ModelBase):
         -----
         LavaWarning
             If the instruments are weak, or some were left out.
+
+        Examples
+        --------
+        >>> import lavareg, numpy as np
+        >>> z, x, u = np.random.RandomState(0).normal(size=(3, 500))
+        >>> data = {"y": 2 * (z + u) + x + u, "d": z + u, "x": x, "z": z}
+        >>> model = lavareg.lava_iv("y ~ x | d ~ z", data)
+        >>> model.fit("double-selection").params.round(2).to_dict()
+        {'d': 1.95}
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         options = ErrorOptions(cov_type, time, maxlags)

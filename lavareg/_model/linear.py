@@ -79,6 +79,15 @@ class LavaRegression(ModelWithEffects):
     See Also
     --------
     lava : Build the model from a formula.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> df = grunfeld.load_pandas().data
+    >>> X = df[["value", "capital"]].assign(const=1)
+    >>> print(round(lavareg.LavaRegression(df.invest, X).fit().params["value"], 2))
+    0.11
     """
 
     __module__ = "lavareg"
@@ -150,6 +159,14 @@ class LavaRegression(ModelWithEffects):
         -------
         LavaRegression
             The model. Call `LavaRegression.fit` for results.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> df = grunfeld.load_pandas().data
+        >>> lavareg.lava("invest ~ value * capital | firm", df).exog_names
+        ['Intercept', 'value', 'capital', 'value:capital']
         """
         _checks.refuse_unknown(cls.from_formula, "lava", unknown)
         return cls._on(ModelData.read(locals(), namespace=namespace_of(eval_env)))
@@ -226,6 +243,14 @@ class LavaRegression(ModelWithEffects):
         LavaWarning
             If thin columns were left out, the fit is exact, or the solver did not
             converge.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> print(round(model.fit().rsquared, 2), round(model.fit("cv").rsquared, 1))
+        0.82 0.8
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         model_data = self._model_data
@@ -303,6 +328,15 @@ class LavaRegression(ModelWithEffects):
         -------
         ndarray or Series
             Predictions without fixed effects, which `LavaResults.predict` adds.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> new = {"value": [1000], "capital": [300]}
+        >>> model.predict([-40, 0.1, 0.2], new).round(1).tolist()
+        [120.0]
         """
         schema = self._model_data.schema
         if np.shape(params) != (len(schema.names),):

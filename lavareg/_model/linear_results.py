@@ -75,6 +75,14 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         Whether `kkt_violation` is within the tolerance.
     kkt_violation : float
         The largest optimality violation, relative to `lambda1`.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+    >>> print(round(fit.params["value"], 2), round(fit.rsquared, 2))
+    0.11 0.82
     """
 
     __module__ = "lavareg"
@@ -137,6 +145,14 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         -----
         LavaWarning
             If values lie far outside the training range.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.predict({"value": [1000], "capital": [300]}).round(-1).tolist()
+        [140.0]
         """
         request = self._request(exog, unseen, absorb, bounded)
         if request is None:
@@ -162,6 +178,15 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         -------
         PredictionResults
             Call its ``summary_frame(alpha)``.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> new = fit.get_prediction({"value": [1000], "capital": [300]})
+        >>> new.predicted_mean.round(-1).tolist()
+        [140.0]
         """
         request = self._request(exog, unseen, absorb, bounded)
         if request is None:

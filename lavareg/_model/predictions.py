@@ -108,6 +108,15 @@ class PredictionResults:
     ----------
     predicted_mean : Series
         The predictions.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+    >>> new = fit.get_prediction({"value": [1000], "capital": [300]})
+    >>> new.predicted_mean.round(-1).tolist()
+    [140.0]
     """
 
     __module__ = "lavareg"
@@ -130,6 +139,15 @@ class PredictionResults:
             The columns ``mean``, ``obs_ci_lower`` and ``obs_ci_upper``, and ``bounded``,
             which marks the rows whose interactions were held to their training range.
             It is lazy for a Dask frame.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.get_prediction({"value": [1000], "capital": [300]}).summary_frame().round(-1)
+            mean  obs_ci_lower  obs_ci_upper  bounded
+        0  140.0         -70.0         360.0    False
         """
         half_width = self._errors.half_width(_checks.positive("alpha", alpha, below=1))
         if np.isinf(half_width):
@@ -157,6 +175,14 @@ class PredictionResults:
         -------
         ndarray
             A row for each prediction, with the lower and the upper bound.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> fit = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data).fit()
+        >>> fit.get_prediction({"value": [1000], "capital": [300]}).conf_int(obs=True).round(-1)
+        array([[-70., 360.]])
         """
         if isinstance(obs, float) and 0 < obs < 1:
             raise TypeError(

@@ -49,16 +49,39 @@ class AllLevels:
     The usual coding leaves out a base level, and a penalty then shrinks all other
     levels towards that one. With this coding the fit does not depend on which level
     comes first. In a lavareg formula it needs no import.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> df = grunfeld.load_pandas().data
+    >>> model = lavareg.lava("invest ~ C(firm, AllLevels)", df)
+    >>> df.firm.nunique(), len(model.exog_names)  # The intercept and every firm.
+    (11, 12)
     """
 
     __module__ = "lavareg"
 
     def code_with_intercept(self, levels: Sequence[Any]) -> ContrastMatrix:
-        """Return one indicator for each level."""
+        """Return one indicator for each level.
+
+        Examples
+        --------
+        >>> from lavareg import AllLevels
+        >>> AllLevels().code_with_intercept(["a", "b"]).matrix.tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+        """
         return Treatment().code_with_intercept(levels)
 
     def code_without_intercept(self, levels: Sequence[Any]) -> ContrastMatrix:
-        """Return one indicator for each level, although they sum to the intercept."""
+        """Return one indicator for each level, although they sum to the intercept.
+
+        Examples
+        --------
+        >>> from lavareg import AllLevels
+        >>> AllLevels().code_without_intercept(["a", "b"]).matrix.tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+        """
         return self.code_with_intercept(levels)
 
 
