@@ -61,3 +61,13 @@ def test_the_api_page_lists_every_public_name():
 
 def test_the_citation_has_the_version():
     assert f"version: {lavareg.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize(
+    ("page", "folder"), [("architecture.md", "lavareg"), ("contributing.md", ".")]
+)
+def test_the_source_paths_that_a_page_names_exist(page, folder):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    paths = set(re.findall(r"`([\w/]+(?:\.py|/))`", text)) - {f"{folder}/"}
+    assert paths
+    assert not [path for path in paths if not (ROOT / folder / path).exists()]
