@@ -97,7 +97,7 @@ def lazy_prediction(
 def _prediction(
     request: Request, meta: pd.DataFrame, frame: pd.DataFrame
 ) -> pd.DataFrame:
-    """Predict one partition in chunks, as a frame like ``meta``: "mean" and "bounded"."""
+    """Predict one Dask partition. "mean" has the predictions; "bounded" flags clipped rows."""
     step = max(1, _CHUNK_CELLS // len(request.predictor.params))
     chunks = (frame.iloc[at : at + step] for at in range(0, len(frame), step))
     return pd.concat(

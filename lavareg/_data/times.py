@@ -161,7 +161,7 @@ def _rounded_to_calendar(
 def _on_grid(
     times: Floats, counts: Ints, step: float, tolerance: float
 ) -> Floats | None:
-    """Count times in a step, or return None if they do not lie on such a grid.
+    """Return each time's period number for periods of length ``step``, or None if uneven.
 
     Times under half a step apart form one period, dated by that with most rows. Over half
     of the rows must be at those dates, and at least half of the periods consecutive.

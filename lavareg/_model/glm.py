@@ -358,7 +358,10 @@ class LavaGLM(ModelWithEffects):
     def _linearized(
         self, source: Source, roles: ColumnRoles, track: Tracker
     ) -> Linearized:
-        """Fit, and return the last IRLS problem, keeping thin columns that predict y."""
+        """Fit, and return the weighted least-squares problem of the last IRLS step.
+
+        Columns of near-zero variance are kept if they predict its working response.
+        """
         while True:
             solution = self._solve(source, roles, Settings(), track)
             newton, before = solution.newton, roles.kept_thin

@@ -35,7 +35,7 @@ class Backend(Protocol):
         """Return the rows as the numerics see them."""
 
     def folds(self, cv: Any) -> Folds:
-        """Read folds that were not given as a count."""
+        """Return the cross-validation folds for fold labels, or a scikit-learn splitter."""
 
     def outputs(
         self, predictor: LinearPredictor, mean: Mean = identity

@@ -200,6 +200,7 @@ class ProfiledLava:
 
         The residual is ``k * (z - R delta)``. To be quick along a path, ``tr(K P_J)`` is
         taken from the solver's Cholesky factor C of ``R_J' K R_J``, as ``|K R_J C^-1|**2``.
+        The solver stores ``C / norms``, the factor for columns of unit length.
         """
         support, k = solution.support, self.k
         selected = self.problem.Rt.take(support, 0)

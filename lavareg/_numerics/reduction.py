@@ -194,8 +194,9 @@ def reduce_many(
     thin: Mask | None,
     outcomes: Sequence[int],
 ) -> tuple[list[ReducedProblem], Floats]:
-    """Return a reduced problem for each of several outcome columns, from one decomposition.
+    """Partial out, standardise and decompose X once, for a regression of each of some outcomes.
 
+    ``thin`` flags the columns of near-zero variance, which are left out.
     Also returns a row for each outcome, such that the rows' inner products are the mean
     products of the outcomes' residuals on all columns.
     """

@@ -59,7 +59,7 @@ class IVProblem:
     def of(
         cls, rows: Rows, roles: ColumnRoles, treatment: int, instruments: Ints
     ) -> "IVProblem":
-        """Reduce the first stage, and raise ValueError if it cannot identify an effect."""
+        """Set up the regression of d on the instruments. Raises if no effect is identified."""
         others, stats = np.append(instruments, treatment), rows.whole().stats
         penalized = np.setdiff1d(roles.penalized, others)
         unpenalized = np.setdiff1d(roles.unpenalized, others)
@@ -224,7 +224,10 @@ def double_selection(
 def _lasso_supports(
     rows: Rows, roles: ColumnRoles, responses: list[int], settings: Settings
 ) -> tuple[Ints, Ints]:
-    """Return the columns that hdm's lasso selects for any response, and the thin ones."""
+    """Return the columns that hdm's lasso selects for any response.
+
+    Also returns the columns that were left out for their near-zero variance.
+    """
     problems = screen_thin_columns(rows.whole(), roles, responses).problems
     pairs, scaling = zip(problems, responses, strict=True), problems[0].scaling
     supports = [rigorous_lasso(rows, *pair, settings.solver) for pair in pairs]

@@ -161,7 +161,10 @@ class Rows:
     def cancelling_fixed_effects(
         self, params: Floats, *, random: bool = False
     ) -> list[Floats]:
-        """Return minus the fixed effects of the regression of ``X params`` on their dummies."""
+        """Return minus the fixed effects of the regression of ``X params`` on their dummies.
+
+        Three or more may have many solutions, of which ``random`` picks one at random.
+        """
         if not self.fixed_effects:
             return []
         # Connected components show what two fixed effects leave unidentified, but not three.
