@@ -12,6 +12,7 @@ from lavareg._model.iv import FirstStage, IVResults, LavaIV, lava_iv
 from lavareg._model.linear import LavaRegression, lava
 from lavareg._model.linear_results import LavaResults
 from lavareg._model.predictions import PredictionResults
+from lavareg._model.sensitivity import SensitivityResults
 from lavareg._warnings import LavaWarning
 
 __version__ = "0.2.0"
@@ -28,6 +29,7 @@ __all__ = [
     "LavaResults",
     "LavaWarning",
     "PredictionResults",
+    "SensitivityResults",
     "bounds",
     "compare",
     "lava",

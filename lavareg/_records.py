@@ -152,6 +152,53 @@ class GLMRecord(FitRecord):
         return len(self.fixed) < 2
 
 
+def in_units(bound: float, unit: float) -> float:
+    """Return ``bound * unit``. An infinite bound stays so, even for a unit of zero."""
+    return bound if math.isinf(bound) else bound * unit
+
+
+@dataclass(frozen=True)
+class BiasBound:
+    """The bounds on the controls' coefficients for one estimate ``a'y``, and what they imply.
+
+    Attributes
+    ----------
+    sparse, dense, outcome_rms : float
+        The two bounds as the user gave them, and their unit: y's root mean square given W.
+    imbalance, scale : ndarray (columns,)
+        ``a'x`` for each column x, and what standardises it. Both are zero without a penalty.
+    frontier : ndarray (4, j)
+        For each of the j weights that were compared: the estimate, its largest bias, and its
+        standard errors under homoskedasticity and under the ``cov_type``.
+    chosen : int
+        The position among those of the weights in use.
+    misfit : float
+        Positive if no coefficients within the bounds fit the data. It is the largest standard
+        error at which the test of that would reject.
+    """
+
+    sparse: float
+    dense: float
+    outcome_rms: float
+    imbalance: Floats
+    scale: Floats
+    frontier: Floats
+    chosen: int
+    misfit: float
+
+    @property
+    def is_scalable(self) -> bool:
+        """Whether multiples of the bounds differ: they are finite, and not both zero."""
+        return 0 < self.sparse + self.dense < math.inf
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """C1 and C2: the bounds on the sparse and the dense part, in the outcome's units."""
+        return in_units(self.sparse, self.outcome_rms), in_units(
+            self.dense, self.outcome_rms
+        )
+
+
 @dataclass(frozen=True)
 class Estimates:
     """All that intervals and tests need, for k estimates.
@@ -165,6 +212,8 @@ class Estimates:
     overlap : ndarray (k, k)
         For each pair, the sum over clusters of the product of their shares of the squared
         weights. It gives the degrees of freedom of joint tests.
+    bias : list of BiasBound, optional
+        One for each estimate, if intervals and tests are to allow for bias.
     """
 
     params: Floats
@@ -172,6 +221,14 @@ class Estimates:
     cov: Floats | None
     df: int
     overlap: Floats
+    bias: list[BiasBound] | None = None
+
+    @property
+    def max_bias(self) -> Floats:
+        """Each estimate's largest bias within its bounds, or zeros if it has none."""
+        if self.bias is None:
+            return np.zeros_like(self.params)
+        return np.array([each.frontier[1, each.chosen] for each in self.bias])
 
     @classmethod
     def of(cls, params: Floats, cov: Floats, df: int, overlap: Floats) -> "Estimates":
@@ -242,6 +299,9 @@ class Controls:
     adaptive_estimate, adaptive_width
         For the default method, the adaptive method's estimate, and its interval's width as a
         multiple of this one's, if they may differ much.
+    weight_coef, confounding_scale
+        The coefficients on all columns that give the weights a, and ``|e| |a|``, which scales
+        the bias from an omitted confounder. Files before format version 3 lack both.
     """
 
     selected: Ints
@@ -253,6 +313,8 @@ class Controls:
     dense_share: float = math.nan
     adaptive_estimate: float = math.nan
     adaptive_width: float = math.nan
+    weight_coef: Floats | None = None
+    confounding_scale: float = math.nan
 
 
 @dataclass(frozen=True, kw_only=True)

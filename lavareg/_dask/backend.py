@@ -143,6 +143,11 @@ class OnDask:
         """Return a lazy Series as it is, since it has its labels."""
         return values
 
+    def table(self, columns: list[Any], names: pd.Index) -> Any:
+        """Join lazy Series on the same rows into a lazy DataFrame."""
+        others = dict(zip(names[1:], columns[1:], strict=True))
+        return columns[0].to_frame(names[0]).assign(**others)
+
 
 def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
     """Return the schema with a Series argument's name in place of, say, ``<weights>``."""

@@ -4,79 +4,37 @@ from __future__ import annotations
 
 import copy
 import sys
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
-from statsmodels.stats.contrast import ContrastResults
 
 from lavareg import _checks
 from lavareg._data.hypotheses import Hypothesis, read_hypothesis
 from lavareg._data.targets import level_axis
 from lavareg._model.base import ModelBase, ResultsBase, restores, unsupported_attributes
+from lavareg._model.hypothesis_tests import t_test, wald_test
 from lavareg._model.model_data import ModelData
-from lavareg._numerics.effects.inference import coefficient_table, wald
-from lavareg._records import EffectRecord, Estimates, SampleRecord
+from lavareg._model.sensitivity import SensitivityResults, analyse_sensitivity
+from lavareg._numerics.effects import bias_aware
+from lavareg._numerics.effects.estimand import weights_on_rows
+from lavareg._numerics.effects.inference import coefficient_table
+from lavareg._progress import tracker
+from lavareg._records import EffectRecord, SampleRecord
 from lavareg._reports import effect_plots
 from lavareg._reports.comparison import facts
 from lavareg._reports.effect_summary import covariance_label, summarize_effects
+from lavareg._reports.sensitivity import bounds_plot
 from lavareg._reports.summary import outcome_scale
 from lavareg._storage.state import EffectState
 from lavareg._types import Floats
-from lavareg._warnings import listing, warn
+from lavareg._warnings import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def t_test(
-    estimates: Estimates, hypothesis: Hypothesis, df: float, use_t: bool
-) -> ContrastResults:
-    """Test each linear restriction on its own, by statsmodels' t test."""
-    params, cov = estimates.params, estimates.require_cov()
-    names = [f"b{at}" for at in range(len(params))]
-    data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
-    model = SimpleNamespace(data=data, exog_names=names)
-    results = LikelihoodModelResults(model, params, cov, scale=1.0, use_t=use_t)
-    results.df_resid = df
-    return results.t_test(tuple(hypothesis))
-
-
-def wald_test(
-    record: EffectRecord, hypothesis: Hypothesis, df: float, use_f: bool, scalar: bool
-) -> ContrastResults:
-    """Test all restrictions at once, by Hotelling's scaling if they are many."""
-    found = wald(record.estimates, *hypothesis)
-    statistic, q = found.statistic, found.restrictions
-    carried = (
-        f"{q} restrictions are many for the {record.errors.unit}s that carry them (effectively "
-        f"{found.cov_df + 1:.1f})"
-    )
-    if found.rank < q or (q > 1 and found.hotelling_df <= 0):
-        why = carried if found.hotelling_df <= 0 else "Their covariance is singular"
-        warn(
-            f"The restrictions cannot be tested jointly, and the p-value is NaN. {why}. "
-            "Test fewer, or their sum, or use the band of conf_int(joint=True)."
-        )
-        statistic = np.nan
-    elif found.needs_hotelling(df if use_f else np.inf):
-        use_f, df = True, found.hotelling_df
-        statistic *= q * found.hotelling_scale
-        warn(
-            f"{carried}, and the usual test would reject too often. This is Hotelling's "
-            f"test instead, on F({q}, {df:.1f}). A test of fewer has more power."
-        )
-    statistic = statistic / q if use_f else statistic
-    shaped = statistic if scalar else np.array([[statistic]])
-    if use_f:
-        return ContrastResults(F=shaped, df_denom=df, df_num=q)
-    return ContrastResults(
-        chi2=shaped, df_denom=q, statistic=shaped, distribution="chi2", distargs=(q,)
-    )
 
 
 _STATISTICS = {
@@ -176,7 +134,11 @@ class EffectResults(ForTableMakers, ResultsBase):
         positions if the input had none.
     dense_share : Series or ndarray
         For each target, the share of its variance, beyond the selected controls, that
-        the other controls explain together. NaN for double selection.
+        the other controls explain together. Only ``"lava"`` and ``"adaptive"`` have it.
+    max_bias : Series, ndarray or None
+        For ``"bias-aware"``, each estimate's largest bias within the bounds. Intervals,
+        p-values and tests allow for it, and `bse` does not. That method adjusts for all
+        controls, and uses the `selected` ones only to compute residuals.
     method, cov_type : str
         The method, and the kind of standard error.
     use_t : bool
@@ -209,6 +171,11 @@ class EffectResults(ForTableMakers, ResultsBase):
         self.params, self.bse, self.tvalues, self._pvalues, self.dense_share = (
             model_data.by_column(column, record.targets) for column in columns
         )
+        self.max_bias = None
+        if record.estimates.bias is not None:
+            self.max_bias = model_data.by_column(
+                record.estimates.max_bias, record.targets
+            )
         selected = (model_data.identify(each.selected) for each in record.controls)
         self.selected = dict(
             zip(model_data.identify(record.targets), selected, strict=True)
@@ -480,6 +447,145 @@ class EffectResults(ForTableMakers, ResultsBase):
         if (axis := level_axis(self._model_data.schema, targets)) is not None:
             return effect_plots.event_study(estimates, *axis, ax)
         return effect_plots.effects(estimates, [sample.names[at] for at in targets], ax)
+
+    @property
+    def breakdown(self) -> Any:
+        """The largest multiple of both bounds at which each 95% interval excludes zero.
+
+        It is 0 if there is none, and infinite if least squares excludes zero. Methods other
+        than ``"bias-aware"`` give None.
+        """
+        estimates = self._record.estimates
+        if estimates.bias is None:
+            return None
+        values = [bias_aware.breakdown(each, estimates.df) for each in estimates.bias]
+        return self._model_data.by_column(np.array(values), self._record.targets)
+
+    def _require_weights(self, name: str, error: type[Exception]) -> list[Floats]:
+        """Return each estimate's coefficients for its weights, or raise if it has none."""
+        if self._model_data.state.kind != "linear":
+            raise error(
+                f"{name} needs an estimate that is a weighted sum of the outcomes, which "
+                "logit, Poisson and IV estimates are not. Use it on effects from lava()."
+            )
+        found = [each.weight_coef for each in self._record.controls]
+        if found[0] is None:
+            raise error(
+                f"These effects are from an earlier release, whose files lack what {name} "
+                "needs. Call fit_effects() again."
+            )
+        return cast(list[Floats], found)
+
+    def _position(self, target: Any) -> int:
+        """Return the position among the estimates of one target. None means the only one."""
+        schema, targets = self._model_data.schema, self._record.targets
+        named = targets if target is None else schema.positions(target, "target")
+        if len(found := np.flatnonzero(np.isin(targets, named))) != 1:
+            raise ValueError(
+                f"target must name one of the estimates, but got {target!r}. Choose from "
+                f"{listing([schema.names[at] for at in targets])}."
+            )
+        return int(found[0])
+
+    @property
+    def implied_weights(self) -> Any:
+        """The weights on the outcome, such that ``params = implied_weights.T @ y``.
+
+        There is a row for each row used, and a column for each estimate. They include any
+        sample weights, and are lazy on Dask.
+        """
+        coefs, model_data = (
+            self._require_weights("implied_weights", AttributeError),
+            self._model_data,
+        )
+        if model_data.backend is None:
+            raise AttributeError(
+                "implied_weights needs the rows, which were removed, or were on Dask when the "
+                "results were saved. Call fit_effects() again."
+            )
+        source, names = model_data.backend.source(tracker(None)), self._record.targets
+        columns = [
+            source.by_row(partial(weights_on_rows, g), clustered=False) for g in coefs
+        ]
+        return model_data.backend.table(columns, model_data.column_index(names))
+
+    def plot_bounds(self, ax: Axes | None = None, *, target: Any = None) -> Figure:
+        """Draw a bias-aware estimate and its 95% interval against a multiple of both bounds.
+
+        The curve runs from the regression without penalised controls towards least squares,
+        and marks the `breakdown`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        target : str or int, optional
+            One of the targets, named as in ``fit_effects``, if there are several.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital + firm", grunfeld.load_pandas().data)
+        >>> model.fit_effects("value", method="bias-aware").plot_bounds().savefig("bounds.png")
+        """
+        record, sample = self._record, self._sample()
+        if record.estimates.bias is None:
+            raise ValueError(
+                f"method={self.method!r} has no bounds to draw. Use method='bias-aware'."
+            )
+        if ax is not None and not hasattr(ax, "spines"):
+            raise TypeError(
+                f"The first argument is ax, but got {ax!r}. Name the estimate with target=."
+            )
+        bound = record.estimates.bias[at := self._position(target)]
+        if not bound.is_scalable:
+            raise ValueError(
+                "Every multiple of zero or infinite bounds is the same, so there is no curve "
+                "to draw. Fit with the default bounds, whose curve runs between those two."
+            )
+        names = sample.names[record.targets[at]], sample.outcome
+        return bounds_plot(bound, record.estimates.df, *names, ax)
+
+    def sensitivity(
+        self, target: Any = None, *, benchmark: Any = None, multiples: Any = (1, 2, 3)
+    ) -> SensitivityResults:
+        """Find how strong an omitted confounder must be to overturn an effect.
+
+        This is the analysis of Cinelli and Hazlett (2020), for effects in a linear model.
+
+        Parameters
+        ----------
+        target : str or int, optional
+            One of the targets, named as in ``fit_effects``, if there are several.
+        benchmark : str, int or sequence of them, optional
+            A control, a term, or several together, with which to compare the confounder.
+        multiples : float or sequence of float, default (1, 2, 3)
+            How many times as strong as the benchmark the confounder is, for both the
+            treatment and the outcome.
+
+        Returns
+        -------
+        SensitivityResults
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> found = model.fit_effects("value").sensitivity(benchmark="capital", multiples=1)
+        >>> round(found.robustness_value, 1)
+        0.7
+        """
+        self._require_weights("sensitivity", ValueError)
+        at = self._position(target)
+        return analyse_sensitivity(
+            self._model_data, self._record, at, benchmark, multiples
+        )
 
     @classmethod
     def _from_saved(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -15,9 +16,13 @@ from lavareg._model.base import ModelBase
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
 from lavareg._numerics.columns import ColumnRoles
-from lavareg._numerics.effects.estimand import NotIdentifiedError, SaturatedError
-from lavareg._numerics.effects.estimation import estimate_effects
-from lavareg._numerics.effects.weights import EFFECT_METHODS
+from lavareg._numerics.effects.bias_aware import NoLeastSquaresError
+from lavareg._numerics.effects.estimand import SaturatedError
+from lavareg._numerics.effects.estimation import (
+    EFFECT_METHODS,
+    NO_ESTIMATE,
+    estimate_effects,
+)
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, tracker
@@ -53,9 +58,14 @@ def _read_targets(
     return targets, naming.targets_in_controls(schema, targets, is_centred[:-1])
 
 
-def _why_no_estimate(schema: Schema, error: NotIdentifiedError | SaturatedError) -> str:
+def _why_no_estimate(schema: Schema, error: ValueError) -> str:
     """Return the message for a target whose effect cannot be estimated."""
     name = schema.names[column := error.args[0]]
+    if isinstance(error, NoLeastSquaresError):
+        return (
+            f"An infinite bound means least squares, but the controls leave no rows from which "
+            f"to estimate the effect of {name}. Use finite bounds, or fewer controls."
+        )
     if isinstance(error, SaturatedError):
         return (
             f"Too few rows to estimate the effect of {name}: the controls in use leave none "
@@ -66,6 +76,39 @@ def _why_no_estimate(schema: Schema, error: NotIdentifiedError | SaturatedError)
         f"The effect of {name} is not identified: it is constant, or a combination of the "
         f"controls{absorbed}. {naming.why_not_identified(schema, column)}"
     )
+
+
+def _effect_settings(schema: Schema, method: Any, seed: Any, **bounds: Any) -> Settings:
+    """Check the method, its seed, and the ``sparse_bound`` and ``dense_bound`` given to it."""
+    method = _checks.choice("method", method, list(EFFECT_METHODS))
+    settings = Settings(method, seed=_checks.seed_of(seed))
+    if method != "bias-aware":
+        for name in (name for name, value in bounds.items() if value is not None):
+            raise ValueError(
+                f"{name} has no effect with method={method!r}. Use method='bias-aware', or "
+                "leave it out."
+            )
+        return settings
+    if schema.family is not None:
+        raise ValueError(
+            "method='bias-aware' is not offered for logit and Poisson models. Its proof needs "
+            "an estimate that is linear in the outcome, and theirs is not. Use "
+            "method='adaptive', or the linear model lava()."
+        )
+    sparse, dense = map(_bound, bounds, bounds.values(), settings.bias_bounds)
+    return replace(settings, bias_bounds=(sparse, dense))
+
+
+def _bound(name: str, value: Any, default: float) -> float:
+    """Return a bound on the controls' coefficients, which may be zero or infinite."""
+    if value is None:
+        return default
+    message = f"{name} must be a number from 0 to infinity, but got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    if not float(value) >= 0:
+        raise ValueError(message)
+    return float(value)
 
 
 class ModelWithEffects(ModelBase):
@@ -86,8 +129,12 @@ class ModelWithEffects(ModelBase):
     ) -> EffectRecord:
         """Estimate each target's effect, with all other columns as controls."""
         model_data, schema = self._model_data, self._model_data.schema
-        cov_type = options.checked_cov_type(EFFECT_METHODS[settings.method].cov_type)
-        source, roles = model_data.rows().source(track), model_data.column_roles()
+        method = EFFECT_METHODS[settings.method]
+        cov_type = options.checked_cov_type(method.cov_type)
+        source, roles = (
+            model_data.rows().source(track),
+            method.roles(model_data.column_roles()),
+        )
         targets, warnings = _read_targets(schema, source, wanted)
         # Were a term's other levels shrunk, each level would have a base of its own.
         terms = naming.term_numbers(schema)
@@ -100,7 +147,7 @@ class ModelWithEffects(ModelBase):
         try:
             source = for_selection(model_data, source)
             record = estimate_effects(source, pairs, dependence, settings, track)
-        except (NotIdentifiedError, SaturatedError) as error:
+        except NO_ESTIMATE as error:
             raise ValueError(_why_no_estimate(schema, error)) from None
         if (
             not record.exact
@@ -119,6 +166,8 @@ class ModelWithEffects(ModelBase):
         cov_type: str | None = None,
         time: Any = None,
         maxlags: int | None = None,
+        sparse_bound: float | None = None,
+        dense_bound: float | None = None,
         **unknown: NoReturn,
     ) -> EffectResults:
         """Estimate the effects of chosen regressors, with standard errors.
@@ -133,12 +182,14 @@ class ModelWithEffects(ModelBase):
         targets : str, int or sequence of them
             Columns, positions, formula terms or expressions such as ``"d:(a + b)"``.
             A variable's name stands for the factor that it alone makes.
-        method : {"lava", "adaptive", "double-selection"}
-            The first two allow for many small confounders beside a few large ones, and
-            ``"adaptive"`` is much narrower where there are none. Double selection is
-            narrowest, but holds only if few controls matter.
+        method : {"lava", "bias-aware", "adaptive", "double-selection", "unpenalized"}
+            The first three allow for many small confounders beside a few large ones.
+            ``"bias-aware"`` has a proof, given bounds on them, and is for linear models.
+            ``"adaptive"`` is narrower, and rests on simulation. Double selection holds only
+            if few controls matter. ``"unpenalized"`` is least squares, or maximum
+            likelihood, with all controls.
         seed, progress
-            As in `fit`. Double selection is the same for every seed.
+            As in `fit`. Only ``"lava"`` and ``"adaptive"`` depend on the seed.
         cov_type : {"HC1", "HC3", "CRV1", "CRV3", "HAC"}, optional
             By default the method's own, which is robust to heteroskedasticity, and
             clustered if the model has groups. ``"HAC"`` is Newey-West, or Driscoll-Kraay
@@ -148,6 +199,12 @@ class ModelWithEffects(ModelBase):
         maxlags : int, optional
             For ``"HAC"``, the greatest distance in time that has weight. By default
             ``4 * (periods / 100)**(2 / 9)``, rounded down.
+        sparse_bound, dense_bound : float, optional
+            For ``"bias-aware"``; by default 2 and 0.5. The standardised coefficients of the
+            penalised controls must be the sum of two parts: one whose absolute values add up
+            to at most `sparse_bound`, and one whose Euclidean norm is at most `dense_bound`.
+            The unit is the outcome's standard deviation, net of the unpenalised columns. A
+            coefficient counts times its ``penalty_factor``.
 
         Returns
         -------
@@ -158,7 +215,7 @@ class ModelWithEffects(ModelBase):
         LavaWarning
             If the controls nearly determine a target, one row or cluster carries
             its estimate, it also enters through controls, or there are only a handful
-            of clusters.
+            of clusters; or if the data contradict the bounds.
 
         Examples
         --------
@@ -170,11 +227,11 @@ class ModelWithEffects(ModelBase):
         {'value': 0.11}
         """
         _checks.refuse_unknown(self.fit_effects, "fit_effects", unknown)
-        method = _checks.choice("method", method, list(EFFECT_METHODS))
-        model_data, settings = (
+        model_data, bounds = (
             self._model_data,
-            Settings(method, seed=_checks.seed_of(seed)),
+            {"sparse_bound": sparse_bound, "dense_bound": dense_bound},
         )
+        settings = _effect_settings(model_data.schema, method, seed, **bounds)
         options = ErrorOptions(cov_type, time, maxlags)
         record = self._effect_record(targets, settings, options, tracker(progress))
         for warning in effect_warnings(model_data.sample_record(), record):

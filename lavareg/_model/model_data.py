@@ -45,6 +45,9 @@ class Backend(Protocol):
     def labelled(self, values: Any) -> Any:
         """Give a value for each row the input's index, if it had one."""
 
+    def table(self, columns: list[Any], names: pd.Index) -> Any:
+        """Join several sets of values for each row into a table, labelled like the input."""
+
 
 class InMemory:
     """Rows held as arrays."""
@@ -84,6 +87,15 @@ class InMemory:
     def labelled(self, values: Floats) -> Any:
         """Give a value for each row the input's index, if it had one."""
         return pd.Series(values, self._sample.index) if self._labelled else values
+
+    def table(self, columns: list[Floats], names: pd.Index) -> Any:
+        """Join several sets of values for each row into a table, labelled like the input."""
+        values = np.column_stack(columns)
+        return (
+            pd.DataFrame(values, self._sample.index, names)
+            if self._labelled
+            else values
+        )
 
 
 def dask_adapter() -> Any:

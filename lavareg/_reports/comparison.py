@@ -118,11 +118,17 @@ def comparison_table(
 
 
 _STARS = (0.1, 0.05, 0.01)
+_BIAS_AWARE = (
+    "Tests allow for the largest bias within bounds on the controls' standardised "
+    "coefficients, which are in standard deviations of the outcome."
+)
 _EFFECT_FACTS = (
     "Family",
     "Method",
     "Control columns",
     "Controls selected",
+    "Sparse and dense bounds",
+    "Largest bias",
     "Instruments",
     "First-stage strength",
     "Robust 95% set",
@@ -157,7 +163,7 @@ def facts(
     ``digits`` is the number of decimals of the first estimate.
     """
     digits = _decimals([record.estimates.bse[0]]) if digits is None else digits
-    errors = record.errors
+    errors, bounds = record.errors, record.penalized and record.estimates.bias
 
     def label(name: str | None) -> str:
         return "" if name is None else str((labels or {}).get(name, name))
@@ -177,13 +183,18 @@ def facts(
         )
     controls = len(sample.names) - sample.has_intercept - len(np.unique(others))
     selected = np.setdiff1d(record.for_any_target("selected"), record.targets)
+    bias = record.estimates.max_bias.max()
     values = (
         "" if sample.family is None else sample.family.label,
         method,
         f"{controls:,}"
         if controls or not record.shrinks_other_targets(sample)
         else "other targets",
-        f"{len(selected):,}" * record.penalized,
+        f"{len(selected):,}" * (record.penalized and not bounds),
+        f"{bounds[0].sparse:g}, {bounds[0].dense:g}" if bounds else "",
+        (f"{bias:,.{digits}f}" if bias > 10**-digits else f"{bias:.1g}")
+        if bounds
+        else "",
         *first_stage,
         label(sample.weights),
         label(sample.offsets.get("offset")),
@@ -259,6 +270,8 @@ def journal_table(
     for heading, (sample, record, names, _) in columns.items():
         shown = np.array(sample.names, object)
         shown[record.targets] = names
+        if record.penalized and record.estimates.bias:
+            cautions[_BIAS_AWARE].append(heading)
         if record.shrinks_other_targets(sample):
             shrunk = "Each estimate has the other targets as penalised controls."
             cautions[shrunk].append(heading)

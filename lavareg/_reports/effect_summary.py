@@ -8,6 +8,7 @@ from lavareg._numerics.effects.covariance import LEAVE_OUT
 from lavareg._numerics.iv.ratio import robust_set
 from lavareg._records import EffectRecord, ErrorRecord, IVRecord, SampleRecord
 from lavareg._reports import notes
+from lavareg._reports.sensitivity import about_bounds, bounds_table
 from lavareg._reports.summary import outcome_scale, sample_head
 from lavareg._reports.tables import Report, Table, figure, head_table, number
 from lavareg._types import Floats, Ints
@@ -95,6 +96,13 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     slack = (2 - record.for_each_target("adaptive_width")) * 1.96 * record.estimates.bse
     if not record.exact and (disagree := list(names[apart > slack])):
         found.append(notes.methods_disagree(disagree))
+    bounds = zip(names, record.estimates.bias or [], strict=False)
+    if contradicted := [name for name, bound in bounds if bound.misfit]:
+        found.append(
+            f"The data contradict the bounds for {listing(contradicted)}: no coefficients "
+            "within them fit the outcome, so the interval may miss. Raise sparse_bound or "
+            "dense_bound, or list the strongest controls as unpenalized."
+        )
     if isinstance(record, IVRecord):
         found += notes.about_instruments(sample, record)
     if errors.psd_adjusted:
@@ -176,20 +184,25 @@ def summarize_effects(
     ratios: bool = False,
 ) -> Report:
     """Build the head, the table of estimates and the notes."""
-    selected = record.for_any_target("selected")
+    has_bounds = record.estimates.bias is not None and record.penalized
+    selected = [("Controls selected:", str(len(record.for_any_target("selected"))))]
     left = [*sample_head(sample), ("Method:", record.method)]
     right = [
         ("Covariance Type:", covariance_label(record)),
         ("Columns:", str(len(sample.names))),
-        ("Controls selected:", str(len(selected))),
+        *selected * (record.method not in ("bias-aware", "unpenalized")),
         *units_head(record.errors),
     ]
-    text = [about_errors(record), _ASSUMPTIONS[record.method]]
-    if not record.penalized:
-        text[1] = (
+    text = [about_errors(record)]
+    if has_bounds:
+        text += about_bounds(sample, record)
+    elif record.penalized:
+        text.append(_ASSUMPTIONS[record.method])
+    else:
+        text.append(
             f"No control is penalised, so the estimates are {plain_method(sample)}."
         )
-    elif not np.isnan(record.for_each_target("dense_share")).all():
+    if record.penalized and not np.isnan(record.for_each_target("dense_share")).all():
         text.append(
             "Controls that were not selected are still adjusted for, by the dense part. The "
             "dense share is how much of a target they explain, beyond the selected ones."
@@ -210,12 +223,16 @@ def summarize_effects(
             "The leverage of some fixed effects was too costly to compute, and is "
             "replaced by a degrees-of-freedom correction."
         )
-    text += _about_selection(sample, record) * record.penalized + about_seed(record)
+    if record.penalized and not has_bounds:
+        text += _about_selection(sample, record) + about_seed(record)
     text += effect_warnings(sample, record) + notes.about_sample(sample)
     if len(collinear := record.for_any_target("collinear")):
         text.append(notes.collinear_columns(sample, collinear))
     head = head_table("Lava Effect Estimates" if title is None else title, left, right)
-    return Report([head, estimates_table(sample, record, table, alpha, ratios)], text)
+    tables = [head, estimates_table(sample, record, table, alpha, ratios)]
+    return Report(
+        [*tables, bounds_table(sample, record)] if has_bounds else tables, text
+    )
 
 
 _CASES = {

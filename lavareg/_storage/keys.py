@@ -15,6 +15,7 @@ from lavareg._data.prediction import LinearPredictor
 from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
 from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import (
+    BiasBound,
     Controls,
     EffectRecord,
     ErrorRecord,
@@ -178,12 +179,23 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "steps": "steps",
         "effects_separate": "fixed_effects_separate",
     },
+    BiasBound: {
+        "sparse": "sparse",
+        "dense": "dense",
+        "outcome_rms": "outcome_rms",
+        "imbalance": "imbalance",
+        "scale": "scale",
+        "frontier": "frontier",
+        "chosen": "chosen",
+        "misfit": "misfit",
+    },
     Estimates: {
         "params": "params",
         "bse": "bse",
         "cov": "cov",
         "df": "df",
         "overlap": "overlap",
+        "bias": ("bias", BiasBound),
     },
     ErrorRecord: {
         "cov_type": "cov_type",
@@ -205,6 +217,8 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "dense_share": "dense_share",
         "adaptive_estimate": "adaptive_estimate",
         "adaptive_width": "adaptive_width",
+        "weight_coef": "weight_coef",
+        "confounding_scale": "confounding_scale",
     },
     EffectRecord: {
         "method": "method",

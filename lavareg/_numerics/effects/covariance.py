@@ -20,14 +20,15 @@ Two-way clustering adds the covariances of both clusterings, and subtracts that 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.effects.estimand import LinearEstimator
-from lavareg._numerics.linalg import CHUNK_CELLS
+from lavareg._numerics.linalg import CHUNK_CELLS, row_squares
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import ChunkFunction, RowChunk, Source
+from lavareg._numerics.rows.sufficient_stats import compress
 from lavareg._numerics.smoother import loo_residuals, loo_residuals_factored
 from lavareg._numerics.threads import parallel_map
 from lavareg._records import ErrorRecord, Estimates
@@ -131,8 +132,10 @@ class Sandwich:
         self._leaves_out = dependence.record.cov_type in LEAVE_OUT
         self._params: list[float] = []
         self._factors: list[list[float]] = []
+        self._alternative_counts: list[int] = []
         self._pending: list[ChunkFunction] = []
         self._columns: list[list[Floats]] = [[] for _ in dependence.groupings]
+        self._alternatives: list[list[Floats]] = [[] for _ in dependence.groupings]
 
     def add(self, fit: LinearEstimator) -> None:
         """Add an estimator to those whose covariance is wanted."""
@@ -142,6 +145,9 @@ class Sandwich:
         )
         self._params.append(fit.estimate)
         self._factors.append([factor(fit, each) for each in groupings])
+        self._alternative_counts.append(
+            0 if fit.alternatives is None else len(fit.alternatives.T)
+        )
         self._pending.append(_score_function(fit, self._leaves_out))
         self._nobs, width = fit.target.outcome.nobs, fit.target.outcome.scaling.width
         if (len(self._pending) + 1) * width * min(self._nobs, width) > 4 * CHUNK_CELLS:
@@ -149,14 +155,29 @@ class Sandwich:
 
     def _score_in_memory(self) -> None:
         """Compute and store the pending estimators' scores, if the rows are in memory."""
-        for grouping, columns in zip(
-            self._dependence.groupings, self._columns, strict=True
-        ):
-            if not isinstance(grouping.source, Rows) or not self._pending:
+        for at, (source, clustered, _, kernel) in enumerate(self._dependence.groupings):
+            if not isinstance(source, Rows) or not self._pending:
                 return
-            chunks = grouping.source.chunks(grouping.clustered, self._leaves_out)
-            columns.append(np.vstack([_joined(self._pending, c) for _, c in chunks]))
+            chunks = (chunk for _, chunk in source.chunks(clustered, self._leaves_out))
+            parts = (_joined(self._pending, kernel is None, chunk) for chunk in chunks)
+            S, A = map(np.vstack, zip(*parts, strict=True))
+            self._columns[at].append(S)
+            self._alternatives[at].append(
+                (A * (kernel(A) if kernel else A)).sum(axis=0)
+            )
         self._pending = []
+
+    def _products(self, at: int) -> tuple[Floats, Floats]:
+        """Return ``S' kernel(S)`` for one grouping, and the sums of squares of S's columns."""
+        source, clustered, _, kernel = self._dependence.groupings[at]
+        if not self._pending:
+            S = np.hstack(self._columns[at])
+            return S.T @ (kernel(S) if kernel else S), row_squares(S.T)
+        size, function = 2 * len(self._pending), partial(_cross_products, self._pending)
+        sums = source.sum_over_chunks(function, clustered, self._leaves_out)
+        self._alternatives[at] = [sums[size**2 :]]
+        products = sums[: size**2].reshape(size, size)
+        return products, products.diagonal()
 
     def covariance(self) -> tuple[Estimates, ErrorRecord]:
         """Return all estimates with their covariance, and the record of how it was computed."""
@@ -168,20 +189,12 @@ class Sandwich:
             [],
             0,
         )
-        for at, (source, clustered, sign, kernel) in enumerate(
-            self._dependence.groupings
-        ):
-            if self._pending:
-                function = partial(_cross_product, self._pending)
-                products = source.sum_over_chunks(function, clustered, self._leaves_out)
-                squares.append(products.diagonal()[1::2])
-            else:
-                S = np.hstack(self._columns[at])
-                products = S.T @ (S if kernel is None else kernel(S))
-                squares.append(np.square(S[:, 1::2]).sum(axis=0))
+        for at, (source, clustered, sign, _) in enumerate(self._dependence.groupings):
+            products, own_squares = self._products(at)
             factors = np.sqrt([each[at] for each in self._factors])
             term = products[::2, ::2] * np.outer(factors, factors)
             terms.append(sign * (term + term.T) / 2)
+            squares.append(own_squares[1::2])
             overlaps.append(products[1::2, 1::2])
             omitted += self._leaves_out and source.fixed_effect_ranks(clustered)[1]
         cov, psd_adjusted = _positive_semidefinite_sum(terms)
@@ -193,37 +206,63 @@ class Sandwich:
             exact_leverage=not omitted,
         )
 
+    def alternative_errors(self) -> list[Floats]:
+        """Return, after `covariance`, the standard errors of each estimator's other weights."""
+        signs = [[grouping.sign] for grouping in self._dependence.groupings]
+        factors = np.repeat(
+            np.transpose(self._factors), self._alternative_counts, axis=1
+        )
+        terms = factors * signs * [np.concatenate(each) for each in self._alternatives]
+        total = terms.sum(axis=0)
+        errors = np.sqrt(np.maximum(np.where(total < 0, terms.max(axis=0), total), 0.0))
+        return np.split(errors, np.cumsum(self._alternative_counts)[:-1])
 
-def _joined(functions: Sequence[ChunkFunction], chunk: RowChunk) -> Floats:
-    """Return the columns that several functions give for one chunk, as one matrix."""
-    return np.hstack(parallel_map(lambda function: function(chunk), functions))
+
+def _joined(
+    functions: Sequence[ChunkFunction], condensed: bool, chunk: RowChunk
+) -> tuple[Floats, Floats]:
+    """Return several estimators' `_scores` in a chunk: their own, and their alternatives'.
+
+    If ``condensed``, the latter are replaced by one row with the same sums of squares.
+    """
+    scores = parallel_map(lambda function: function(chunk), functions)
+    own, others = zip(*scores, strict=True)
+    if condensed:
+        others = tuple(np.sqrt(row_squares(each.T))[None] for each in others)
+    return np.hstack(own), np.hstack(others)
 
 
-def _cross_product(functions: Sequence[ChunkFunction], chunk: RowChunk) -> Floats:
-    """Return ``S'S``, where S has the columns that several functions give for one chunk."""
-    S = np.hstack([function(chunk) for function in functions])
-    return S.T @ S
+def _cross_products(functions: Sequence[ChunkFunction], chunk: RowChunk) -> Floats:
+    """Return a chunk's flattened ``S'S``, followed by the alternatives' sums of squares."""
+    S, norms = _joined(functions, True, chunk)
+    return np.append(S.T @ S, norms**2)
 
 
 def _score_function(fit: LinearEstimator, leaves_out: bool) -> ChunkFunction:
-    """Return a function that gives a chunk's scores, and shares of ``a'a``, by cluster."""
-    mapping = partial(_resid_weight_and_factor, fit, leaves_out)
+    """Return the function that gives an estimator's `_scores` in a chunk."""
+    weights = fit.weights[:, None]
+    if fit.alternatives is not None:
+        weights = np.hstack([weights, fit.alternatives])
+    mapping: Any = partial(_resid_weights_and_factor, fit, weights, leaves_out)
     width = fit.target.outcome.scaling.width + 1
     if (
         fit.target.outcome.nobs > 4 * width
     ):  # The map is linear, so one matrix holds it.
-        return partial(_scores, mapping(np.eye(width)), leaves_out, fit.squared_norm)
-    return partial(_scores, mapping, leaves_out, fit.squared_norm)
+        first, M = np.hsplit(mapping(np.eye(width)), [1 + weights.shape[1]])
+        if M.shape[1] > width:  # A narrower factor has the same hat matrix.
+            M = compress(M.T).T
+        mapping = np.hstack([first, M])
+    return partial(_scores, mapping, weights.shape[1], leaves_out, fit.squared_norm)
 
 
-def _resid_weight_and_factor(
-    fit: LinearEstimator, with_factor: bool, rows: Floats
+def _resid_weights_and_factor(
+    fit: LinearEstimator, weights: Floats, with_factor: bool, rows: Floats
 ) -> Floats:
     """Map rows of ``[exog, endog]`` to residuals, weights and perhaps a hat factor."""
     target, sqrt_n = fit.target, np.sqrt(fit.target.outcome.nobs)
     partialled, B = target.rotate(rows)
     resid = partialled[:, target.response] - B @ fit.smoother.fitted(sqrt_n * target.y)
-    columns = [resid, B @ fit.weights / sqrt_n]
+    columns = [resid, B @ weights / sqrt_n]
     if with_factor:
         columns += [target.outcome.unpenalized_factor(rows), fit.smoother.factor(B)]
     return np.column_stack(columns)
@@ -231,22 +270,25 @@ def _resid_weight_and_factor(
 
 def _scores(
     mapping: Floats | Callable[[Floats], Floats],
+    count: int,
     leaves_out: bool,
     squared_norm: float,
     chunk: RowChunk,
-) -> Floats:
-    """Return ``sum(a_i e_i)`` and ``sum(a_i**2) / a'a`` in each cluster, shape (clusters, 2).
+) -> tuple[Floats, Floats]:
+    """Return each cluster's ``[sum(a_i e_i), sum(a_i**2) / a'a]``, and other weights' scores.
 
-    ``mapping`` is `_resid_weight_and_factor` for one estimator, as a function or as its matrix.
+    ``mapping`` is `_resid_weights_and_factor` for ``count`` weights, or its matrix.
     """
     if callable(mapping):
-        mapped = mapping(chunk.rows)
-        e, a = mapped[:, 0], mapped[:, 1]
-        e = loo_residuals(chunk, mapped[:, 2:], e) if leaves_out else e
+        e, weights, factor = np.hsplit(mapping(chunk.rows), [1, count + 1])
+        e = loo_residuals(chunk, factor, e[:, 0]) if leaves_out else e[:, 0]
     else:
-        e, a = chunk.rows @ mapping[:, 0], chunk.rows @ mapping[:, 1]
-        e = loo_residuals_factored(chunk, mapping[:, 2:], e) if leaves_out else e
-    return chunk.cluster_sums(np.column_stack([e, a / squared_norm]), a)
+        e, M = chunk.rows @ mapping[:, 0], mapping[:, count + 1 :]
+        e = loo_residuals_factored(chunk, M, e) if leaves_out else e
+        weights = chunk.rows @ mapping[:, 1 : count + 1]
+    scores, a = chunk.cluster_sums(weights, e), weights[:, 0]
+    shares = chunk.cluster_sums(a[:, None] / squared_norm, a)
+    return np.hstack([scores[:, :1], shares]), scores[:, 1:]
 
 
 def _positive_semidefinite_sum(terms: list[Floats]) -> tuple[Floats, bool]:

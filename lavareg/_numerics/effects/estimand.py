@@ -6,7 +6,7 @@ lie in the span of B, so a method works on vectors of r + 1 coordinates, and nev
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.screening import screen_thin_columns
 from lavareg._numerics.linalg import column_basis
 from lavareg._numerics.reduction import ReducedProblem
-from lavareg._numerics.rows.source import SampleStats
+from lavareg._numerics.rows.source import RowChunk, SampleStats
 from lavareg._numerics.smoother import LinearSmoother
-from lavareg._records import Controls
+from lavareg._records import BiasBound, Controls
 from lavareg._types import Floats, Ints
 
 # The target is collinear with the controls if they leave less than this share of its variance.
@@ -74,6 +74,8 @@ class Target:
         wanted, targets = [*responses, column], []
         _, problems, resids = screen_thin_columns(whole, roles.without(column), wanted)
         treatment, length = problems[-1], np.sqrt(problems[-1].mse_orthogonal)
+        if treatment.df_resid < 1 and not len(treatment.Rt):
+            raise SaturatedError
         treatment.require_enough_rows()
         if treatment.is_exact:
             raise NotIdentifiedError
@@ -145,13 +147,17 @@ class LinearEstimator:
         The selected controls, counted among the penalised columns.
     diagnostics : dict
         Further fields of `Controls` that the method reports.
+    bias, alternatives : BiasBound and ndarray (m, j), optional
+        For a bias-aware estimate: its bounds, and other weights whose variances are wanted.
     """
 
     target: Target
     selected: Ints
     weights: Floats
     smoother: LinearSmoother
-    diagnostics: dict[str, float] | None = None
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    bias: BiasBound | None = None
+    alternatives: Floats | None = None
 
     @property
     def estimate(self) -> float:
@@ -163,6 +169,37 @@ class LinearEstimator:
         """``a'a``, which times the error variance is the estimate's variance."""
         return float(self.weights @ self.weights / self.target.outcome.nobs)
 
+    @property
+    def mse(self) -> float:
+        """The fit's mean squared residual, ``e'e / n``."""
+        resid = self.target.y - self.smoother.fitted(self.target.y)
+        return float(resid @ resid + self.target.mse_orthogonal)
+
+    def confounding_scale(self) -> float:
+        """Return ``|e| |a|``, with the residuals e corrected for what ridge overfits.
+
+        The correction is GCV's: the residual degrees of freedom without the ridge part over
+        those with it. So for least squares, e is the ordinary residual.
+        """
+        problem, smoother = self.target.outcome, self.smoother
+        ratio = (problem.df_resid - smoother.A.shape[1]) / (
+            problem.df_resid - smoother.df
+        )
+        return float(ratio * np.sqrt(problem.nobs * self.mse * self.squared_norm))
+
+    def weight_coef(self) -> Floats:
+        """Return g, shape (columns,), such that ``a = exog @ g`` for the rows of a chunk.
+
+        The weights are a combination of the target and the controls, net of W.
+        """
+        target, problem = self.target, self.target.outcome
+        rank, scaling = len(problem.eigenvalues), problem.scaling
+        of_d = self.weights[-1] / target.d[-1] if len(target.d) > rank else 0.0
+        in_U = self.weights[:rank] - of_d * target.treatment.Uty
+        coef = scaling.original_units(problem.Rt @ (in_U / problem.eigenvalues))
+        coef[target.column] = of_d
+        return scaling.with_unpenalized_coef(coef, outcome=0.0) / problem.nobs
+
     def controls(self) -> Controls:
         """Record which controls were selected and left out, and what they explain."""
         problem = self.target.outcome
@@ -173,5 +210,12 @@ class LinearEstimator:
             penalized=len(problem.eigenvalues) > 0,
             df_resid=round(problem.df_resid - self.smoother.df, 6),
             residual_share=self.target.residual_share(self.selected),
-            **(self.diagnostics or {}),
+            weight_coef=self.weight_coef(),
+            confounding_scale=self.confounding_scale(),
+            **self.diagnostics,
         )
+
+
+def weights_on_rows(weight_coef: Floats, chunk: RowChunk) -> Floats:
+    """Return the weight of each of a chunk's outcomes, given `LinearEstimator.weight_coef`."""
+    return chunk.rows[:, :-1] @ weight_coef * chunk.sqrt_w

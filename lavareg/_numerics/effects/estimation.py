@@ -1,17 +1,25 @@
 """The three steps of an effect in order: estimand, weights, covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.columns import ColumnRoles
+from lavareg._numerics.effects.bias_aware import (
+    NoLeastSquaresError,
+    bias_aware,
+    with_errors,
+)
 from lavareg._numerics.effects.covariance import Dependence, Sandwich
 from lavareg._numerics.effects.estimand import (
+    LinearEstimator,
     NotIdentifiedError,
     SaturatedError,
     Target,
 )
-from lavareg._numerics.effects.weights import EFFECT_METHODS
+from lavareg._numerics.effects.weights import adaptive, double_selection, lava
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker
@@ -19,6 +27,41 @@ from lavareg._records import EffectRecord
 
 # A variance below this share of what the outcome's own variance would give is rounding error.
 _EXACT = 1e-18
+# Why a target may have no estimate. Each is raised with the target's position as its argument.
+NO_ESTIMATE = NotIdentifiedError, SaturatedError, NoLeastSquaresError
+
+
+def _as_given(roles: ColumnRoles) -> ColumnRoles:
+    return roles
+
+
+def _all_standardized(roles: ColumnRoles) -> ColumnRoles:
+    """Return roles that keep every control, on the standardised scale of the bounds."""
+    return replace(roles.keeping_thin(roles.penalized), standardize=True)
+
+
+def _none_penalized(roles: ColumnRoles) -> ColumnRoles:
+    """Return roles in which no column has a penalty."""
+    return roles.with_unpenalized(roles.penalized)
+
+
+class EffectMethod(NamedTuple):
+    """A method's function for the weights, its default ``cov_type``, and its columns' roles."""
+
+    weights: Callable[[Source, Target, Settings], LinearEstimator]
+    cov_type: str = "jackknife"
+    roles: Callable[[ColumnRoles], ColumnRoles] = _as_given
+    is_random: bool = False
+
+
+EFFECT_METHODS = {
+    "lava": EffectMethod(lava, is_random=True),
+    "adaptive": EffectMethod(adaptive, is_random=True),
+    "double-selection": EffectMethod(double_selection, "hdm"),
+    "bias-aware": EffectMethod(bias_aware, roles=_all_standardized),
+    # With no penalised control to select from, double selection is least squares.
+    "unpenalized": EffectMethod(double_selection, roles=_none_penalized),
+}
 
 
 def estimate_effects(
@@ -28,23 +71,24 @@ def estimate_effects(
     settings: Settings,
     track: Tracker,
 ) -> EffectRecord:
-    """Estimate the coefficient of each target, given with the roles of its controls.
-
-    NotIdentifiedError and SaturatedError have the position of the target as their argument.
-    """
+    """Estimate the coefficient of each target, given with the roles of its controls."""
     method, sandwich = EFFECT_METHODS[settings.method], Sandwich(dependence)
-    controls, floors = [], []
+    controls, floors, bounds = [], [], []
     for column, roles in track(targets, len(targets), "Estimating effects"):
         try:
             (target,) = Target.of(source.whole(), roles, column)
             fit = method.weights(source, target, settings)
             controls.append(fit.controls())
-        except (NotIdentifiedError, SaturatedError) as error:
+        except NO_ESTIMATE as error:
             raise type(error)(column) from None
         sandwich.add(fit)
         floors.append(_EXACT * target.outcome.mean_square * fit.squared_norm)
+        bounds += [fit.bias] if fit.bias else []
         del target, fit  # Frees a wide problem before the next is made.
     estimates, errors = sandwich.covariance()
+    if bounds:
+        bounds = list(map(with_errors, bounds, sandwich.alternative_errors()))
+        estimates = replace(estimates, bias=bounds)
     # One row that carries an estimate also gives it a zero variance.
     exact = (estimates.bse**2 <= floors) & np.greater(errors.n_effective, 1.5)
     is_random = method.is_random and any(c.penalized for c in controls)

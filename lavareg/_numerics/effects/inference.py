@@ -1,9 +1,15 @@
-"""Confidence intervals, Wald tests and simultaneous bands, from `Estimates` alone."""
+"""Confidence intervals, Wald tests and simultaneous bands, from `Estimates` alone.
+
+If an estimate's bias is at most B, its t statistic is a standard one, T, shifted by at most
+``b = B / se``. So its p-value is ``P(|T + b| > |t|)``, and its interval inverts that test
+(Armstrong and Kolesar 2018). Without bias these are the usual formulas.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
+from scipy.optimize import lsq_linear
 
 from lavareg._records import Estimates
 from lavareg._types import Floats
@@ -15,9 +21,44 @@ _LEAST_EIGENVALUE = 1e-12
 _LARGEST_SIZE = 0.10
 
 
-def distribution(df: int) -> Any:
+def distribution(df: float) -> Any:
     """Return Student's t with so many degrees of freedom, or the normal for zero."""
     return stats.t(df) if df else stats.norm
+
+
+def _upper_tail(x: Floats, df: float) -> Floats:
+    """Return ``P(T > x)`` for Student's t, or for the normal if ``df`` is zero."""
+    return special.stdtr(df, -x) if df else special.ndtr(-x)
+
+
+def _in_errors(values: Floats, bse: Floats) -> Floats:
+    """Return ``values / bse``, with zero for ``0 / 0``."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values == 0, 0.0, values / bse)
+
+
+def pvalues(distance: Floats, bse: Floats, bias: Floats, df: float) -> Floats:
+    """Return the two-sided ``P(|T + bias / bse| > |distance| / bse)``."""
+    near, far = (_in_errors(np.abs(distance) + sign * bias, bse) for sign in (-1, 1))
+    return _upper_tail(near, df) + _upper_tail(far, df)
+
+
+def half_widths(bse: Floats, bias: Floats, df: float, alpha: float) -> Floats:
+    """Return ``bse`` times the ``1 - alpha`` quantile of ``|T + bias / bse|``.
+
+    That is ``bias + x * bse``, for an x between the one-sided and the two-sided critical value,
+    which bisection finds.
+    """
+    tails = np.array([alpha, alpha / 2])
+    low, high = -(special.stdtrit(df, tails) if df else special.ndtri(tails))
+    if not np.any(bias):
+        return high * bse + bias
+    shift = 2 * _in_errors(bias, bse)
+    for _ in range(45):
+        x = (low + high) / 2
+        is_short = _upper_tail(x, df) + _upper_tail(x + shift, df) > alpha
+        low, high = np.where(is_short, x, low), np.where(is_short, high, x)
+    return bias + high * bse
 
 
 def coefficient_table(
@@ -27,15 +68,57 @@ def coefficient_table(
 
     With ``joint``, the intervals cover all estimates at once.
     """
-    params, bse, dist = estimates.params, estimates.bse, distribution(estimates.df)
-    with np.errstate(divide="ignore"):
-        t = np.divide(params, bse, out=np.zeros_like(bse), where=params != 0)
-    half_width = dist.isf(alpha / 2) * bse
-    if joint:
-        cov = estimates.require_cov()
-        half_width = joint_critical_value(cov, estimates.df, alpha) * bse
-    ends = params - half_width, params + half_width
-    return np.column_stack([params, bse, t, 2 * dist.sf(np.abs(t)), *ends])
+    params, bse, bias, df = (
+        estimates.params,
+        estimates.bse,
+        estimates.max_bias,
+        estimates.df,
+    )
+    half_width = half_widths(bse, bias, df, alpha)
+    if joint and len(params) > 1:
+        half_width = (
+            bias + joint_critical_value(estimates.require_cov(), df, alpha) * bse
+        )
+    tests = _in_errors(params, bse), pvalues(params, bse, bias, df)
+    return np.column_stack(
+        [params, bse, *tests, params - half_width, params + half_width]
+    )
+
+
+def worst_bias(imbalance: Floats, sparse: float, dense: float) -> Floats:
+    """Return ``sparse * max|X'a| + dense * |X'a|_2`` for each column ``X'a`` of (p, j).
+
+    By Hoelder's inequality, that is the largest ``a'X (delta + beta)`` for
+    ``|delta|_1 <= sparse`` and ``|beta|_2 <= dense``. Exact balance has no bias, even under
+    infinite bounds.
+    """
+    largest, norm = (
+        np.abs(imbalance).max(axis=0, initial=0.0),
+        np.linalg.norm(imbalance, axis=0),
+    )
+    with np.errstate(invalid="ignore"):
+        return np.where(largest > 0, sparse * largest + dense * norm, 0.0)
+
+
+def combination_bias(estimates: Estimates, combination: Floats) -> float:
+    """Return the largest bias of ``combination @ params``, for coefficients (k,).
+
+    The combination has its own imbalance, to which the bounds of each estimate in it apply,
+    unless it falls on a column that those leave unbounded. The sum of the biases always holds.
+    """
+    used = np.flatnonzero(combination)
+    bounds = [estimates.bias[at] for at in used] if estimates.bias else []
+    imbalance = (
+        combination[used] @ [each.imbalance for each in bounds] if bounds else None
+    )
+    own = [
+        worst_bias(_in_errors(imbalance, each.scale)[:, None], *each.limits)[0]
+        for each in bounds
+        if imbalance is not None and not imbalance[each.scale == 0].any()
+    ]
+    return float(
+        min(max(own, default=np.inf), np.abs(combination) @ estimates.max_bias)
+    )
 
 
 class Wald(NamedTuple):
@@ -77,6 +160,7 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
     """Compute the Wald statistic ``(R b - q)' (R V R')^-1 (R b - q)``, free of b's units.
 
     ``matrix`` (m, k) is R and ``values`` (m,) is q. Restrictions that others imply are ignored.
+    If the estimates may be biased, this is the least statistic over all biases within bounds.
 
     The degrees of freedom match the total variance of ``R V R'`` to a Wishart's (Tipton and
     Pustejovsky 2015), with each cluster's share of the weights for its share of the
@@ -99,9 +183,14 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
     distance = basis @ (params / errors) - values @ left / singular
     variances, axes = np.linalg.eigh(basis @ (cov / np.outer(errors, errors)) @ basis.T)
     positive = variances > _LEAST_EIGENVALUE
+    whiten = (axes[:, positive] / np.sqrt(variances[positive])).T
+    z, limits = whiten @ distance, estimates.max_bias / errors
+    if (biased := limits > 0).any() and len(z):
+        shifts = whiten @ basis[:, biased] * limits[biased]
+        z = z - shifts @ lsq_linear(shifts, z, (-1, 1), "bvls").x
     h = np.square(basis).sum(axis=0)
     return Wald(
-        float(np.sum((distance @ axes[:, positive]) ** 2 / variances[positive])),
+        float(z @ z),
         q,
         int(positive.sum()),
         round(float(q * (q + 1) / (h @ overlap @ h + h @ overlap.diagonal()) - 1), 6),

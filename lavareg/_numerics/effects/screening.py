@@ -84,7 +84,7 @@ def screen_thin_columns(
     predictive = np.zeros(len(thin), bool)
     for at in range(count if len(thin) else 0):
         tested = [at, *range(count, len(problems))]
-        vectors, df = _residualized([problems[j] for j in tested], outside[tested])
+        vectors, df = residualized([problems[j] for j in tested], outside[tested])
         predictive |= _significant(vectors[0], vectors[1:], df, _SIZE / count)
     if not predictive.any():
         return Screened(roles, problems[:count], outside[:count])
@@ -92,10 +92,8 @@ def screen_thin_columns(
     return Screened(roles, *reduce_many(whole.stats, roles, whole.thin, responses))
 
 
-def _residualized(
-    problems: list[ReducedProblem], outside: Floats
-) -> tuple[Floats, int]:
-    """Partial the other controls out of a response (first) and of the thin columns.
+def residualized(problems: list[ReducedProblem], outside: Floats) -> tuple[Floats, int]:
+    """Partial the other controls out of a response (first) and of some further columns.
 
     Least squares does so if it leaves as many degrees of freedom as it uses. Otherwise
     it is GLS on the controls that forward stepwise selects, with error covariance

@@ -10,7 +10,6 @@ which stand for those in d.
 """
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -274,18 +273,3 @@ def _squared_scores(
     return row_squares(
         chunk.cluster_sums(X, rows[:, response] - X[:, support] @ coef).T
     )
-
-
-class EffectMethod(NamedTuple):
-    """A method's function for the weights, its default ``cov_type``, and if it is random."""
-
-    weights: Callable[[Source, Target, Settings], LinearEstimator]
-    cov_type: str
-    is_random: bool
-
-
-EFFECT_METHODS = {
-    "lava": EffectMethod(lava, "jackknife", True),
-    "adaptive": EffectMethod(adaptive, "jackknife", True),
-    "double-selection": EffectMethod(double_selection, "hdm", False),
-}

@@ -42,6 +42,7 @@ class Settings:
     seed: int = 0
     draws: int = 1000
     lambda1_min_ratio: float | None = None
+    bias_bounds: tuple[float, float] = 2.0, 0.5
     solver: SolverOptions = field(default_factory=SolverOptions)
 
     @property

@@ -1,0 +1,230 @@
+"""Sensitivity of an effect to an omitted confounder: reading the arguments, and the results."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from lavareg._data.targets import term_numbers
+from lavareg._model.model_data import ModelData
+from lavareg._numerics.effects import sensitivity
+from lavareg._numerics.effects.estimation import EFFECT_METHODS
+from lavareg._numerics.effects.inference import coefficient_table
+from lavareg._progress import tracker
+from lavareg._records import EffectRecord
+from lavareg._reports.sensitivity import contour_plot, summarize_sensitivity
+from lavareg._types import Floats
+from lavareg._warnings import listing, warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def analyse_sensitivity(
+    model_data: ModelData, record: EffectRecord, at: int, benchmark: Any, multiples: Any
+) -> SensitivityResults:
+    """Compute the sensitivity of the estimate at one position of a record."""
+    listed = list(multiples) if pd.api.types.is_list_like(multiples) else [multiples]
+    if not listed or not all(
+        isinstance(k, Real) and 0 < float(k) < np.inf for k in listed
+    ):
+        raise ValueError(f"multiples must be positive numbers, but got {multiples!r}.")
+    if benchmark is None and listed != [1, 2, 3]:
+        raise ValueError(
+            "multiples has no effect without a benchmark. Pass both or neither."
+        )
+    k = np.array(listed, float)
+    schema, scale = model_data.schema, record.controls[at].confounding_scale
+    estimate, low, high = coefficient_table(record.estimates, 0.05)[at, [0, 4, 5]]
+    name, r2 = None, (k[:0], k[:0])
+    notes: list[str] = []
+    if benchmark is not None:
+        name, observed, notes = _read_benchmark(model_data, record, at, benchmark)
+        r2 = sensitivity.multiples_of_benchmark(*observed, k)
+        if np.isnan(r2[0]).any():
+            largest = (1 - observed[0]) / observed[0]
+            notes.append(
+                f"No confounder can be over {largest:.3g} times as strong as {name}: it would "
+                "explain all of the treatment. Larger multiples give NaN."
+            )
+            warn(notes[-1])
+        if (r2[1] == 1).any():
+            notes.append(
+                f"At {k[r2[1] == 1].min():g} times the strength of {name}, a confounder would "
+                "explain all that is left of the outcome, so r2_outcome stops at 1."
+            )
+            warn(notes[-1])
+    shift = np.copysign(sensitivity.confounding_bias(scale, *r2), estimate)
+    frame = pd.DataFrame(
+        np.column_stack([*r2, estimate - shift, low - shift, high - shift]),
+        pd.Index(k[: len(shift)], name="multiple"),
+        ["r2_treatment", "r2_outcome", "coef", "ci_lower", "ci_upper"],
+    )
+    names = str(schema.names[record.targets[at]]), schema.outcome, name
+    return SensitivityResults(
+        names, np.array([estimate, low, high]), scale, frame, notes
+    )
+
+
+def _read_benchmark(
+    model_data: ModelData, record: EffectRecord, at: int, benchmark: Any
+) -> tuple[str, tuple[float, float], list[str]]:
+    """Return a benchmark's name, its two partial R-squared, and any notes about it."""
+    schema, target = model_data.schema, int(record.targets[at])
+    columns, terms = schema.positions(benchmark, "benchmark"), term_numbers(schema)
+    if not len(columns) or target in columns or schema.intercept in columns:
+        raise ValueError(
+            "benchmark must name one or more controls, and neither the target nor the "
+            f"intercept, but got {benchmark!r}."
+        )
+    name = (
+        benchmark
+        if isinstance(benchmark, str)
+        else listing([schema.names[j] for j in columns])
+    )
+    roles = EFFECT_METHODS[record.method].roles(model_data.column_roles())
+    roles = roles.with_unpenalized(np.flatnonzero(terms == terms[target]))
+    stats = model_data.rows().source(tracker(None)).whole().stats
+    observed = sensitivity.benchmark_r2(
+        stats, roles, target, columns, record.controls[at].thin
+    )
+    if observed is None:
+        raise ValueError(
+            f"The benchmark {name} is constant, or collinear with the other controls and fixed "
+            "effects, so it explains nothing beyond them. Choose another, or name all of them."
+        )
+    if max(observed) > 1 - 1e-9:
+        raise ValueError(
+            f"The benchmark {name} explains all that is left of the target or the outcome, so "
+            "no confounder can be as strong. Choose fewer controls."
+        )
+    interactions = schema.design.interactions() if schema.design else []
+    others = [each for each in interactions if not np.isin(each.columns, columns).all()]
+    note = (
+        f"{name} also enters through interactions, which are held fixed, so it is a weaker "
+        "benchmark than the whole variable. To include them, list their terms in benchmark."
+    )
+    return (
+        name,
+        observed,
+        [note] * any(np.isin(e.margins, columns).any() for e in others),
+    )
+
+
+class SensitivityResults:
+    """How strong an omitted confounder must be to overturn an effect.
+
+    It is returned by `EffectResults.sensitivity`. Strength is measured by two partial
+    R-squared: with the treatment, and with the outcome.
+
+    Attributes
+    ----------
+    robustness_value : float
+        The common value of both at which the confounder could bring the estimate to zero.
+    robustness_value_ci : float
+        That at which it could bring the 95% interval to zero; 0 if that includes zero.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+    >>> round(model.fit_effects("value").sensitivity().robustness_value, 1)
+    0.7
+    """
+
+    __module__ = "lavareg"
+
+    def __init__(
+        self,
+        names: tuple[str, str, str | None],
+        estimate_and_ends: Floats,
+        scale: float,
+        frame: pd.DataFrame,
+        notes: list[str],
+    ) -> None:
+        self._names, self._estimate_and_ends = names, estimate_and_ends
+        self._scale, self._frame, self._notes = scale, frame, notes
+        estimate, low, high = estimate_and_ends
+        self.robustness_value = sensitivity.robustness_value(abs(estimate), scale)
+        self.robustness_value_ci = sensitivity.robustness_value(max(low, -high), scale)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the estimate under confounders that are multiples of the benchmark.
+
+        Returns
+        -------
+        DataFrame
+            A row for each multiple, or none without a benchmark: ``r2_treatment``,
+            ``r2_outcome``, and ``coef``, ``ci_lower`` and ``ci_upper``, which are moved towards
+            zero by the largest bias. The interval keeps its width.
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> found = model.fit_effects("value").sensitivity(benchmark="capital", multiples=1)
+        >>> found.summary_frame()["coef"].round(2).tolist()
+        [0.06]
+        """
+        return self._frame.copy()
+
+    def summary(self) -> Summary:
+        """Summarise the robustness values, and the bounds from any benchmark.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> print(model.fit_effects("value").sensitivity().summary().tables[0].title)
+        Sensitivity to an Omitted Confounder
+        """
+        values = self.robustness_value, self.robustness_value_ci
+        rows = self._frame.reset_index().to_numpy()
+        return summarize_sensitivity(
+            self._names, self._estimate_and_ends, values, rows, self._notes
+        )
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw contours of the estimate, less its largest bias, over both partial R-squared.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import lavareg
+        >>> from statsmodels.datasets import grunfeld
+        >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+        >>> model.fit_effects("value").sensitivity().plot().savefig("contours.png")
+        """
+        rows, estimate = (
+            self._frame.reset_index().to_numpy(),
+            self._estimate_and_ends[0],
+        )
+        return contour_plot(
+            self._names, estimate, self._scale, self.robustness_value, rows, ax
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<SensitivityResults for {self._names[0]}: robustness value "
+            f"{self.robustness_value:.3f}; see summary()>"
+        )

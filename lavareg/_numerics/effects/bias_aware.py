@@ -1,0 +1,295 @@
+"""Bias-aware weights: those of the shortest interval that allows for the worst bias.
+
+Let ``y = alpha d + X (delta + beta) + u``, with ``|delta|_1 <= C1`` and ``|beta|_2 <= C2``.
+For any weights with ``a'd = 1``, the bias of ``a'y`` is at most
+``C1 max|X'a| + C2 |X'a|_2``. The construction is that of Armstrong, Kolesar and Kwon
+(2023), and its use with these bounds is ours.
+
+By the KKT conditions, the weights of least variance for their bias are ``a = v / v'd``,
+where v is the residual of a lava regression of d on X whose two parts have
+``|delta|_1 / |beta|_2 = C1 / C2``. That leaves one penalty to search, from the regression
+without controls to least squares.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from lavareg._numerics.effects.estimand import LinearEstimator, Target
+from lavareg._numerics.effects.inference import half_widths, worst_bias
+from lavareg._numerics.effects.weights import gls_with_control_functions
+from lavareg._numerics.lasso import SolverOptions
+from lavareg._numerics.lava import ProfiledLava, k_eigenvalues
+from lavareg._numerics.linalg import column_basis, project_out, row_squares
+from lavareg._numerics.reduction import ReducedProblem
+from lavareg._numerics.rows.source import Source
+from lavareg._numerics.smoother import LinearSmoother
+from lavareg._numerics.threads import one_thread
+from lavareg._numerics.tuning import noise
+from lavareg._numerics.tuning.search import Settings, lambda2_grid
+from lavareg._records import BiasBound, in_units
+from lavareg._types import Floats, Ints
+
+# The weights make the interval shortest at this level, and controls are selected at it.
+ALPHA = 0.05
+# The test of the bounds rejects at this level.
+_BOUNDS_TEST_SIZE = 0.01
+# These set only the precision of the search, never its validity: lambda2 has so many values a
+# decade, to this factor beyond the eigenvalues, and lambda1 is found to this relative error.
+_A_DECADE, _MARGIN, _LAMBDA1_TOLERANCE = 3, 30, 0.1
+# Beyond this ratio of the bounds, or below this share of lambda1's maximum, nothing changes.
+_LARGEST_RATIO, _LEAST_SHARE = 1e6, 1e-5
+
+
+class NoLeastSquaresError(ValueError):
+    """Infinite bounds ask for least squares, but the controls leave no degrees of freedom."""
+
+
+def bias_aware(source: Source, target: Target, settings: Settings) -> LinearEstimator:
+    """Return the weights of the shortest bias-aware interval, with a lava fit's residuals.
+
+    Intervals are compared under ``se = sigma |a|``, with sigma by generalised cross-validation.
+    """
+    problem, (sparse, dense) = target.outcome, settings.bias_bounds
+    fit = _fit_for_residuals(target, sparse + dense)
+    sigma = _gcv_sigma(fit)
+    rms, rank = np.sqrt(problem.mean_square), len(problem.eigenvalues)
+    C1, C2 = in_units(sparse, rms), in_units(dense, rms)
+
+    W = frontier_weights(target, sparse, dense, settings.solver)
+    bias = worst_bias(problem.Rt @ W[:rank], C1, C2)
+    se = sigma * np.linalg.norm(W, axis=0) / np.sqrt(problem.nobs)
+    chosen = int(half_widths(se, bias, 0, ALPHA).argmin())
+    imbalance, scale = np.zeros((2, problem.scaling.width))
+    scale[problem.scaling.penalized] = problem.scaling.scale
+    imbalance[problem.scaling.penalized] = problem.Rt @ W[:rank, chosen]
+
+    contrast, misfit = _test_of_bounds(target, C1, C2)
+    misfit *= misfit > max(sigma / np.sqrt(problem.nobs), 1e-9 * rms)
+    frontier = np.array([target.y @ W, bias, se, se])
+    bound = BiasBound(
+        sparse, dense, rms, imbalance * scale, scale, frontier, chosen, misfit
+    )
+    alternatives = np.column_stack([W, contrast])
+    return replace(fit, weights=W[:, chosen], bias=bound, alternatives=alternatives)
+
+
+def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
+    """Fit y, for residuals: by lava's joint refit or, if its GCV is less, least squares.
+
+    A confounder is hard to find in y given d, which stands in for it, so the refit also leaves
+    the controls that predict d unshrunk. Zero and infinite bounds get the short and the long
+    regression, errors included.
+    """
+    d, none = target.d / np.linalg.norm(target.d), np.zeros(0, int)
+    if not sum_of_bounds:
+        return LinearEstimator(target, none, d, LinearSmoother.low_rank(d[:, None]))
+    fits = []
+    if np.isfinite(sum_of_bounds):
+        of_d = _stepwise(
+            target.treatment, np.zeros((len(target.treatment.Uty), 0)), none
+        )
+        selected = _stepwise(target.outcome_in_basis(), d[:, None], of_d)
+        fits.append(gls_with_control_functions(target, selected, []))
+    if len(d) < target.outcome.df_resid:
+        fits.append(
+            LinearEstimator(target, none, d, LinearSmoother.low_rank(np.eye(len(d))))
+        )
+    if not fits:
+        raise NoLeastSquaresError
+    return min(fits, key=_gcv_sigma)
+
+
+def _gcv_sigma(fit: LinearEstimator) -> float:
+    """Return generalised cross-validation's error of prediction, ``rms(e) / (1 - df / n)``."""
+    problem = fit.target.outcome
+    return float(np.sqrt(fit.mse) * problem.nobs / (problem.df_resid - fit.smoother.df))
+
+
+def with_errors(bound: BiasBound, errors: Floats) -> BiasBound:
+    """Complete a `BiasBound` with the robust standard errors of its estimator's alternatives.
+
+    The last is that of the contrast in `_test_of_bounds`, which must reject under it too.
+    """
+    frontier = np.vstack([bound.frontier[:3], errors[:-1]])
+    return replace(
+        bound, frontier=frontier, misfit=float(bound.misfit > errors[-1]) * bound.misfit
+    )
+
+
+def frontier_weights(
+    target: Target, sparse: float, dense: float, options: SolverOptions
+) -> Floats:
+    """Return weights (m, j) with ``a'd = 1``, each of least variance for its worst bias.
+
+    They depend only on the ratio of the bounds. The first are those of the regression without
+    penalised controls, and the last those of least squares, if it exists.
+    """
+    problem, rank = target.treatment, len(target.treatment.eigenvalues)
+    is_finite, has_ols = np.isfinite(sparse + dense), len(target.d) > rank
+    resids = [problem.Uty] * int(is_finite)
+    if is_finite and sparse + dense > 0 and rank and problem.Uty.any():
+        ratio = sparse / max(dense, sparse / _LARGEST_RATIO)
+        resids += _balanced_residuals(problem, ratio, options)
+    resids += [np.zeros(rank)] * has_ols
+    V = np.array([np.append(each, target.d[rank:]) for each in resids]).T
+    return V / (target.d @ V)
+
+
+def _balanced_residuals(
+    problem: ReducedProblem, ratio: float, options: SolverOptions
+) -> Iterator[Floats]:
+    """Yield, for decreasing ``lambda2``, lava's residual (r,) at `_balancing_lambda1`."""
+    s, lava, share = problem.eigenvalues, None, 1.0
+    lambda2 = _MARGIN * s.max() * max(1.0, ratio)
+    while lambda2 > max(s.min(), 1e-10 * s.max()) / _MARGIN and share > _LEAST_SHARE:
+        lava = ProfiledLava(problem, lambda2, options, warm_start=lava)
+        share, resid = _balancing_lambda1(lava, ratio, share)
+        yield lava.k * resid
+        lambda2 /= 10 ** (1 / _A_DECADE)
+
+
+@one_thread()
+def _balancing_lambda1(
+    lava: ProfiledLava, ratio: float, guess: float
+) -> tuple[float, Floats]:
+    """Find the ``lambda1`` at which lava's two parts have ``|delta|_1 = ratio * |beta|_2``.
+
+    Returns it as a share of its maximum, as is ``guess``, with the residual ``z - R delta``.
+    """
+    s, z = lava.problem.eigenvalues, lava.problem.Uty
+
+    @cache
+    def solve(share: float) -> tuple[float, Floats]:
+        solution = lava.solve(share * lava.lambda1_max)
+        resid = lava.sparse_residual(solution.support, solution.coef)
+        dense_norm = np.linalg.norm(np.sqrt(s) * resid / (s + lava.lambda2))
+        return float(np.abs(solution.coef).sum() - ratio * dense_norm), resid
+
+    if not ratio or not lava.lambda1_max:
+        return 1.0, z
+    # Step from the guess until the sign changes. The path is nearly linear over so short a
+    # step.
+    share, step = guess, 1 + 2 * _LAMBDA1_TOLERANCE
+    step = step if solve(share)[0] > 0 else 1 / step
+    while (solve(other := min(1.0, share * step))[0] > 0) == (step > 1):
+        if (share := other) < _LEAST_SHARE:
+            return share, solve(share)[1]
+    (excess, resid), (other_excess, other_resid) = solve(share), solve(other)
+    t = excess / (excess - other_excess)
+    return share + t * (other - share), resid + t * (other_resid - resid)
+
+
+@one_thread()
+def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
+    """Add controls to ``start`` by forward stepwise GLS, at Bonferroni's critical value.
+
+    ``given`` (m, j) has further regressors without a penalty. The error covariance is ``K^-1``,
+    whose ``lambda2`` is estimated again by REML for as long as that lets more controls enter.
+    """
+    Rt, y, selected, before = problem.Rt, problem.Uty, start.tolist(), -1
+    rank, most = (
+        Rt.shape[1],
+        (problem.df_resid - 2) // 2 * problem.needs_tuning * bool(Rt.size),
+    )
+    critical = special.ndtri(ALPHA / 2 / max(1, len(Rt))) ** 2
+
+    def columns(at: list[int]) -> Floats:
+        return np.vstack([Rt[at].T, np.zeros((len(y) - rank, len(at)))])
+
+    while before < len(selected) < most:
+        before, fixed = len(selected), np.hstack([given, columns(selected)])
+        grid = lambda2_grid(problem.eigenvalues[:rank], 1)
+        deviance = noise.restricted_likelihood(problem, fixed, grid)[0]
+        best = grid[np.argmax(deviance <= deviance.min() + 1e-6)]
+        sqrt_k = np.sqrt(k_eigenvalues(problem.eigenvalues, best))
+        basis = column_basis(fixed * sqrt_k[:, None])
+        resid = project_out(basis, sqrt_k * y)
+        squares = np.einsum("ij,ij,j->i", Rt, Rt, sqrt_k[:rank] ** 2)
+        partial = squares - row_squares(Rt @ (basis * sqrt_k[:, None])[:rank])
+        products = Rt @ (sqrt_k * resid)[:rank]
+        while len(selected) < most:
+            # Each control's gain is the fall in the mean squared residual, were it to enter.
+            gains = products**2 / np.where(partial > 1e-9 * squares, partial, np.inf)
+            at = int(np.argmax(gains >= gains.max() * (1 - 1e-7)))
+            mse = resid @ resid + problem.mse_orthogonal - gains[at]
+            df = problem.df_resid - basis.shape[1] - 1
+            if gains[at] <= critical * max(mse / df, 1e-20 * problem.mean_square):
+                break
+            new = project_out(basis, sqrt_k * columns([at])[:, 0])
+            new /= np.linalg.norm(new)
+            along, coef = Rt @ (sqrt_k * new)[:rank], new @ resid
+            basis, resid = np.column_stack([basis, new]), resid - coef * new
+            partial, products = partial - along**2, products - coef * along
+            selected.append(at)
+    return np.array(sorted(selected), int)
+
+
+def _test_of_bounds(target: Target, C1: float, C2: float) -> tuple[Floats, float]:
+    """Return a unit contrast v (m,), and the largest standard error at which it rejects.
+
+    If ``v'd = 0`` and the bounds hold, ``v'y`` is at most its largest bias plus ``v'u``.
+    Scheffe's critical value, the root of a chi-squared quantile, bounds ``v'u`` over all v
+    at once. So v may be chosen on the data: it is the best of the ridge residuals of y on
+    the controls, given d.
+    """
+    problem = target.outcome
+    if not problem.needs_tuning or np.isinf(C1 + C2):
+        return np.zeros_like(target.d), 0.0
+    grid = lambda2_grid(problem.eigenvalues, 1)
+    k = np.array([k_eigenvalues(target.eigenvalues, lambda2) for lambda2 in grid]).T
+    slopes = (target.y * target.d) @ k / (target.d**2 @ k)
+    V = k * (target.y[:, None] - np.outer(target.d, slopes))
+    norms = np.linalg.norm(V, axis=0)  # If d alone fits y, they are rounding error.
+    V /= np.where(
+        norms > 1e-7 * np.linalg.norm(k * target.y[:, None], axis=0), norms, np.inf
+    )
+    excess = target.y @ V - worst_bias(
+        problem.Rt @ V[: len(problem.eigenvalues)], C1, C2
+    )
+    critical = np.sqrt(special.chdtri(len(V), _BOUNDS_TEST_SIZE))
+    return V[:, excess.argmax()], max(0.0, float(excess.max() / critical))
+
+
+def intervals_by_multiple(
+    bound: BiasBound, multiples: Floats, df: int
+) -> tuple[Floats, Floats]:
+    """Return the estimate and its 95% half-width, were both bounds times each multiple."""
+    estimate, bias, homoskedastic, robust = bound.frontier
+    with np.errstate(invalid="ignore"):
+        biases = np.where(bias > 0, np.outer(multiples, bias), 0.0)
+    best = half_widths(homoskedastic, biases, 0, ALPHA).argmin(axis=1)
+    return estimate[best], half_widths(
+        robust[best], biases[np.arange(len(best)), best], df, ALPHA
+    )
+
+
+def least_multiple(bound: BiasBound) -> float:
+    """Return the multiple of the bounds at which they begin to matter.
+
+    There, the regression without penalised controls has a bias of a tenth of its standard
+    error.
+    """
+    bias, se = bound.frontier[1:3, 0]
+    return float(0.1 * se / bias) if se and bias > 1e-280 * se else 1.0
+
+
+def breakdown(bound: BiasBound, df: int) -> float:
+    """Return the largest multiple of both bounds at which the 95% interval excludes zero."""
+
+    def excludes_zero(multiples: Floats) -> Floats:
+        estimate, half_width = intervals_by_multiple(bound, multiples, df)
+        return np.abs(estimate) > half_width
+
+    if excludes_zero(np.array([np.inf]))[0]:
+        return np.inf
+    grid = np.append(0.0, least_multiple(bound) * np.geomspace(1e-5, 1e15, 401))
+    if not excludes_zero(grid).any():
+        return 0.0
+    for _ in range(5):
+        last = min(np.flatnonzero(excludes_zero(grid))[-1], len(grid) - 2)
+        grid = np.linspace(grid[last], grid[last + 1], 51)
+    return float(grid[0])

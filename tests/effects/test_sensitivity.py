@@ -1,0 +1,129 @@
+"""Sensitivity to an omitted confounder, against regressions that include one."""
+
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+from lavareg import LavaWarning, lava
+from tests.helpers import panel
+
+CONTROLS = "x + z + w + g"
+
+
+def partial_r2(data, outcome, added, given):
+    small, large = (
+        smf.wls(f"{outcome} ~ {f}", data, weights=data["pop"]).fit()
+        for f in (given, f"{given} + {added}")
+    )
+    return 1 - large.ssr / small.ssr
+
+
+@pytest.fixture(scope="module")
+def data():
+    return panel()
+
+
+@pytest.fixture(scope="module")
+def effect(data):
+    model = lava(f"y ~ d + {CONTROLS} | year", data, weights="pop")
+    return model.fit_effects("d", method="unpenalized")
+
+
+def test_a_confounder_of_the_robustness_value_removes_the_effect(data, effect):
+    value, given = effect.sensitivity().robustness_value, f"{CONTROLS} + C(year)"
+    targets = ("d", given), ("y", f"d + {given}"), ("k", f"y + d + {given}")
+    v, e, noise = (
+        smf.wls(f"{a} ~ {b}", data, weights=data["pop"]).fit().resid for a, b in targets
+    )
+    v, e, noise = (each / np.sqrt(data["pop"] @ each**2) for each in (v, e, noise))
+    rest = np.sqrt(value) * e + np.sqrt(1 - value) * noise
+    data = data.assign(u=np.sqrt(value) * v + np.sqrt(1 - value) * rest)
+    assert_allclose(partial_r2(data, "d", "u", given), value)
+    assert_allclose(partial_r2(data, "y", "u", f"d + {given}"), value)
+    fit = smf.wls(f"y ~ d + u + {given}", data, weights=data["pop"]).fit()
+    assert_allclose(fit.params.d, 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("benchmark", ["z", "g", ["z", "w"]])
+def test_benchmarks_follow_cinelli_and_hazlett(data, effect, benchmark):
+    names = np.atleast_1d(benchmark).tolist()
+    given = " + ".join(["C(year)", *(c for c in "xzwg" if c not in names)])
+    r2_d = partial_r2(data, "d", " + ".join(names), given)
+    r2_y = partial_r2(data, "y", " + ".join(names), f"d + {given}")
+    row = effect.sensitivity(benchmark=benchmark, multiples=2).summary_frame().loc[2]
+    with_benchmark = 2 * r2_d**2 / ((1 - 2 * r2_d) * (1 - r2_d))
+    eta = (np.sqrt(2) + np.sqrt(with_benchmark)) / np.sqrt(1 - with_benchmark)
+    assert_allclose(row.iloc[:2], [2 * r2_d / (1 - r2_d), eta**2 * r2_y / (1 - r2_y)])
+    ols = smf.wls(f"y ~ d + {CONTROLS} + C(year)", data, weights=data["pop"]).fit()
+    factor = row.r2_outcome * row.r2_treatment / (1 - row.r2_treatment)
+    bias = ols.bse.d * np.sqrt(ols.df_resid * factor)
+    assert_allclose(
+        row.iloc[2:], np.array([effect.params.d, *effect.conf_int().loc["d"]]) - bias
+    )
+
+
+def test_the_sign_of_the_effect_does_not_matter(data, effect):
+    model = lava(f"I(-y) ~ d + {CONTROLS} | year", data, weights="pop")
+    flipped = model.fit_effects("d", method="unpenalized").sensitivity(benchmark="z")
+    plain = effect.sensitivity(benchmark="z")
+    assert 0 < plain.robustness_value_ci < plain.robustness_value
+    assert_allclose(flipped.robustness_value_ci, plain.robustness_value_ci)
+    assert_allclose(flipped.summary_frame().ci_upper, -plain.summary_frame().ci_lower)
+
+
+@pytest.mark.parametrize(
+    "method", ["bias-aware", "adaptive", "lava", "double-selection"]
+)
+def test_penalised_methods_agree_with_least_squares_on_many_rows(method):
+    model = lava("y ~ d + (x + z + w + g)**2", panel(firms=400))
+    found, expected = (
+        model.fit_effects("d", method=each).sensitivity(benchmark="z")
+        for each in (method, "unpenalized")
+    )
+    assert_allclose(found.robustness_value, expected.robustness_value, rtol=0.03)
+    assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=0.03)
+    assert "also enters through interactions" in str(found.summary())
+
+
+def test_an_impossible_multiple_is_nan_with_a_warning(effect):
+    with pytest.warns(LavaWarning, match="No confounder can be over"):
+        found = effect.sensitivity(benchmark="x", multiples=[0.1, 100])
+    assert found.summary_frame().coef.isna().tolist() == [False, True]
+    (ax,) = found.plot(Figure().subplots()).axes
+    assert sum(text.get_text().startswith("0.1x x") for text in ax.texts) == 1
+    assert str(pickle.loads(pickle.dumps(found)).summary()) == str(found.summary())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "target must name one of the estimates"),
+        ({"target": "w"}, "target must name one of the estimates"),
+        ({"target": "d", "benchmark": "d"}, "neither the target"),
+        ({"target": "d", "benchmark": "copy"}, "collinear with the other controls"),
+        ({"target": "d", "benchmark": "w", "multiples": [1, 0]}, "positive numbers"),
+        ({"target": "d", "multiples": 5}, "no effect without a benchmark"),
+    ],
+)
+def test_bad_arguments(data, options, message):
+    found = lava("y ~ d + x + w + z + copy", data.assign(copy=data.z)).fit_effects(
+        ["d", "x"]
+    )
+    with pytest.raises(ValueError, match=message):
+        found.sensitivity(**options)
+
+
+@pytest.mark.filterwarnings("ignore:One row, or very few")
+def test_a_benchmark_that_explains_too_much(effect, data):
+    with pytest.warns(LavaWarning, match="r2_outcome stops at 1"):
+        found = effect.sensitivity(benchmark="g", multiples=30)
+    assert found.summary_frame().r2_outcome.item() == 1
+    few = lava("y ~ d + (x + z + w + g)**2", data[:12]).fit_effects(
+        "d", method="bias-aware"
+    )
+    with pytest.raises(ValueError, match="explains all that is left"):
+        few.sensitivity(benchmark="(x + z + w + g)**2")
