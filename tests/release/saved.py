@@ -21,6 +21,7 @@ NUMBERS = """params sparse_params dense_params inclusion lambda1 lambda2 lambda1
 df_model df_resid sure sigma rsquared rsquared_within kkt_violation converged nobs tuning
 fittedvalues loo_resid loo_error deviance null_deviance llf llnull prsquared scale steps bse
 tvalues pvalues dense_share use_t strength predicted_mean coef_ sparse_coef_ intercept_ endog
+max_bias breakdown implied_weights robustness_value robustness_value_ci
 """
 LABELS = "method refit active selected cov_type case formula exog_names"
 FEATURES = ["d", "x", "z"]
@@ -55,6 +56,7 @@ def objects():
         "hac effects": linear.fit_effects(
             "d", method="adaptive", cov_type="HAC", time="year"
         ),
+        "bias-aware effects": linear.fit_effects(["rel", "d"], method="bias-aware"),
         "poisson effects": poisson.fit_effects("x", method="double-selection"),
         "jackknife iv": many.fit(),
         "selected iv": many.fit("double-selection", cov_type="CRV1"),
@@ -64,6 +66,7 @@ def objects():
     }
     return found | {
         "prediction": found["average"].get_prediction(df[5:8]),
+        "sensitivity": found["bias-aware effects"].sensitivity("d", benchmark="w"),
         "first stage": found["jackknife iv"].first_stage,
         "summary": found["two-way effects"].summary(),
         "table": compare({k: found[k] for k in ("hac effects", "one instrument")}),
@@ -87,6 +90,8 @@ def describe(saved):
         numbers["new"] = saved.predict(new)
     if isinstance(saved, lavareg.PredictionResults):
         numbers["new"] = saved.summary_frame(0.1)
+    if isinstance(saved, lavareg.SensitivityResults):
+        numbers["table"] = saved.summary_frame()
     if isinstance(saved, LavaRegressor | LavaClassifier):
         numbers["new"] = saved.predict(new[FEATURES])
     if isinstance(saved, lavareg.LavaRegression | lavareg.LavaGLM):

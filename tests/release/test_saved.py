@@ -33,5 +33,5 @@ def test_it_says_what_it_said_when_saved(name):
     assert found["labels"] == expected["labels"]
     for key, value in expected["numbers"].items():
         assert_allclose(found["numbers"][key], value, 1e-8, 1e-11, err_msg=key)
-    if hasattr(saved, "summary"):
+    if hasattr(saved, "model"):
         assert saved.model.endog_names in saved.summary().as_text()
