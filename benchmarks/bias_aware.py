@@ -145,7 +145,7 @@ def main():
             for (n, p, bounds), (covers, ratio) in zip(WORST_CASES, means, strict=True)
         ],
     )
-    designs = sized(coverage.DESIGNS, coverage.DESIGNS[24:25])
+    designs = sized(coverage.DESIGNS, coverage.DESIGNS[-1:])
     found = in_parallel(interval, list(product(designs, range(DRAWS))))
     means = np.reshape(found, (len(designs), DRAWS, -1)).mean(axis=1)
     rows = [
