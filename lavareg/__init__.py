@@ -2,6 +2,7 @@
 
 from lavareg import bounds, sequence
 from lavareg._data.formula.patsy_parts import AllLevels
+from lavareg._model.average_effects import AverageEffectResults
 from lavareg._model.base import _restore as _restore
 from lavareg._model.base import load
 from lavareg._model.compare import compare
@@ -19,6 +20,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AllLevels",
+    "AverageEffectResults",
     "EffectResults",
     "FirstStage",
     "IVResults",

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -351,6 +352,49 @@ class EffectRecord:
         """Return True if any target was a penalised control for another."""
         terms = sample.penalized_terms[self.targets]
         return self.penalized and terms.max() >= 0 and len(set(terms)) > 1
+
+
+@dataclass(frozen=True)
+class Average:
+    """One average effect: the coefficient of ``column``, recoded for a ``contrast``.
+
+    Attributes
+    ----------
+    label, level, rows
+        Its name, its level of ``by`` if any, and the number of rows averaged.
+    unpenalized : ndarray
+        The positions of the columns that had no penalty.
+    effective_rows, balance : ndarray (2,) and (4, columns), optional
+        If it compares two arms: their effective numbers of rows, and each column's standardised
+        difference from the averaged rows, in each arm before and after weighting.
+    """
+
+    label: str
+    level: Any
+    rows: int
+    column: int
+    contrast: Floats
+    unpenalized: Ints
+    effective_rows: Floats | None = None
+    balance: Floats | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AverageEffectRecord(EffectRecord):
+    """Average effects. Their ``targets`` are further columns, after the design's.
+
+    ``moved`` has the columns that change with the variable, and ``notes`` say in words what was
+    averaged, and over which rows.
+    """
+
+    averages: list[Average]
+    moved: Ints
+    by: str | None
+    notes: Sequence[str]
+
+    def shrinks_other_targets(self, sample: SampleRecord) -> bool:
+        """Return False, as no average is a control for another."""
+        return False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -133,7 +133,8 @@ def _sample(results: Any, spellings: dict[frozenset[str], str]) -> SampleRecord:
             spellings.setdefault(key, effect.name) if effect.parts[1:] else effect.name
         )
         effects[name] = len(effect.levels)
-    return replace(results._model_data.sample_record(), fixed_effects=effects)
+    named = getattr(results, "_named", results._model_data)
+    return replace(named.sample_record(), fixed_effects=effects)
 
 
 def _relabelled(
@@ -153,7 +154,7 @@ def _column(
 ) -> Column:
     """Return one set of effects as a column of the journal table."""
     record = effects._record
-    names = _row_names(effects._model_data.schema, record.targets, labels, spellings)
+    names = _row_names(effects._named.schema, record.targets, labels, spellings)
     return Column(
         _sample(effects, spellings), record, names, np.asarray(effects.pvalues)
     )

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary
 
 from lavareg import _checks
 from lavareg._data.hypotheses import Hypothesis, read_hypothesis
-from lavareg._data.targets import level_axis
+from lavareg._data.targets import LevelAxis, level_axis
 from lavareg._model.base import ModelBase, ResultsBase, restores, unsupported_attributes
 from lavareg._model.hypothesis_tests import t_test, wald_test
 from lavareg._model.model_data import ModelData
@@ -164,6 +164,7 @@ class EffectResults(ForTableMakers, ResultsBase):
     ) -> None:
         self._record = record
         self._attach(model, model_data)
+        model_data = self._named
         self.method = record.method
         self.cov_type, self.use_t = covariance_label(record), record.estimates.df > 0
         self.df_resid = min(each.df_resid for each in record.controls)
@@ -184,12 +185,17 @@ class EffectResults(ForTableMakers, ResultsBase):
     def _attach(self, model: ModelBase, model_data: ModelData) -> None:
         """Keep a view of the model in which table makers find the names of ``params``."""
         super()._attach(copy.copy(model), model_data)
+        self._named = self._with_estimates_as_columns(model_data)
         self.model.data = copy.copy(model.data)
-        names = [model.exog_names[at] for at in self._record.targets]
+        names = [self._named.schema.names[at] for at in self._record.targets]
         self.model.data.param_names = names
 
+    def _with_estimates_as_columns(self, model_data: ModelData) -> ModelData:
+        """Return a view of the data whose columns at ``targets`` have the estimates' names."""
+        return model_data
+
     def _sample(self) -> SampleRecord:
-        return self._model_data.sample_record()
+        return self._named.sample_record()
 
     def _table(self, alpha: float, joint: bool = False) -> Floats:
         """Return six columns: estimate, standard error, t, p-value and the interval's ends."""
@@ -224,9 +230,9 @@ class EffectResults(ForTableMakers, ResultsBase):
         value  0.1  0.13
         """
         bounds = self._table(alpha, joint)[:, 4:]
-        if not self._model_data.schema.labelled:
+        if not self._named.schema.labelled:
             return bounds
-        return pd.DataFrame(bounds, self._model_data.column_index(self._record.targets))
+        return pd.DataFrame(bounds, self._named.column_index(self._record.targets))
 
     def cov_params(self) -> Any:
         """Return the covariance of the estimates.
@@ -245,16 +251,14 @@ class EffectResults(ForTableMakers, ResultsBase):
         0.0034
         """
         cov = self._record.estimates.require_cov().copy()
-        index = self._model_data.column_index(self._record.targets)
-        return (
-            pd.DataFrame(cov, index, index) if self._model_data.schema.labelled else cov
-        )
+        index = self._named.column_index(self._record.targets)
+        return pd.DataFrame(cov, index, index) if self._named.schema.labelled else cov
 
     def _hypothesis(self, given: Any) -> tuple[Hypothesis, float]:
         """Read a hypothesis. Also returns the degrees of freedom of a t or F test."""
         record = self._record
         df = record.estimates.df or np.nan_to_num(self.df_resid, nan=self.nobs)
-        return read_hypothesis(given, self._model_data.schema, record.targets), df
+        return read_hypothesis(given, self._named.schema, record.targets), df
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test linear combinations of the targets, one at a time.
@@ -405,7 +409,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         value  0.11     0.01
         """
         columns = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
-        index = self._model_data.column_index(self._record.targets)
+        index = self._named.column_index(self._record.targets)
         table = self._table(alpha)
         if self._wants_ratios(eform):
             with np.errstate(over="ignore"):
@@ -441,12 +445,16 @@ class EffectResults(ForTableMakers, ResultsBase):
         >>> effects = model.fit_effects(["value", "capital"])
         >>> effects.plot(joint=True).figure.savefig("effects.png")
         """
-        sample = self._model_data.sample_record()
+        sample = self._named.sample_record()
         table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets
         estimates = effect_plots.Estimates(table, outcome_scale(sample), alpha, joint)
-        if (axis := level_axis(self._model_data.schema, targets)) is not None:
+        if (axis := self._level_axis()) is not None:
             return effect_plots.event_study(estimates, *axis, ax)
         return effect_plots.effects(estimates, [sample.names[at] for at in targets], ax)
+
+    def _level_axis(self) -> LevelAxis | None:
+        """Return the ordered levels against which to plot the estimates, if there are any."""
+        return level_axis(self._named.schema, self._record.targets)
 
     @property
     def breakdown(self) -> Any:
@@ -459,7 +467,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         if estimates.bias is None:
             return None
         values = [bias_aware.breakdown(each, estimates.df) for each in estimates.bias]
-        return self._model_data.by_column(np.array(values), self._record.targets)
+        return self._named.by_column(np.array(values), self._record.targets)
 
     def _require_weights(self, name: str, error: type[Exception]) -> list[Floats]:
         """Return each estimate's coefficients for its weights, or raise if it has none."""
@@ -478,7 +486,7 @@ class EffectResults(ForTableMakers, ResultsBase):
 
     def _position(self, target: Any) -> int:
         """Return the position among the estimates of one target. None means the only one."""
-        schema, targets = self._model_data.schema, self._record.targets
+        schema, targets = self._named.schema, self._record.targets
         named = targets if target is None else schema.positions(target, "target")
         if len(found := np.flatnonzero(np.isin(targets, named))) != 1:
             raise ValueError(
@@ -507,7 +515,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         columns = [
             source.by_row(partial(weights_on_rows, g), clustered=False) for g in coefs
         ]
-        return model_data.backend.table(columns, model_data.column_index(names))
+        return model_data.backend.table(columns, self._named.column_index(names))
 
     def plot_bounds(self, ax: Axes | None = None, *, target: Any = None) -> Figure:
         """Draw a bias-aware estimate and its 95% interval against a multiple of both bounds.
@@ -583,8 +591,9 @@ class EffectResults(ForTableMakers, ResultsBase):
         """
         self._require_weights("sensitivity", ValueError)
         at = self._position(target)
+        label = self._named.schema.names[self._record.targets[at]]
         return analyse_sensitivity(
-            self._model_data, self._record, at, benchmark, multiples
+            self._model_data, self._record, at, label, benchmark, multiples
         )
 
     @classmethod
@@ -597,7 +606,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         return EffectState(self._model_data.state, self._record)
 
     def __repr__(self) -> str:
-        record, names = self._record, self._model_data.sample_record().names
+        record, names = self._record, self._named.sample_record().names
         rows = zip(record.targets, self.params, self.bse, strict=True)
         shown = [f"{names[at]} = {value:.4g} ({bse:.3g})" for at, value, bse in rows]
         return f"<{type(self).__name__} ({self.method}): {listing(shown, 3)}; see summary()>"

@@ -21,6 +21,7 @@ from lavareg._numerics.effects.estimand import SaturatedError
 from lavareg._numerics.effects.estimation import (
     EFFECT_METHODS,
     NO_ESTIMATE,
+    Estimand,
     estimate_effects,
 )
 from lavareg._numerics.rows.source import Source
@@ -58,9 +59,8 @@ def _read_targets(
     return targets, naming.targets_in_controls(schema, targets, is_centred[:-1])
 
 
-def _why_no_estimate(schema: Schema, error: ValueError) -> str:
+def why_no_estimate(schema: Schema, error: ValueError, name: Any, remedy: str) -> str:
     """Return the message for a target whose effect cannot be estimated."""
-    name = schema.names[column := error.args[0]]
     if isinstance(error, NoLeastSquaresError):
         return (
             f"An infinite bound means least squares, but the controls leave no rows from which "
@@ -74,11 +74,11 @@ def _why_no_estimate(schema: Schema, error: ValueError) -> str:
     absorbed = ", or the fixed effects absorb it" * bool(schema.fixed_effects)
     return (
         f"The effect of {name} is not identified: it is constant, or a combination of the "
-        f"controls{absorbed}. {naming.why_not_identified(schema, column)}"
+        f"controls{absorbed}. {remedy}"
     )
 
 
-def _effect_settings(schema: Schema, method: Any, seed: Any, **bounds: Any) -> Settings:
+def effect_settings(schema: Schema, method: Any, seed: Any, **bounds: Any) -> Settings:
     """Check the method, its seed, and the ``sparse_bound`` and ``dense_bound`` given to it."""
     method = _checks.choice("method", method, list(EFFECT_METHODS))
     settings = Settings(method, seed=_checks.seed_of(seed))
@@ -143,15 +143,17 @@ class ModelWithEffects(ModelBase):
         source, kept_thin, of_fit = self._linearized(source, unshrunk, track)
         dependence, of_errors = read_dependence(model_data, source, cov_type, options)
         controls = map(roles.keeping_thin(kept_thin).with_unpenalized, own_terms)
-        pairs = list(zip(targets.tolist(), controls, strict=True))
+        estimands = list(map(Estimand, targets.tolist(), controls))
         try:
             source = for_selection(model_data, source)
-            record = estimate_effects(source, pairs, dependence, settings, track)
+            record = estimate_effects(source, estimands, dependence, settings, track)
         except NO_ESTIMATE as error:
-            raise ValueError(_why_no_estimate(schema, error)) from None
-        if (
-            not record.exact
-        ):  # Without noise, the penalty is of the size of rounding error.
+            column = targets[error.args[0]]
+            remedy = naming.why_not_identified(schema, column)
+            raise ValueError(
+                why_no_estimate(schema, error, schema.names[column], remedy)
+            ) from None
+        if not record.exact:  # Then the penalty is of the size of rounding error.
             warnings += notes.unconverged_selection(settings.solver.exceeded)
         warnings += [*of_fit, *of_errors, *self._about_selection(record, track)]
         return replace(record, warnings=warnings)
@@ -231,7 +233,7 @@ class ModelWithEffects(ModelBase):
             self._model_data,
             {"sparse_bound": sparse_bound, "dense_bound": dense_bound},
         )
-        settings = _effect_settings(model_data.schema, method, seed, **bounds)
+        settings = effect_settings(model_data.schema, method, seed, **bounds)
         options = ErrorOptions(cov_type, time, maxlags)
         record = self._effect_record(targets, settings, options, tracker(progress))
         for warning in effect_warnings(model_data.sample_record(), record):

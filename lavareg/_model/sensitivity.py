@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +13,12 @@ from statsmodels.iolib.summary import Summary
 
 from lavareg._data.targets import term_numbers
 from lavareg._model.model_data import ModelData
+from lavareg._numerics.columns import Recoding
 from lavareg._numerics.effects import sensitivity
 from lavareg._numerics.effects.estimation import EFFECT_METHODS
 from lavareg._numerics.effects.inference import coefficient_table
 from lavareg._progress import tracker
-from lavareg._records import EffectRecord
+from lavareg._records import AverageEffectRecord, EffectRecord
 from lavareg._reports.sensitivity import contour_plot, summarize_sensitivity
 from lavareg._types import Floats
 from lavareg._warnings import listing, warn
@@ -26,7 +29,12 @@ if TYPE_CHECKING:
 
 
 def analyse_sensitivity(
-    model_data: ModelData, record: EffectRecord, at: int, benchmark: Any, multiples: Any
+    model_data: ModelData,
+    record: EffectRecord,
+    at: int,
+    label: Hashable,
+    benchmark: Any,
+    multiples: Any,
 ) -> SensitivityResults:
     """Compute the sensitivity of the estimate at one position of a record."""
     listed = list(multiples) if pd.api.types.is_list_like(multiples) else [multiples]
@@ -65,7 +73,7 @@ def analyse_sensitivity(
         pd.Index(k[: len(shift)], name="multiple"),
         ["r2_treatment", "r2_outcome", "coef", "ci_lower", "ci_upper"],
     )
-    names = str(schema.names[record.targets[at]]), schema.outcome, name
+    names = str(label), schema.outcome, name
     return SensitivityResults(
         names, np.array([estimate, low, high]), scale, frame, notes
     )
@@ -77,6 +85,11 @@ def _read_benchmark(
     """Return a benchmark's name, its two partial R-squared, and any notes about it."""
     schema, target = model_data.schema, int(record.targets[at])
     columns, terms = schema.positions(benchmark, "benchmark"), term_numbers(schema)
+    roles = EFFECT_METHODS[record.method].roles(model_data.column_roles())
+    if isinstance(record, AverageEffectRecord):
+        average = record.averages[at]
+        target, roles = average.column, roles.with_unpenalized(average.unpenalized)
+        roles = replace(roles, recoding=Recoding(target, average.contrast))
     if not len(columns) or target in columns or schema.intercept in columns:
         raise ValueError(
             "benchmark must name one or more controls, and neither the target nor the "
@@ -87,7 +100,6 @@ def _read_benchmark(
         if isinstance(benchmark, str)
         else listing([schema.names[j] for j in columns])
     )
-    roles = EFFECT_METHODS[record.method].roles(model_data.column_roles())
     roles = roles.with_unpenalized(np.flatnonzero(terms == terms[target]))
     stats = model_data.rows().source(tracker(None)).whole().stats
     observed = sensitivity.benchmark_r2(

@@ -83,6 +83,33 @@ def _regress_on_margins(
     return coef
 
 
+class Recoding(NamedTuple):
+    """A change of columns that makes ``contrast @ coefficients`` the coefficient of ``column``.
+
+    With c the contrast and k that column, ``Z_k`` becomes ``Z_k / c_k``, and every other
+    ``Z_j`` becomes ``Z_j - Z_k c_j / c_k``. The other coefficients keep their values.
+    """
+
+    column: int
+    contrast: Floats
+
+    def apply_in_place(self, columns: Floats) -> None:
+        """Recode an array whose first axis runs over the columns of ``[exog, endog]``."""
+        new = columns[self.column] / self.contrast[self.column]
+        for at in np.flatnonzero(self.contrast):
+            columns[at] -= self.contrast[at] * new
+        columns[self.column] = new
+
+    def original_coef(self, coef: Floats) -> Floats:
+        """Turn coefficients on the recoded columns into those on the original ones."""
+        others = coef.copy()
+        others[self.column] = 0.0
+        others[self.column] = (
+            coef[self.column] - self.contrast @ others
+        ) / self.contrast[self.column]
+        return others
+
+
 @dataclass(frozen=True)
 class ColumnRoles:
     """Which columns of ``exog`` are penalised, and how.
@@ -91,6 +118,7 @@ class ColumnRoles:
     ``rounding`` is the relative error of each column of ``[exog, endog]`` that arrived
     in under 64 bits. A ``penalty_factor`` of f means ``f * lambda1`` and ``f**2 * lambda2``.
     ``interactions`` are taken net of their margins, and ``kept_thin`` stay although thin.
+    Any ``recoding`` comes before all else.
     """
 
     penalized: Ints
@@ -101,6 +129,7 @@ class ColumnRoles:
     penalty_factor: Floats | None = None
     interactions: Sequence[Interaction] = ()
     kept_thin: tuple[int, ...] = ()
+    recoding: Recoding | None = None
 
     def left_out_as_thin(self, thin: Mask | None) -> Ints:
         """Return the penalised columns of near-zero variance, except those in `kept_thin`."""
@@ -157,6 +186,8 @@ class Scaling:
         The penalty factors of the kept columns, which ``scale`` includes.
     transform
         If margins were removed, each kept column as a combination of all columns.
+    recoding
+        For an average effect, the change of columns to which all other fields refer.
     """
 
     penalized: Ints
@@ -171,6 +202,7 @@ class Scaling:
     rounding: Floats
     penalty_factor: Floats
     transform: sparse.csr_array | None
+    recoding: Recoding | None = None
 
     @property
     def width(self) -> int:
@@ -198,8 +230,15 @@ class Scaling:
             params[self.intercept] = constant / self.center[self.intercept]
         return params
 
+    def recoded(self, rows: Floats) -> Floats:
+        """Return rows of ``[exog, endog]`` after any `recoding`."""
+        if self.recoding is not None:
+            self.recoding.apply_in_place((rows := rows.copy(order="F")).T)
+        return rows
+
     def partial_out(self, rows: Floats) -> Floats:
         """Return the residuals of centred rows of ``[exog, endog]`` on W."""
+        rows = self.recoded(rows)
         if not len(self.unpenalized):
             return rows
         explained = np.empty_like(rows)  # Reused for the result, to spare a copy.

@@ -166,7 +166,7 @@ class ReducedProblem:
 
         That is a factor of their hat matrix. The constant and fixed effects are not in it.
         """
-        W = rows[:, self.scaling.unpenalized]
+        W = self.scaling.recoded(rows)[:, self.scaling.unpenalized]
         if W.size:
             W = solve_triangular(self.scaling.R_unpenalized, W.T, trans="T").T
         return W / np.sqrt(self.nobs)
@@ -203,6 +203,17 @@ def reduce_many(
     centred = roles.intercept is not None or stats.fixed_effects_rank > 0
     columns = stats.scaled_Rt(centred)
     noise, rounding = _negligible_squares(stats, roles, row_squares(columns), centred)
+    center = stats.mean * centred
+    if roles.recoding is not None:
+        roles.recoding.apply_in_place(columns)
+        roles.recoding.apply_in_place(center)
+        at, contrast = roles.recoding
+        for errors in (
+            noise,
+            rounding,
+        ):  # Each new column has the errors of its two parts.
+            errors[at] /= contrast[at] ** 2
+            errors[:-1] += errors[at] * contrast**2 * (np.arange(len(contrast)) != at)
     unpenalized, R_unpenalized, coef = _partial_out(
         columns, roles.unpenalized, noise, rounding
     )
@@ -229,7 +240,7 @@ def reduce_many(
         unpenalized=unpenalized,
         R_unpenalized=R_unpenalized,
         coef_on_unpenalized=coef,
-        center=stats.mean if centred else np.zeros_like(stats.mean),
+        center=center,
         intercept=roles.intercept,
         collinear=np.setdiff1d(
             np.append(roles.penalized, roles.unpenalized), accounted
@@ -238,6 +249,7 @@ def reduce_many(
         rounding=rounding,
         penalty_factor=penalty_factor,
         transform=transform,
+        recoding=roles.recoding,
     )
 
     rank = max(stats.fixed_effects_rank, int(centred)) + len(unpenalized)

@@ -9,7 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lavareg._records import EffectRecord, FitRecord, GLMRecord, IVRecord, SampleRecord
+from lavareg._records import (
+    AverageEffectRecord,
+    EffectRecord,
+    FitRecord,
+    GLMRecord,
+    IVRecord,
+    SampleRecord,
+)
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import (
     cluster_counts,
@@ -173,6 +180,8 @@ def facts(
     )
     method = record.method if record.penalized else plain_method(sample)
     first_stage = "", "", ""
+    if isinstance(record, AverageEffectRecord):
+        others = np.append(others, record.moved)
     if isinstance(record, IVRecord):
         others = np.append(others, record.instruments)
         method = "2SLS" if record.is_two_stage else f"{record.method} IV"
@@ -270,6 +279,8 @@ def journal_table(
     for heading, (sample, record, names, _) in columns.items():
         shown = np.array(sample.names, object)
         shown[record.targets] = names
+        if isinstance(record, AverageEffectRecord):
+            cautions[record.notes[0]].append(heading)
         if record.penalized and record.estimates.bias:
             cautions[_BIAS_AWARE].append(heading)
         if record.shrinks_other_targets(sample):

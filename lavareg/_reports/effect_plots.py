@@ -168,3 +168,23 @@ def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
     top = largest(values)
     name_points(ax, at[top], values[top], [names[order[each]] for each in top])
     return ax.figure
+
+
+def balance(names: Sequence[str], before: Floats, after: Floats, ax: Any) -> Any:
+    """Plot the standardised differences between two arms, for the least balanced controls."""
+    shown = np.argsort(-np.fmax(np.abs(before), np.abs(after)), kind="stable")[
+        :ONE_ROW_EACH
+    ]
+    ax, rows = axes(ax, 1.6 + 0.25 * len(shown)), np.arange(len(shown))
+    ax.plot(
+        before[shown], rows, "o", color=MUTED, mfc="white", label="before weighting"
+    )
+    ax.plot(after[shown], rows, "o", color=SPARSE, label="after weighting")
+    if len(shown):
+        name_rows(ax, [names[at] for at in shown])
+    some = f", for the {len(shown)} least balanced of {len(names):,}" * (
+        len(shown) < len(names)
+    )
+    ax.set_xlabel(f"treated less control, in standard deviations{some}")
+    legend_above(ax)
+    return ax.figure

@@ -6,7 +6,13 @@ import numpy as np
 
 from lavareg._numerics.effects.covariance import LEAVE_OUT
 from lavareg._numerics.iv.ratio import robust_set
-from lavareg._records import EffectRecord, ErrorRecord, IVRecord, SampleRecord
+from lavareg._records import (
+    AverageEffectRecord,
+    EffectRecord,
+    ErrorRecord,
+    IVRecord,
+    SampleRecord,
+)
 from lavareg._reports import notes
 from lavareg._reports.sensitivity import about_bounds, bounds_table
 from lavareg._reports.summary import outcome_scale, sample_head
@@ -193,7 +199,8 @@ def summarize_effects(
         *selected * (record.method not in ("bias-aware", "unpenalized")),
         *units_head(record.errors),
     ]
-    text = [about_errors(record)]
+    text = [*record.notes] if isinstance(record, AverageEffectRecord) else []
+    text.append(about_errors(record))
     if has_bounds:
         text += about_bounds(sample, record)
     elif record.penalized:

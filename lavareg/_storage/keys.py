@@ -15,6 +15,8 @@ from lavareg._data.prediction import LinearPredictor
 from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
 from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import (
+    Average,
+    AverageEffectRecord,
     BiasBound,
     Controls,
     EffectRecord,
@@ -229,6 +231,22 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "exact": "exact",
         "entangled": "warnings",
         "seed": "seed",
+    },
+    Average: {
+        "label": "label",
+        "level": ("level", LABELS),
+        "rows": "rows",
+        "column": "column",
+        "contrast": "contrast",
+        "unpenalized": "unpenalized",
+        "effective_rows": "effective_rows",
+        "balance": "balance",
+    },
+    AverageEffectRecord: {
+        "averages": ("averages", Average),
+        "moved": "moved",
+        "by": "by",
+        "notes": "notes",
     },
     IVRecord: {
         "case": "case",

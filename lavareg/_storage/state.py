@@ -17,6 +17,7 @@ from lavareg._data.prediction import ClipRange, LinearPredictor
 from lavareg._data.sample import ModelState
 from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import (
+    AverageEffectRecord,
     EffectRecord,
     ErrorRecord,
     Estimates,
@@ -143,6 +144,10 @@ class EffectState:
     record: EffectRecord
 
 
+class AverageEffectState(EffectState):
+    """The saved state of average effects."""
+
+
 State: TypeAlias = ModelState | FitState | EffectState
 
 
@@ -176,6 +181,10 @@ def decode(stored: Stored) -> State:
             bounds and ClipRange(_decoded(LinearPredictor, bounds[0]), *bounds[1:]),
             _decoded(PredictionErrors, stored.get("errors")),
             stored.get("loo_resid"),
+        )
+    if "averages" in stored.get("effects", ()):
+        return AverageEffectState(
+            model, _decoded(AverageEffectRecord, stored["effects"])
         )
     if "effects" in stored:
         kind = IVRecord if model.kind == "iv" else EffectRecord

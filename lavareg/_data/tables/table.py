@@ -179,6 +179,7 @@ class Table:
             for name in names
             if (at := self._position.get(name)) is not None
             and name not in self._repeated
+            and name not in self._overrides
             and isinstance(dtypes[at], np.dtype)
             and dtypes[at].kind in "iuf"
         }

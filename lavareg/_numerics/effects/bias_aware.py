@@ -92,9 +92,18 @@ def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
         of_d = _stepwise(
             target.treatment, np.zeros((len(target.treatment.Uty), 0)), none
         )
+        if (
+            np.linalg.norm(
+                project_out(column_basis(target.padded(target.outcome.Rt[of_d].T)), d)
+            )
+            < 1e-6
+        ):
+            of_d = (
+                none  # They are collinear with d, which only the bounds then identify.
+            )
         selected = _stepwise(target.outcome_in_basis(), d[:, None], of_d)
         fits.append(gls_with_control_functions(target, selected, []))
-    if len(d) < target.outcome.df_resid:
+    if len(target.outcome.eigenvalues) < len(d) < target.outcome.df_resid:
         fits.append(
             LinearEstimator(target, none, d, LinearSmoother.low_rank(np.eye(len(d))))
         )

@@ -252,7 +252,8 @@ def _score_function(fit: LinearEstimator, leaves_out: bool) -> ChunkFunction:
         if M.shape[1] > width:  # A narrower factor has the same hat matrix.
             M = compress(M.T).T
         mapping = np.hstack([first, M])
-    return partial(_scores, mapping, weights.shape[1], leaves_out, fit.squared_norm)
+    count, norm = weights.shape[1], fit.squared_norm
+    return partial(_scores, mapping, count, leaves_out, norm, fit.extra_scores)
 
 
 def _resid_weights_and_factor(
@@ -273,6 +274,7 @@ def _scores(
     count: int,
     leaves_out: bool,
     squared_norm: float,
+    extra: Floats | None,
     chunk: RowChunk,
 ) -> tuple[Floats, Floats]:
     """Return each cluster's ``[sum(a_i e_i), sum(a_i**2) / a'a]``, and other weights' scores.
@@ -287,6 +289,9 @@ def _scores(
         e = loo_residuals_factored(chunk, M, e) if leaves_out else e
         weights = chunk.rows @ mapping[:, 1 : count + 1]
     scores, a = chunk.cluster_sums(weights, e), weights[:, 0]
+    if extra is not None:  # The last of several weights is a contrast, and no estimate.
+        added = chunk.cluster_sums(extra[chunk.positions, None], np.ones_like(e))
+        scores[:, : max(1, count - 1)] += added
     shares = chunk.cluster_sums(a[:, None] / squared_norm, a)
     return np.hstack([scores[:, :1], shares]), scores[:, 1:]
 

@@ -66,10 +66,12 @@ class Target:
         roles: ColumnRoles,
         column: int,
         responses: Sequence[int] = (-1,),
+        bounded: bool = False,
     ) -> list["Target"]:
         """Return a `Target` for each response: the outcome, or a column that is no control.
 
-        Raises NotIdentifiedError if the target is collinear with the controls.
+        Raises NotIdentifiedError if the target is collinear with the controls. If those are
+        ``bounded``, as for bias-aware weights, only the unpenalised ones count.
         """
         wanted, targets = [*responses, column], []
         _, problems, resids = screen_thin_columns(whole, roles.without(column), wanted)
@@ -77,12 +79,16 @@ class Target:
         if treatment.df_resid < 1 and not len(treatment.Rt):
             raise SaturatedError
         treatment.require_enough_rows()
-        if treatment.is_exact:
+        if treatment.mean_square == 0 or (treatment.is_exact and not bounded):
             raise NotIdentifiedError
-        variance = whole.stats.variance(column, treatment.scaling.center)
+        centred = roles.intercept is not None or whole.stats.fixed_effects_rank > 0
+        variance = whole.stats.variance(column, whole.stats.mean * centred)
+        variance /= (
+            1.0 if roles.recoding is None else roles.recoding.contrast[column] ** 2
+        )
         for response, outcome, resid in zip(responses, problems, resids, strict=False):
             y, d, s = outcome.Uty, treatment.Uty, outcome.eigenvalues
-            if outcome.df_resid > len(s):
+            if outcome.df_resid > len(s) and not treatment.is_exact:
                 along = resid @ resids[-1] / length
                 y, d, s = np.append(y, along), np.append(d, length), np.append(s, 0)
                 resid = resid - along / length * resids[-1]
@@ -94,6 +100,18 @@ class Target:
         """Return the outcome's regression with B for U, for likelihoods that include d."""
         s, mse = self.eigenvalues, self.mse_orthogonal
         return replace(self.outcome, eigenvalues=s, Uty=self.y, mse_orthogonal=mse)
+
+    def coefficients(self, coordinates: Floats) -> Floats:
+        """Return coefficients on d and the controls whose fit has these coordinates in B (m,).
+
+        There is one for each column of ``exog``, and those on X have the least norm.
+        """
+        problem, rank = self.outcome, len(self.outcome.eigenvalues)
+        of_d = coordinates[-1] / self.d[-1] if len(self.d) > rank else 0.0
+        in_U = coordinates[:rank] - of_d * self.treatment.Uty
+        coef = problem.scaling.original_units(problem.Rt @ (in_U / problem.eigenvalues))
+        coef[self.column] = of_d
+        return coef
 
     def padded(self, coordinates: Floats) -> Floats:
         """Turn columns of coordinates in U (r, j) into coordinates in B (m, j)."""
@@ -149,6 +167,8 @@ class LinearEstimator:
         Further fields of `Controls` that the method reports.
     bias, alternatives : BiasBound and ndarray (m, j), optional
         For a bias-aware estimate: its bounds, and other weights whose variances are wanted.
+    extra_scores : ndarray (n,), optional
+        A further term in each row's score, for an average over a sample of rows.
     """
 
     target: Target
@@ -158,6 +178,7 @@ class LinearEstimator:
     diagnostics: dict[str, float] = field(default_factory=dict)
     bias: BiasBound | None = None
     alternatives: Floats | None = None
+    extra_scores: Floats | None = None
 
     @property
     def estimate(self) -> float:
@@ -192,13 +213,41 @@ class LinearEstimator:
 
         The weights are a combination of the target and the controls, net of W.
         """
-        target, problem = self.target, self.target.outcome
-        rank, scaling = len(problem.eigenvalues), problem.scaling
-        of_d = self.weights[-1] / target.d[-1] if len(target.d) > rank else 0.0
-        in_U = self.weights[:rank] - of_d * target.treatment.Uty
-        coef = scaling.original_units(problem.Rt @ (in_U / problem.eigenvalues))
-        coef[target.column] = of_d
-        return scaling.with_unpenalized_coef(coef, outcome=0.0) / problem.nobs
+        coef, problem = self.target.coefficients(self.weights), self.target.outcome
+        return self._on_original_columns(coef, outcome=0.0) / problem.nobs
+
+    def fit_coef(self) -> Floats:
+        """Return the coefficients, on all columns, of the fit that gives the residuals.
+
+        Its ridge part is ``(1 - k) / k`` times the residual, and the rest is on d and the
+        selected controls, but for any dense control functions.
+        """
+        target, ridge, scaling = (
+            self.target,
+            self.smoother.ridge,
+            self.target.outcome.scaling,
+        )
+        fitted = self.smoother.fitted(target.y)
+        unshrunk = fitted - ridge / np.maximum(1 - ridge, 1e-12) * (target.y - fitted)
+        X = np.column_stack(
+            [target.d, target.padded(target.outcome.Rt[self.selected].T)]
+        )
+        norms = np.linalg.norm(X, axis=0)
+        solved = np.linalg.lstsq(X / norms, unshrunk, rcond=1e-10)[0] / norms
+        coef = target.coefficients(fitted - X @ solved)
+        coef[target.column] += solved[0]
+        coef[scaling.penalized[self.selected]] += (
+            solved[1:] / scaling.scale[self.selected]
+        )
+        return self._on_original_columns(coef, outcome=1.0)
+
+    def _on_original_columns(self, coef: Floats, outcome: float) -> Floats:
+        """Add W's coefficients in a fit to ``outcome * y``, and undo any recoding."""
+        scaling = self.target.outcome.scaling
+        coef = scaling.with_unpenalized_coef(coef, outcome)
+        return (
+            coef if scaling.recoding is None else scaling.recoding.original_coef(coef)
+        )
 
     def controls(self) -> Controls:
         """Record which controls were selected and left out, and what they explain."""

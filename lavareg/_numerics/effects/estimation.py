@@ -24,10 +24,12 @@ from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker
 from lavareg._records import EffectRecord
+from lavareg._types import Floats
 
 # A variance below this share of what the outcome's own variance would give is rounding error.
 _EXACT = 1e-18
-# Why a target may have no estimate. Each is raised with the target's position as its argument.
+# Why a target may have no estimate. Each is raised with the estimand's position as its
+# argument.
 NO_ESTIMATE = NotIdentifiedError, SaturatedError, NoLeastSquaresError
 
 
@@ -64,23 +66,40 @@ EFFECT_METHODS = {
 }
 
 
+class Estimand(NamedTuple):
+    """The coefficient of one ``column``, after any recoding in the controls' ``roles``.
+
+    For an average over a sample, ``extra_scores`` maps a fit's coefficients to each row's part
+    in the sampling error of that average.
+    """
+
+    column: int
+    roles: ColumnRoles
+    extra_scores: Callable[[Floats], Floats] | None = None
+
+
 def estimate_effects(
     source: Source,
-    targets: Sequence[tuple[int, ColumnRoles]],
+    estimands: Sequence[Estimand],
     dependence: Dependence,
     settings: Settings,
     track: Tracker,
 ) -> EffectRecord:
-    """Estimate the coefficient of each target, given with the roles of its controls."""
+    """Estimate each estimand by the method in ``settings``, with their joint covariance."""
     method, sandwich = EFFECT_METHODS[settings.method], Sandwich(dependence)
     controls, floors, bounds = [], [], []
-    for column, roles in track(targets, len(targets), "Estimating effects"):
+    steps = track(estimands, len(estimands), "Estimating effects")
+    for at, (column, roles, extra_scores) in enumerate(steps):
+        # Bounds identify an average even where some rows have no match in the other arm.
+        bounded = method.weights is bias_aware and roles.recoding is not None
         try:
-            (target,) = Target.of(source.whole(), roles, column)
+            (target,) = Target.of(source.whole(), roles, column, bounded=bounded)
             fit = method.weights(source, target, settings)
             controls.append(fit.controls())
         except NO_ESTIMATE as error:
-            raise type(error)(column) from None
+            raise type(error)(at) from None
+        if extra_scores is not None:
+            fit = replace(fit, extra_scores=extra_scores(fit.fit_coef()))
         sandwich.add(fit)
         floors.append(_EXACT * target.outcome.mean_square * fit.squared_norm)
         bounds += [fit.bias] if fit.bias else []
@@ -94,7 +113,7 @@ def estimate_effects(
     is_random = method.is_random and any(c.penalized for c in controls)
     return EffectRecord(
         method=settings.method,
-        targets=np.array([column for column, _ in targets]),
+        targets=np.array([each.column for each in estimands]),
         estimates=estimates,
         errors=errors,
         controls=controls,

@@ -299,7 +299,7 @@ class Rows:
             else:
                 rows = self._joined(at, origin)
             rows = rows if weights is None else rows * sqrt_w[at, None]
-            yield at, RowChunk(rows, indptr, factor[at], leverage[at], sqrt_w[at])
+            yield at, RowChunk(rows, indptr, factor[at], leverage[at], sqrt_w[at], at)
 
     @cached_property
     def _nested(self) -> list[bool] | None:

@@ -83,6 +83,8 @@ class RowChunk:
         ``fixed_effects_factor @ fixed_effects_factor.T + diag(fixed_effects_leverage)``.
     sqrt_w
         What each row was multiplied by.
+    positions
+        Where the rows are in the sample, if that is in memory.
     """
 
     rows: Floats
@@ -90,6 +92,7 @@ class RowChunk:
     fixed_effects_factor: Floats
     fixed_effects_leverage: Floats | float = 0.0
     sqrt_w: Floats | float = 1.0
+    positions: Ints | slice | None = None
 
     @cached_property
     def with_fixed_effects(self) -> Floats:
