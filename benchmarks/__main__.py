@@ -16,6 +16,7 @@ NAMES = [
     "populations",
     "coverage",
     "bias_aware",
+    "averages",
     "joint",
     "glm",
     "glm_coverage",
