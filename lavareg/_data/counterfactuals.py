@@ -72,7 +72,7 @@ class MovedDesign:
                 "Build the model again from its formula and table."
             )
         design, table = schema.design, Table.of(data)
-        _require_movable(schema, table, name)
+        _require_movable(schema, sample, table, name)
         reads = {v.expression.code: set(v.expression.columns) for v in design.variables}
         of_term = [
             set().union(*(reads[code] for code in term)) for term, _ in design.terms
@@ -215,7 +215,8 @@ class MovedDesign:
             if factor.levels is not None or self._has_step(factor, low, high):
                 raise _not_smooth_error(factor.expression.code, self.name)
         # Splines are undefined beyond the range, and logs change fast near zero.
-        step = _STEP * (np.minimum(every.std(), x) if low > 0 else every.std())
+        size = x if low > 0 else np.abs(x) + min(1.0, every.std())
+        step = _STEP * np.minimum(every.std(), size)
 
         def difference(step: Floats) -> Floats:
             above, below = np.minimum(x + step, high), np.maximum(x - step, low)
@@ -238,10 +239,23 @@ class MovedDesign:
         """Return True if a factor's largest increment persists as the grid gets ever finer."""
         if factor.expression.is_column:
             return False
-        several = len(factor.expression.columns) > 1
-        for row in np.linspace(0, len(self.table) - 1, 5 if several else 1).astype(int):
+        # Other variables in the factor can switch it off, so take rows where it moves most.
+        probe = self.table.take(_probe_rows(len(self.table)))
+        ends_of = (
+            probe.with_column(self.name, np.full(len(probe), end))
+            for end in (low, high)
+        )
+        first, last = (
+            np.asarray(evaluate_all([factor.expression], t, ["numbers"])[0])
+            for t in ends_of
+        )
+        moves = np.nan_to_num(np.abs(last - first)).max(axis=0)
+        others = np.linspace(
+            0, len(probe) - 1, 4 * (len(factor.expression.columns) > 1)
+        )
+        for row in [moves.argmax(), *others.astype(int)]:
             table, ends, increments = (
-                self.table.take(np.full(201, row)),
+                probe.take(np.full(201, row)),
                 (low, high),
                 [],
             )
@@ -258,34 +272,56 @@ class MovedDesign:
         return False
 
     def functions_of_it(self, schema: Schema, sample: Sample) -> list[str]:
-        """Name the other columns that are a cubic, or a log, of a numeric variable."""
-        column = plain(self.table.raw(self.name))
-        probe = np.unique(np.linspace(0, schema.nobs - 1, _PROBE_ROWS).astype(int))
-        if (
-            not is_numeric(column)
-            or len(np.unique(x := column.to_numpy(float)[probe])) < 8
-        ):
-            return []
+        """Name the other columns that plainly depend on the variable.
+
+        They are a polynomial or log in it, or its product, or its square's, with another
+        column.
+        """
+        column, probe = plain(self.table.raw(self.name)), _probe_rows(schema.nobs)
+        if not is_numeric(column):
+            levels = levels_of(column)
+            if len(levels.distinct) > 2:
+                return []
+            column = pd.Series(levels.codes_in(levels.ordered()))
+        x = column.to_numpy(float)[probe]
         others = np.setdiff1d(np.flatnonzero(schema.low < schema.high), self.columns)
-        others = (
-            others
-            if schema.design is None
-            else others[schema.design.orders()[others] == 1]
-        )
-        logs = [np.log(x)] if x.min() > 0 else []
-        basis = np.linalg.qr(
-            np.column_stack([np.vander((x - x.mean()) / x.std(), 4), *logs])
-        )[0]
         values = sample.exog[np.ix_(probe, others)]
-        values = values - values.mean(axis=0)
-        resid = np.square(values - basis @ (basis.T @ values)).sum(axis=0)
-        return [
-            str(schema.names[at])
-            for at in others[resid < 1e-8 * np.square(values).sum(axis=0)]
-        ]
+        # Equal columns have equal sums under arbitrary weights, and others almost never do.
+        weights = 2 + np.cos(np.arange(len(x)))
+        sums, found = weights @ values, np.zeros(len(others), bool)
+        for power in 1, 2:
+            products = (weights * x**power) @ values
+            products = np.append(products[products != sums], (weights * x**power).sum())
+            products = np.sort(products)
+            at = np.searchsorted(products, sums - 1e-7 * np.abs(sums)).clip(
+                0, len(products) - 1
+            )
+            for j in np.flatnonzero(
+                np.isclose(products[at], sums, 1e-7, 0) & (sums != 0)
+            ):
+                candidates = np.column_stack([np.delete(values, j, 1), np.ones(len(x))])
+                same = np.isclose(
+                    candidates * x[:, None] ** power, values[:, [j]], 1e-6, 0
+                )
+                found[j] |= same.all(axis=0).any()
+        if (distinct := len(np.unique(x))) > 5:
+            logs = [np.log(x)] if x.min() > 0 and distinct > 6 else []
+            powers = np.vander((x - x.mean()) / x.std(), 4)
+            basis, centred = (
+                np.linalg.qr(np.column_stack([powers, *logs]))[0],
+                values - values.mean(axis=0),
+            )
+            resid = np.square(centred - basis @ (basis.T @ centred)).sum(axis=0)
+            found |= resid < 1e-8 * np.square(centred).sum(axis=0)
+        return [str(schema.names[at]) for at in others[found]]
 
 
-def _require_movable(schema: Schema, table: Table, name: Any) -> None:
+def _probe_rows(nobs: int) -> Ints:
+    """Return the positions of up to 2,000 rows, evenly spaced."""
+    return np.unique(np.linspace(0, nobs - 1, _PROBE_ROWS).astype(int))
+
+
+def _require_movable(schema: Schema, sample: Sample, table: Table, name: Any) -> None:
     """Raise ValueError unless a column of the data enters the model only as a regressor."""
     assert schema.design is not None
     if not isinstance(name, Hashable) or isinstance(name, list | np.ndarray):
@@ -293,12 +329,18 @@ def _require_movable(schema: Schema, table: Table, name: Any) -> None:
     if name not in table:
         raise table.unknown(name)
     word = re.compile(rf"(?<![\w.]){re.escape(str(name))}(?!\w)")
+    unquoted = re.sub(r"""Q\(('[^']*'|"[^"]*")\)""", "", schema.outcome)
+    is_quoted = any(f"Q({q}{name}{q})" in schema.outcome for q in "'\"")
+    # Weights computed from a column keep its name, and are held fixed.
+    is_weight = schema.weights == str(name) and np.array_equal(
+        plain(table.raw(name)).to_numpy()[sample.positions], np.asarray(sample.weights)
+    )
     uses = {
-        "the outcome": word.search(schema.outcome),
+        "the outcome": is_quoted or word.search(unquoted),
         "a fixed effect": any(
             name in p.columns for e in schema.fixed_effects for p in e.parts
         ),
-        "the weights": schema.weights == str(name),
+        "the weights": is_weight,
     }
     for role in (role for role, is_used in uses.items() if is_used):
         raise ValueError(
@@ -320,8 +362,8 @@ def _require_movable(schema: Schema, table: Table, name: Any) -> None:
         if not v.row_wise and v.expression.code in involved
     ]:
         raise ValueError(
-            f"{listing(pooled)} depends on other rows than its own, so the effect of {name} on "
-            "one row is not defined. Compute it as a column first, which is then held fixed."
+            f"{listing(pooled)} depends on other rows than its own, so it cannot be evaluated "
+            f"with {name} changed. Use center(), or compute it as a column first."
         )
 
 

@@ -82,6 +82,11 @@ def _column(
     given: Any, table: Table | None, sample: Sample, argument: str
 ) -> pd.Series:
     """Return the sample's values of an argument that is a column's name, or has the values."""
+    if isinstance(given, list | tuple) and len(given) < len(sample.endog):
+        raise ValueError(
+            f"{argument} takes one column, or a value for each row, but got {len(given)} "
+            "items. Combine several columns into one first."
+        )
     if not is_name(given):
         return for_kept_rows(given, sample.source_index, sample.positions, argument)
     if table is None:
@@ -107,7 +112,8 @@ def _flags(among: Any, table: Table | None, sample: Sample) -> Floats:
         except Exception as error:
             raise ValueError(
                 f"Cannot evaluate among={among!r}: {type(error).__name__}: {error}. Write it "
-                "as for DataFrame.query, such as 'treated == 1 and age < 30', or pass a mask."
+                "as for DataFrame.query, such as 'treated == 1 and age < 30', or pass a mask, "
+                "as you must for a variable of your own."
             ) from error
         if not re.search(r"\.(is|not)(na|null)\(", among):
             incomplete |= frame.isna().any(axis=1).to_numpy() if used else False

@@ -95,7 +95,9 @@ def average_effect_record(
     except NO_ESTIMATE as error:
         remedy = (
             "Some of the averaged rows may have no counterpart at the other value: leave them "
-            "out with among=, use fewer interactions, or use method='bias-aware'."
+            "out with among=, or use fewer interactions."
+            + " method='bias-aware' allows for such rows."
+            * (settings.method != "bias-aware")
         )
         raise ValueError(
             why_no_estimate(schema, error, cases[error.args[0]][0], remedy)
@@ -122,7 +124,8 @@ def average_effect_record(
     if functions := moved.functions_of_it(schema, sample):
         warnings.append(
             f"{listing(functions)} is a function of {moved.name}, but is held fixed as that "
-            f"changes. Write it in the formula instead, as in I({moved.name}**2)."
+            f"changes. Write it in the formula instead, as in I({moved.name}**2) or "
+            f"{moved.name}:x."
         )
     if not record.exact:
         warnings += notes.unconverged_selection(settings.solver.exceeded)
@@ -142,11 +145,12 @@ def _about_overlap(
     """Return a warning for each arm from which an average has to extrapolate."""
     if change.arms is None or average.effective_rows is None:
         return []
-    found = []
+    found, (first, second) = [], (groups.codes[arm[groups.rows]] for arm in change.arms)
+    levels_have_both = bool(len(np.intersect1d(first, second)))
     for arm, name, effective in zip(
         change.arms, change.names, average.effective_rows, strict=True
     ):
-        if arm[groups.rows].any() and not arm[rows].any():
+        if levels_have_both and not arm[rows].any():
             reason = f"none of its rows has {name}"
         elif effective < min(_FEW_ROWS, (arm[rows].sum() or arm.sum()) / 2):
             reason = f"the arm with {name} has {effective:.2g} effective rows"
@@ -266,6 +270,11 @@ class AverageEffectResults(EffectResults):
         controls = np.setdiff1d(
             np.flatnonzero(schema.low < schema.high), self._record.moved
         )
+        if not len(controls):
+            raise ValueError(
+                "The formula has no control apart from the variable's interactions, so there "
+                "is no balance to show. Write 'd * x' in place of 'd + d:x' or 'd / x'."
+            )
         columns = [
             f"{arm}_{when}"
             for arm in ("treated", "control")

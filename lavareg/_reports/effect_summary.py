@@ -117,7 +117,14 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
             "variance is at least the larger one-way one. Joint tests are then rough."
         )
     shares = record.for_each_target("residual_share")
-    if determined := list(names[shares < _LEAST_RESIDUAL_SHARE]):
+    determined = list(names[shares < _LEAST_RESIDUAL_SHARE])
+    if determined and isinstance(record, AverageEffectRecord):
+        found.append(
+            f"The estimate for {listing(determined)} extrapolates: under 1% of the variation "
+            "is left to estimate it. The arms may not overlap, as when a category has no "
+            "treated row, or a control may be collinear with the variable."
+        )
+    elif determined:
         absorbs = bool(sample.fixed_effects)
         found.append(
             f"The controls{' and fixed effects' * absorbs} nearly determine "

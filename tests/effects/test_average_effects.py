@@ -328,3 +328,52 @@ def test_sensitivity_is_that_of_the_centred_regression(data):
     assert_allclose(
         found.summary_frame().iloc[:, :3], expected.summary_frame().iloc[:, :3]
     )
+
+
+@pytest.mark.parametrize(
+    ("formula", "variable"),
+    [
+        ("y ~ t + x + tx", "t"),
+        ("y ~ t + x + data.t:x", "t"),
+        ("y ~ k + x + ksq:x", "k"),
+    ],
+)
+def test_an_interaction_made_beforehand_gets_a_warning(data, formula, variable):
+    model = lava(formula, data.assign(tx=data.t * data.x, ksq=data.k**2))
+    with pytest.warns(LavaWarning, match=f"is a function of {variable}"):
+        plain(model, variable)
+
+
+def test_a_step_that_another_variable_switches_off(data):
+    model = lava(
+        "y ~ z + I((z > 0.0123) * rare)", data.assign(rare=1 * (data.index % 9 == 4))
+    )
+    with pytest.raises(ValueError, match="has a step"):
+        plain(model, "z")
+
+
+def test_the_slope_of_a_log_of_earnings_with_zeros(data):
+    data = data.assign(pay=np.exp(10 + data.x) * (data.g != "a"))
+    expected = (
+        smf.ols("y ~ np.log1p(pay)", data).fit().params.iloc[1]
+        * (1 / (1 + data.pay)).mean()
+    )
+    assert_allclose(
+        plain(lava("y ~ np.log1p(pay)", data), "pay").params.pay, expected, rtol=1e-4
+    )
+
+
+def test_names_that_only_resemble_the_variable(data):
+    expected = plain(lava("y ~ t * x", data, weights=(1 + data.t).to_numpy()))
+    model = lava(
+        'Q("log t") ~ t * x', data.assign(**{"log t": data.y}), weights=1 + data.t
+    )
+    assert_allclose(plain(model).params, expected.params)
+    with pytest.raises(ValueError, match="also makes the weights"):
+        plain(lava("y ~ k", data, weights="k"), "k")
+
+
+def test_by_the_treatment_gives_the_effects_on_the_untreated_and_treated(data):
+    model = lava(FORMULA, data)
+    expected = [plain(model, among=f"t == {arm}").params.t for arm in (0, 1)]
+    assert_allclose(plain(model, by="t").params, expected)
