@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from tests.release import calls, inference_calls, size_calls
+from tests.release import calls, effect_calls, inference_calls, size_calls
 
-CALLS = {**calls.CALLS, **inference_calls.CALLS, **size_calls.CALLS}
+MODULES = calls, inference_calls, effect_calls, size_calls
+CALLS = {name: call for module in MODULES for name, call in module.CALLS.items()}
 
 
 def numbers(name):

@@ -7,11 +7,15 @@ it with the oldest supported libraries, whose pickles the later ones read.
 import json
 import pickle
 import sys
+from unittest.mock import patch
 
 import numpy as np
+from scipy import sparse
+from statsmodels.stats.contrast import ContrastResults
 
 import lavareg
 from lavareg import compare, lava, lava_glm, lava_iv
+from lavareg._data.tables import limits
 from lavareg._storage.state import FORMAT_VERSION
 from lavareg.sklearn import LavaClassifier, LavaRegressor
 from tests.helpers import FIXTURES
@@ -30,6 +34,16 @@ FEATURES = ["d", "x", "z"]
 
 def rows():
     return firms().iloc[:144].assign(rare=lambda df: 3.0 * (df.index == 7), one=1.0)
+
+
+def sparse_effects():
+    """A design that is held sparse, as only a much larger one would be by itself."""
+    with patch.multiple(
+        limits, _LEAST_SPARSE_COLUMNS=1, _LEAST_SPARSE_CELLS=1, MOST_NON_ZERO=1
+    ):
+        model = lava("y ~ d + C(firm) + C(year) + C(judge)", rows())
+    assert sparse.issparse(model.data.exog)
+    return model.fit_effects("d", method="bias-aware")
 
 
 def objects():
@@ -71,12 +85,14 @@ def objects():
         "local average": lava_iv(
             "y ~ x | d ~ high + high:x", df.assign(high=df.s > 0)
         ).fit_average_effects("high"),
+        "sparse effects": sparse_effects(),
         "regressor": LavaRegressor(lambda1=0.1, lambda2=1).fit(df[FEATURES], df.y),
         "classifier": LavaClassifier("plugin").fit(df[FEATURES], df.event),
     }
     return found | {
         "prediction": found["average"].get_prediction(df[5:8]),
         "sensitivity": found["bias-aware effects"].sensitivity("d", benchmark="w"),
+        "contrast": found["bias-aware effects"].t_test("d = 1"),
         "first stage": found["jackknife iv"].first_stage,
         "summary": found["two-way effects"].summary(),
         "table": compare({k: found[k] for k in ("hac effects", "one instrument")}),
@@ -101,6 +117,8 @@ def describe(saved):
     if isinstance(saved, lavareg.PredictionResults):
         numbers["new"] = saved.summary_frame(0.1)
     if isinstance(saved, lavareg.SensitivityResults):
+        numbers["table"] = saved.summary_frame()
+    if isinstance(saved, ContrastResults):
         numbers["table"] = saved.summary_frame()
     if isinstance(saved, LavaRegressor | LavaClassifier):
         numbers["new"] = saved.predict(new[FEATURES])

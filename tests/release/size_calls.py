@@ -5,8 +5,9 @@ from functools import partial
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from lavareg import LavaGLM, LavaIV, LavaRegression, lava
+from lavareg import LavaGLM, LavaIV, LavaRegression, lava, lava_glm, lava_iv
 from tests.release.calls import STATISTICS
 from tests.release.inference_calls import of_effects, of_iv, quietly
 
@@ -77,6 +78,37 @@ def from_table(n, clusters, partitions=0):
     return of_effects(lava("y ~ .", table, groups="g").fit_effects("x0"))
 
 
+def cells(n):
+    """Rows in 100 cells. A design of their dummies stays sparse from 2**22 entries."""
+    rng = np.random.default_rng(n)
+    df = pd.DataFrame({"cell": np.arange(n) % 100, "x": rng.normal(size=n)})
+    df["g"], df["year"] = rng.integers(30, size=n), rng.integers(5, size=n)
+    level, u = rng.normal(0, 0.3, 100)[df.cell], rng.normal(size=n)
+    df["d"] = 1 * (level + df.x / 2 + u > 0)
+    df["y"] = df.d * (1 + df.x / 2) + level + u / 2 + rng.normal(size=n)
+    df["count"] = rng.poisson(np.exp(0.3 * df.d + level))
+    return df
+
+
+def of_dummies(n, job):
+    df, terms = cells(n), "d + x + C(cell)"
+    if job in ("lava", "2sls"):
+        results = lava_iv("y ~ x | d ~ C(cell)", df).fit(job)
+        return {"table": results.summary_frame(), "F": results.first_stage_f}
+    if job == "poisson":
+        model = lava_glm(f"count ~ {terms}", df, family="poisson")
+        return of_effects(model.fit_effects("d", method="unpenalized"))
+    if job == "average":
+        return of_effects(lava(f"y ~ {terms} + d:x", df).fit_average_effects("d"))
+    if job == "matrix":
+        dummies = sparse.csr_array((np.ones(n), (np.arange(n), df.cell)))
+        exog = sparse.hstack([df[["d", "x"]].to_numpy(), dummies], format="csr")
+        return of_large_fit(LavaRegression(df.y.to_numpy(), exog).fit("cv"))
+    model = lava(f"y ~ {terms} | year", df, groups="g")
+    effect = model.fit_effects("d", method="bias-aware")
+    return of_large_fit(model.fit()) | of_effects(effect)
+
+
 SHORT_GRIDS = {"lambda1": [1.5, 1.0], "lambda2": [np.inf, 1000.0], "sigma": 1.0}
 # Each switch has a call below it, and one above.
 SWITCHES = {
@@ -143,6 +175,10 @@ SWITCHES = {
         partial(from_table, 33_000, each, 2) for each in (4, 3)
     ],
 }
+for job in "formula", "matrix", "average", "poisson", "lava", "2sls":
+    SWITCHES[f"dummies dense or sparse, {job}"] = [
+        partial(of_dummies, n, job) for n in (40_000, 42_000)
+    ]
 CALLS = {
     f"{switch}: {side}": partial(quietly, call)
     for switch, calls in SWITCHES.items()

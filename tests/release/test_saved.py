@@ -18,8 +18,9 @@ EXPECTED = {
 }
 
 
-def test_format_2_has_files_and_pickles():
-    kinds = {name.rpartition(".")[2] for name in EXPECTED if "format2" in name}
+@pytest.mark.parametrize("version", [2, 3])
+def test_each_format_has_files_and_pickles(version):
+    kinds = {name.rpartition(".")[2] for name in EXPECTED if f"format{version}" in name}
     assert kinds == {"lava", "pickle"}
 
 
