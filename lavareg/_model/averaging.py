@@ -1,4 +1,4 @@
-"""The steps of an average effect: its rows, its estimands, and the overlap of its arms."""
+"""The steps of an average effect: its estimands and the overlap of its arms."""
 
 from __future__ import annotations
 
@@ -9,22 +9,18 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lavareg import _checks
 from lavareg._data.counterfactual_checks import (
     functions_of_it,
-    require_movable,
     require_one_instrument,
 )
 from lavareg._data.counterfactuals import (
     AveragedRows,
     Averaging,
-    MovedDesign,
-    TableRows,
 )
-from lavareg._data.subgroups import Subgroups, as_column, left_out
-from lavareg._data.tables.table import Table
+from lavareg._data.subgroups import left_out
+from lavareg._model.averaged_rows import read_rows
 from lavareg._model.effects import (
     Linearized,
     effect_settings,
@@ -48,8 +44,7 @@ from lavareg._numerics.effects.estimation import (
 )
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowValues, Source
-from lavareg._numerics.sparse_rows import as_dense
-from lavareg._progress import Tracker, tracker
+from lavareg._progress import tracker
 from lavareg._records import Average, EffectRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import nearly_determined
@@ -58,69 +53,6 @@ from lavareg._warnings import counted, listing
 
 # An arm with fewer effective rows, and under half as many as it has, is being extrapolated.
 _FEW_ROWS = 10
-_CHANGED = (
-    "The data has changed since the model was built, or the formula uses variables from "
-    "outside it. Build the model again, with all its variables in the table."
-)
-
-
-class AveragesInMemory:
-    """A model's rows with their table. All of them serve as ``examples`` to plan from."""
-
-    def __init__(self, source: Source, rows: TableRows) -> None:
-        self.source, self.examples = source, rows
-
-    def plan(self, averaging: Averaging) -> None:
-        """Read the rows for these averages."""
-        self.read = averaging.read(self.examples)
-        if not self.read.matches_design():
-            raise ValueError(_CHANGED)
-
-    def total(self, function: Callable[[AveragedRows], Any]) -> Any:
-        """Return a function's result for all rows."""
-        return function(self.read)
-
-    def row_values(self, function: Callable[[AveragedRows], Any]) -> RowValues:
-        """Evaluate a function on all rows, and return a look-up by position."""
-        return function(self.read).__getitem__
-
-
-def _read_rows(
-    model_data: ModelData, variable: Any, among: Any, by: Any, track: Tracker
-) -> tuple[MovedDesign, Subgroups, Any]:
-    """Return what moves, the subgroups without their levels, and the rows, in memory or not."""
-    schema, sample = model_data.schema, model_data.state.sample
-    backend: Any = model_data.rows()
-    if sample is None and schema.family is not None:
-        raise ValueError(
-            "Average effects in a logit or Poisson model need the rows in memory. Select the "
-            "columns that the model uses and call .compute()."
-        )
-    if sample is None:
-        return backend.averages(variable, among, by, track)
-    if schema.design is None:
-        moved = MovedDesign.of(schema, variable)
-        table = Table(
-            pd.DataFrame({moved.name: as_dense(sample.exog[:, moved.columns])[:, 0]})
-        )
-    elif model_data.data is None:
-        raise ValueError(
-            "Average effects need the data, which a saved or pickled model does not keep. "
-            "Build the model again from its formula and table."
-        )
-    else:
-        if len(table := Table.of(model_data.data)) != len(sample.source_index):
-            raise ValueError(_CHANGED)
-        require_movable(schema, sample, table, variable)
-        moved = MovedDesign.of(schema, variable)
-        if not np.array_equal(sample.positions, np.arange(len(table))):
-            table = table.take(sample.positions)
-    table, among_column = as_column(table, sample, among, "among", bool(schema.design))
-    table, by_column = as_column(table, sample, by, "by", bool(schema.design))
-    rows = AveragesInMemory(
-        backend.source(track), TableRows(table, sample.exog, sample.weights)
-    )
-    return moved, Subgroups.of(among_column, by_column, by), rows
 
 
 def _sums(averaging: Averaging, rows: AveragedRows) -> tuple[Any, ...]:
@@ -178,7 +110,7 @@ class Averages:
         )
         self._cov_type = self._options.checked_cov_type(EFFECT_METHODS[method].cov_type)
         self.track = tracker(arguments["progress"])
-        moved, groups, self.rows = _read_rows(
+        moved, groups, self.rows = read_rows(
             model_data, variable, arguments["among"], arguments["by"], self.track
         )
         table = self.rows.examples.table

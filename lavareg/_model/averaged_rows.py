@@ -1,0 +1,89 @@
+"""The rows of an average effect: their table, and the arguments that pick from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lavareg._data.counterfactual_checks import (
+    require_movable,
+)
+from lavareg._data.counterfactuals import (
+    AveragedRows,
+    Averaging,
+    MovedDesign,
+    TableRows,
+)
+from lavareg._data.subgroups import Subgroups, as_column
+from lavareg._data.tables.table import Table
+from lavareg._model.model_data import ModelData
+from lavareg._numerics.rows.source import RowValues, Source
+from lavareg._numerics.sparse_rows import as_dense
+from lavareg._progress import Tracker
+
+_CHANGED = (
+    "The data has changed since the model was built, or the formula uses variables from "
+    "outside it. Build the model again, with all its variables in the table."
+)
+
+
+class AveragesInMemory:
+    """A model's rows with their table. All of them serve as ``examples`` to plan from."""
+
+    def __init__(self, source: Source, rows: TableRows) -> None:
+        self.source, self.examples = source, rows
+
+    def plan(self, averaging: Averaging) -> None:
+        """Read the rows for these averages."""
+        self.read = averaging.read(self.examples)
+        if not self.read.matches_design():
+            raise ValueError(_CHANGED)
+
+    def total(self, function: Callable[[AveragedRows], Any]) -> Any:
+        """Return a function's result for all rows."""
+        return function(self.read)
+
+    def row_values(self, function: Callable[[AveragedRows], Any]) -> RowValues:
+        """Evaluate a function on all rows, and return a look-up by position."""
+        return function(self.read).__getitem__
+
+
+def read_rows(
+    model_data: ModelData, variable: Any, among: Any, by: Any, track: Tracker
+) -> tuple[MovedDesign, Subgroups, Any]:
+    """Return what moves, the subgroups without their levels, and the rows, in memory or not."""
+    schema, sample = model_data.schema, model_data.state.sample
+    backend: Any = model_data.rows()
+    if sample is None and schema.family is not None:
+        raise ValueError(
+            "Average effects in a logit or Poisson model need the rows in memory. Select the "
+            "columns that the model uses and call .compute()."
+        )
+    if sample is None:
+        return backend.averages(variable, among, by, track)
+    if schema.design is None:
+        moved = MovedDesign.of(schema, variable)
+        table = Table(
+            pd.DataFrame({moved.name: as_dense(sample.exog[:, moved.columns])[:, 0]})
+        )
+    elif model_data.data is None:
+        raise ValueError(
+            "Average effects need the data, which a saved or pickled model does not keep. "
+            "Build the model again from its formula and table."
+        )
+    else:
+        if len(table := Table.of(model_data.data)) != len(sample.source_index):
+            raise ValueError(_CHANGED)
+        require_movable(schema, sample, table, variable)
+        moved = MovedDesign.of(schema, variable)
+        if not np.array_equal(sample.positions, np.arange(len(table))):
+            table = table.take(sample.positions)
+    table, among_column = as_column(table, sample, among, "among", bool(schema.design))
+    table, by_column = as_column(table, sample, by, "by", bool(schema.design))
+    rows = AveragesInMemory(
+        backend.source(track), TableRows(table, sample.exog, sample.weights)
+    )
+    return moved, Subgroups.of(among_column, by_column, by), rows
