@@ -30,7 +30,7 @@ from lavareg._storage.keys import KEYS, Codec
 from lavareg._storage.outside import decode_outside, encode_outside
 from lavareg._types import Floats
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Stored: TypeAlias = dict[str, Any]
 
@@ -100,8 +100,13 @@ def _from_2(stored: Stored) -> Stored:
     return stored | {"effects": new}
 
 
+def _from_3(stored: Stored) -> Stored:
+    """Return the state as it is: the defaults of version 4's new keys suit version 3."""
+    return stored
+
+
 # Each turns the state of that version into that of the next.
-_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2}
+_STEPS: dict[int, Callable[[Stored], Stored]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def version_of(stored: Stored) -> int:
