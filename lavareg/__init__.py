@@ -6,7 +6,7 @@ from lavareg._model.average_effects import AverageEffectResults
 from lavareg._model.base import _restore as _restore
 from lavareg._model.base import load
 from lavareg._model.compare import compare
-from lavareg._model.effect_results import EffectResults
+from lavareg._model.effect_results import Baseline, EffectResults
 from lavareg._model.glm import LavaGLM, lava_glm
 from lavareg._model.glm_results import LavaGLMResults
 from lavareg._model.iv import LavaIV, lava_iv
@@ -27,6 +27,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AllLevels",
     "AverageEffectResults",
+    "Baseline",
     "EffectResults",
     "FirstStage",
     "IVResults",

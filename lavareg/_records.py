@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,13 @@ LEAST_STRENGTH = 4.14
 _LEAST_RESIDUAL_STRENGTH = LEAST_STRENGTH**2
 # Two-stage least squares has about 1/F of the bias of least squares (Staiger and Stock 1997).
 _LEAST_F = 10.0
+_FAR_APART = 1.5
+# With fewer clusters or periods, robust standard errors are unreliable.
+FEW_CLUSTERS = 10
+# With fewer effective clusters, periods or rows, one of them carries an estimate.
+ONE_CARRIES = 1.5
+# A standard error under this share of its estimate is rounding error.
+_EXACT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -174,10 +181,13 @@ class BiasBound:
     chosen : int
         The position among those of the weights in use.
     misfit : float
-        Positive if no coefficients within the bounds fit the data. It is the largest standard
-        error at which the test of that would reject.
+        Positive if the data contradict the bounds: by how much a test of them rejects.
     denominators : ndarray (j,) or float
         For an IV estimate, the size of each first stage, by which the frontier was divided.
+    residualized : ndarray
+        The columns that were replaced by residuals, to which ``imbalance`` then refers.
+    baseline, baseline_se : float
+        The estimate and standard error of least squares, or NaN if it does not exist.
     """
 
     sparse: float
@@ -187,8 +197,11 @@ class BiasBound:
     scale: Floats
     frontier: Floats
     chosen: int
-    misfit: float
+    misfit: float = 0.0
     denominators: Floats | float = 1.0
+    residualized: Ints = field(default_factory=lambda: np.zeros(0, int))
+    baseline: float = math.nan
+    baseline_se: float = math.nan
 
     @property
     def is_scalable(self) -> bool:
@@ -211,21 +224,25 @@ class Estimates:
     ----------
     params, bse, cov : ndarray (k,), (k,) and (k, k)
         Files of format version 1 have no ``cov`` for several estimates.
-    df : int
-        The degrees of freedom of Student's t, or zero for the normal distribution.
+    df : float
+        The usual degrees of freedom of Student's t, or zero for the normal distribution.
     overlap : ndarray (k, k)
         For each pair, the sum over clusters of the product of their shares of the squared
         weights. It gives the degrees of freedom of joint tests.
     bias : list of BiasBound, optional
         One for each estimate, if intervals and tests are to allow for bias.
+    n_effective : ndarray (k,), optional
+        Kish's effective number of clusters, periods or rows, which can lower an estimate's
+        degrees of freedom. Files before format version 4 lack it, and keep their tests.
     """
 
     params: Floats
     bse: Floats
     cov: Floats | None
-    df: int
+    df: float
     overlap: Floats
     bias: list[BiasBound] | None = None
+    n_effective: Floats | None = None
 
     @property
     def max_bias(self) -> Floats:
@@ -235,9 +252,17 @@ class Estimates:
         return np.array([each.frontier[1, each.chosen] for each in self.bias])
 
     @classmethod
-    def of(cls, params: Floats, cov: Floats, df: int, overlap: Floats) -> "Estimates":
+    def of(
+        cls,
+        params: Floats,
+        cov: Floats,
+        df: float,
+        overlap: Floats,
+        n_effective: Floats | None = None,
+    ) -> "Estimates":
         """Take the standard errors from a covariance matrix."""
-        return cls(params, np.sqrt(np.maximum(cov.diagonal(), 0.0)), cov, df, overlap)
+        bse = np.sqrt(np.maximum(cov.diagonal(), 0.0))
+        return cls(params, bse, cov, df, overlap, n_effective=n_effective)
 
     def require_cov(self) -> Floats:
         """Return the covariance matrix, or raise ValueError if an old file lacked it."""
@@ -247,6 +272,22 @@ class Estimates:
                 "across targets. Call fit_effects() again."
             )
         return self.cov
+
+
+def are_far_apart(first_f: float, second_f: float) -> bool:
+    """Return True if one F statistic is over one and a half times the other."""
+    return bool(first_f > _FAR_APART * second_f or second_f > _FAR_APART * first_f)
+
+
+def first_stage_strengths(moments: Estimates) -> Floats:
+    """Return the size of the t statistic of the second of each pair of moments.
+
+    It is infinite if the first stage is exact, as under full compliance.
+    """
+    sizes = np.abs(moments.params[1::2])
+    errors = moments.bse[1::2]
+    is_exact = errors <= _EXACT * sizes
+    return np.where(is_exact, np.inf, sizes / np.where(is_exact, 1.0, errors))
 
 
 @dataclass(frozen=True)
@@ -371,6 +412,8 @@ class Average:
     effective_rows, balance : ndarray (2,) and (4, columns), optional
         If it compares two arms: their effective numbers of rows, and each column's standardised
         difference from the averaged rows, in each arm before and after weighting.
+    base : str
+        What it is measured from, as in "base a" or "0 to 10". It is empty for a slope.
     """
 
     label: str
@@ -381,6 +424,7 @@ class Average:
     unpenalized: Ints
     effective_rows: Floats | None = None
     balance: Floats | None = None
+    base: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -388,13 +432,19 @@ class AverageEffectRecord(EffectRecord):
     """Average effects. Their ``targets`` are further columns, after the design's.
 
     ``moved`` has the columns that change with the variable, and ``notes`` say in words what was
-    averaged, and over which rows.
+    averaged, and over which rows. ``estimand`` is the first note in pieces, of which every
+    second is the name of a variable, so that a table can give it a label.
     """
 
     averages: list[Average]
     moved: Ints
     by: str | None
     notes: Sequence[str]
+    estimand: Sequence[str] = ()
+
+    def subgroup(self, average: Average) -> str:
+        """Return the end of an average's label that names its level of ``by``, if any."""
+        return f":{self.by}[{average.level}]" if self.by else ""
 
     def shrinks_other_targets(self, sample: SampleRecord) -> bool:
         """Return False, as no average is a control for another."""
@@ -423,6 +473,8 @@ class IVRecord(EffectRecord):
         in that error, if the first is low; and the homoskedastic F statistic.
     robust_f, overid, overid_df
         The F statistic under the covariance in use; Hansen's J, and its degrees of freedom.
+    is_effective_f
+        Whether ``robust_f`` is Montiel Olea and Pflueger's, and not the Wald statistic's.
     """
 
     case: str
@@ -440,11 +492,19 @@ class IVRecord(EffectRecord):
     overid: float = math.nan
     overid_df: int = 0
     instrument_rank: int = 0
+    is_effective_f: bool = False
 
     @property
     def first_stage_f(self) -> float:
         """The F statistic of the instruments in use, or NaN if there is none."""
         return self.strength**2 if self.case == "one instrument" else self.robust_f
+
+    @property
+    def differs_from_classical_f(self) -> bool:
+        """Whether several instruments have a robust and a classical F that are far apart."""
+        return self.instrument_count > 1 and are_far_apart(
+            self.robust_f, self.classical_f
+        )
 
     @property
     def has_robust_set(self) -> bool:
@@ -510,6 +570,4 @@ class LocalAverageRecord(AverageEffectRecord, IVRecord):
     @property
     def strengths(self) -> Floats:
         """The size of each first stage's t statistic."""
-        return np.abs(self.moments.params[1::2]) / np.maximum(
-            self.moments.bse[1::2], 1e-150
-        )
+        return first_stage_strengths(self.moments)

@@ -32,13 +32,19 @@ class Hypothesis(NamedTuple):
     values: Floats
 
 
-def read_hypothesis(given: Any, schema: Schema, targets: Ints) -> Hypothesis:
+def read_hypothesis(
+    given: Any,
+    schema: Schema,
+    targets: Ints,
+    groups: Mapping[Hashable, Ints] | None = None,
+) -> Hypothesis:
     """Convert a user's hypothesis on the design columns ``targets`` into ``R b = q``.
 
     It may be text such as ``"a - b = 0"``, names (each is zero), a mapping from names to
-    values, ``R``, or ``(R, q)``.
+    values, ``R``, or ``(R, q)``. Targets that are no columns of the design come with
+    ``groups``, which has every name for one or several of them, with their positions.
     """
-    matrix, values = _Reader(schema, targets).read(given)
+    matrix, values = _Reader(schema, targets, groups).read(given)
     if not len(matrix) or not matrix.any(axis=1).all():
         raise ValueError(
             "The hypothesis is empty, or has a restriction in which every target has "
@@ -50,10 +56,15 @@ def read_hypothesis(given: Any, schema: Schema, targets: Ints) -> Hypothesis:
 class _Reader:
     """Converts each accepted form of hypothesis into ``R b = q`` for one model's targets."""
 
-    def __init__(self, schema: Schema, targets: Ints) -> None:
+    def __init__(
+        self, schema: Schema, targets: Ints, groups: Mapping[Hashable, Ints] | None
+    ) -> None:
         self._schema, self._targets = schema, targets
+        self._groups = groups
         self._labels = [schema.names[at] for at in targets]
-        self._by_text = {str(name): name for name in [*schema.names, *self._labels]}
+        self._by_text = {
+            str(name): name for name in [*schema.names, *self._labels, *(groups or ())]
+        }
 
     def read(self, given: Any) -> Hypothesis:
         """Dispatch on the form of the hypothesis: text, mapping, labels or numbers."""
@@ -89,6 +100,13 @@ class _Reader:
     def _rows_for(self, name: Hashable) -> Floats:
         """Return a unit row of ``R`` for each target column that a name stands for."""
         schema = self._schema
+        if self._groups is not None and isinstance(name, str):
+            if name not in self._groups:
+                raise ValueError(
+                    f"The hypothesis names {name!r}, but only the estimates can be tested, "
+                    f"and they are {listing(self._labels)}."
+                )
+            return np.eye(len(self._targets))[self._groups[name]]
         named = schema.positions([name], "The hypothesis")
         named = without_empty_levels(schema, named, [name])
         if len(others := np.setdiff1d(named, self._targets)):

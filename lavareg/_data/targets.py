@@ -5,6 +5,7 @@ This gives their labels in tables and plots, and the messages on how they are sp
 
 import re
 from collections.abc import Hashable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ import pandas as pd
 from lavareg._data.formula.design import Variable, term_name
 from lavareg._data.formula.parser import Term
 from lavareg._data.sample import Schema
-from lavareg._types import Ints, Mask
+from lavareg._numerics.sparse_rows import as_dense
+from lavareg._types import Floats, Ints, Mask, Matrix
 from lavareg._warnings import listing
 
 _CENTRED = re.compile(r"(center|standardize|scale)\(")
@@ -72,11 +74,22 @@ def why_not_identified(schema: Schema, column: int) -> str:
     return remedy
 
 
-def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[str]:
+def _is_cutoff(target: Floats, running: Floats) -> bool:
+    """Return True if the sign of a running variable alone decides a two-valued target."""
+    below, above = target[running < 0], target[running > 0]
+    if not len(below) or not len(above):
+        return False
+    return bool(np.ptp(below) == 0 and np.ptp(above) == 0 and below[0] != above[0])
+
+
+def targets_in_controls(
+    schema: Schema, targets: Ints, centred: Mask, exog: Matrix | None
+) -> list[str]:
     """Return a warning for each target term whose variables also enter a control.
 
     With the control ``d:x``, the coefficient of d is its effect at x = 0. That is not
-    reported if x is centred. ``centred`` flags the design's columns of mean zero.
+    reported if x is centred, or if d switches at x = 0, as in a regression discontinuity.
+    ``centred`` flags the design's columns of mean zero, and ``exog`` is the design, if at hand.
     """
     if schema.design is None:
         return []
@@ -91,11 +104,29 @@ def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[st
         term[0]: not off_centre[at] for at, term in enumerate(terms) if len(term) == 1
     }
 
+    @cache
+    def values_of(term: Term) -> Floats | None:
+        at = np.flatnonzero(numbers == terms.index(term))
+        return None if exog is None or len(at) != 1 else as_dense(exog[:, at])[:, 0]
+
+    @cache
+    def switches_with(target: Term, code: str) -> bool:
+        same = (
+            term
+            for term in terms
+            if len(term) == 1 and columns[term[0]] == columns[code]
+        )
+        d = values_of(target)
+        running = (x for x in map(values_of, same) if x is not None)
+        return d is not None and any(_is_cutoff(d, x) for x in running)
+
     def moves_with(target: Term, term: Term) -> bool:
         others = [code for code in term if code not in target]
         # A factor without a column of its own has no known mean, so trust its name.
-        harmless = all(is_centred.get(code, _CENTRED.match(code)) for code in others)
-        return bool(others) and not (harmless and set(target) < set(term))
+        off_centre = [c for c in others if not is_centred.get(c, _CENTRED.match(c))]
+        if not set(target) < set(term):
+            return bool(others)
+        return not all(switches_with(target, code) for code in off_centre)
 
     messages = []
     for number in own:
@@ -113,8 +144,7 @@ def targets_in_controls(schema: Schema, targets: Ints, centred: Mask) -> list[st
             messages.append(
                 f"{name} also enters through the controls {listing(others, 3)}. Its estimate "
                 "holds where they do not move with it, as at zero or a base level, and is not "
-                f"the average effect. For that, use fit_average_effects(), "
-                f"or keep it out of them, as in 'y ~ {name} + (. - {name})**2'."
+                f"the average effect. If you want that, use fit_average_effects()."
             )
     return messages
 
@@ -147,6 +177,32 @@ def binary_variable(schema: Schema, column: int) -> str | None:
     if len(uses) != 1 or len(uses[0][0].levels or ()) != 2:
         return None
     return _short_name(uses[0][0])
+
+
+def bases_of(schema: Schema, columns: Ints) -> list[str]:
+    """Say what each column's coefficient is measured from, as in "base a", or return "".
+
+    A dummy is measured from its factor's base level. Other contrasts depend on all the levels.
+    """
+    every = [] if schema.design is None else list(schema.design.uses())
+    found = []
+    for at in columns:
+        parts = []
+        for variable, full, _ in every[at] if every else ():
+            if full is False and variable.levels is not None:
+                bases = [variable.levels[level] for level in base_levels(variable)]
+                shown = ", ".join(map(str, bases or variable.levels))
+                parts.append(f"base {shown}" if bases else f"levels {shown}")
+        found.append("; ".join(sorted(parts)))
+    return found
+
+
+def base_levels(variable: Variable) -> Ints:
+    """Return the positions of the levels without a dummy, if dummies code the factor."""
+    coding = variable.codings.get(False)
+    if coding is None or coding.values.ndim != 1:
+        return np.zeros(0, int)
+    return np.setdiff1d(np.arange(len(variable.levels or ())), coding.values)
 
 
 def level_axis(schema: Schema, targets: Ints) -> LevelAxis | None:

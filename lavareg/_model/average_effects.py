@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lavareg import _checks
+from lavareg._data.sample import Schema
 from lavareg._data.tables.limits import explaining_memory_errors
-from lavareg._data.targets import LevelAxis
+from lavareg._data.targets import LevelAxis, base_levels
 from lavareg._model.averaging import Averages
 from lavareg._model.base import ModelBase, restores
 from lavareg._model.effect_results import EffectResults
@@ -23,7 +25,7 @@ from lavareg._records import AverageEffectRecord, EffectRecord
 from lavareg._reports import effect_plots
 from lavareg._reports.effect_summary import effect_warnings
 from lavareg._storage.state import AverageEffectState
-from lavareg._types import Floats
+from lavareg._types import Floats, Ints
 from lavareg._warnings import warn
 
 if TYPE_CHECKING:
@@ -51,6 +53,7 @@ class ModelWithAverages(ModelWithEffects):
         maxlags: int | None = None,
         sparse_bound: float | None = None,
         dense_bound: float | None = None,
+        bounds_on: str = "residuals",
         **unknown: NoReturn,
     ) -> AverageEffectResults:
         """Estimate a variable's average effect, through all the terms that it enters.
@@ -77,7 +80,7 @@ class ModelWithAverages(ModelWithEffects):
         method : str, optional
             As in `fit_effects`, but by default ``"bias-aware"``, or ``"adaptive"`` in a logit
             or Poisson model.
-        seed, progress, cov_type, time, maxlags, sparse_bound, dense_bound
+        seed, progress, cov_type, time, maxlags, sparse_bound, dense_bound, bounds_on
             As in `fit_effects`.
 
         Returns
@@ -122,6 +125,35 @@ class ModelWithAverages(ModelWithEffects):
         )
 
 
+def _base_rows(schema: Schema, balance: Floats) -> list[tuple[int, str, Floats]]:
+    """Return the balance of each factor's base level, after its first dummy's place and a name.
+
+    ``balance`` (columns, 4) is in standard deviations. The base's dummy is one less the others,
+    so its difference in means is minus the sum of theirs.
+    """
+    dummies = defaultdict(list)
+    variables = {}
+    for at, uses in enumerate(schema.design.uses() if schema.design else ()):
+        if len(uses) == 1 and uses[0][1] is False and schema.high[at] > 0:
+            variable, _, column = uses[0]
+            variables[variable.expression.code] = variable
+            dummies[variable.expression.code].append((at, column))
+    found = []
+    for code, variable in variables.items():
+        bases = base_levels(variable)
+        if len(bases) != 1 or len(dummies[code]) < 2 or variable.shares is None:
+            continue
+        positions, columns = np.transpose(dummies[code])
+        std = np.sqrt(variable.shares * (1 - variable.shares))
+        if base_std := std[bases[0]]:
+            differences = (
+                std[variable.codings[False].values[columns]] @ balance[positions]
+            )
+            name = f"{code}[{(variable.levels or [])[bases[0]]}]"
+            found.append((int(positions[0]), name, -differences / base_std))
+    return found
+
+
 @restores(AverageEffectState, "linear", "glm")
 class AverageEffectResults(EffectResults):
     """Average effects, as returned by ``fit_average_effects``.
@@ -164,6 +196,28 @@ class AverageEffectResults(EffectResults):
         schema = replace(model_data.schema, names=names, design=None)
         return ModelData(replace(model_data.state, schema=schema, sample=None), None)
 
+    def _groups_of_estimates(self) -> dict[Hashable, Ints]:
+        """Name each average, and those of one variable, of one change or of one subgroup."""
+        record = self._record
+        changes = [
+            each.label.removesuffix(record.subgroup(each)) for each in record.averages
+        ]
+        variable = (
+            changes[0] if len(set(changes)) == 1 else changes[0].partition("[T.")[0]
+        )
+        groups = defaultdict(list)
+        for at, (average, change) in enumerate(
+            zip(record.averages, changes, strict=True)
+        ):
+            names = {average.label}
+            for name in variable, change:
+                names |= {name, name + record.subgroup(average)}
+                if record.by:
+                    names |= {f"{name}:{record.by}", f"{record.by}:{name}"}
+            for name in names:
+                groups[name].append(at)
+        return {name: np.array(positions) for name, positions in groups.items()}
+
     def _wants_ratios(self, eform: Any) -> bool:
         if _checks.flag("eform", eform):
             raise ValueError(
@@ -196,7 +250,8 @@ class AverageEffectResults(EffectResults):
         Returns
         -------
         DataFrame
-            A row for each control: the arm's mean less that of the averaged rows, in
+            A row for each control, and for the base level of each factor of three or more
+            levels: the arm's mean less that of the averaged rows, in
             standard deviations. The columns are ``treated_before``, ``treated_after``,
             ``control_before`` and ``control_after``, where "after" uses the estimate's
             `implied_weights`.
@@ -229,9 +284,14 @@ class AverageEffectResults(EffectResults):
             for arm in ("treated", "control")
             for when in ("before", "after")
         ]
-        return pd.DataFrame(
-            values.T[controls], self._model_data.column_index(controls), columns
-        )
+        names = [schema.names[at] for at in controls]
+        rows = list(values.T[controls])
+        for first, name, row in reversed(_base_rows(schema, values.T)):
+            if first in controls:
+                at = int(np.searchsorted(controls, first))
+                names.insert(at, name)
+                rows.insert(at, row)
+        return pd.DataFrame(rows, pd.Index(names, tupleize_cols=False), columns)
 
     def plot_balance(self, ax: Axes | None = None, *, target: Any = None) -> Figure:
         """Draw the difference between the arms in each control, before and after weighting.

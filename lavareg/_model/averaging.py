@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from operator import attrgetter
@@ -30,6 +31,7 @@ from lavareg._model.error_options import ErrorOptions, for_selection, read_depen
 from lavareg._model.model_data import ModelData
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.averages import (
+    change_std,
     difference_sums,
     linear_estimand,
     mean_estimand,
@@ -58,21 +60,24 @@ _FEW_ROWS = 10
 def _sums(averaging: Averaging, rows: AveragedRows) -> tuple[Any, ...]:
     """Return some rows' sums by change and level: of D, of weights, and of rows in each arm.
 
-    Their shapes are (changes, levels, 2, moved), (levels,) and (changes, levels + 1, 3). The
-    last has the rows that are not averaged last, and those of neither arm last.
+    Their shapes are (changes, levels + 1, 3, moved), (levels + 1,) and
+    (changes, levels + 1, 3). The rows that are not averaged come after the levels, and those of
+    neither arm last.
     """
     moved, changes, groups = averaging
     count, averaged = len(groups.levels), rows.codes >= 0
-    of_change = [
-        [
-            difference_sums(rows.differences(at, level), len(moved.columns))
-            for level in range(count)
+    with np.errstate(invalid="ignore", over="ignore"):
+        of_change = [
+            [
+                difference_sums(rows.differences(at, level), len(moved.columns))
+                for level in [*range(count), -1]
+            ]
+            for at in range(len(changes))
         ]
-        for at in range(len(changes))
-    ]
-    weights = np.bincount(rows.codes[averaged], rows.weights[averaged], count)
+    levels = np.where(averaged, rows.codes, count)
+    weights = np.bincount(levels, rows.weights, count + 1)
     arms = 2 - rows.arms() @ np.array([2, 1])
-    cells = 3 * np.where(averaged, rows.codes, count)[:, None] + arms
+    cells = 3 * levels[:, None] + arms
     sizes = [
         np.bincount(each, minlength=3 * count + 3).reshape(-1, 3) for each in cells.T
     ]
@@ -102,7 +107,10 @@ class Averages:
     ) -> None:
         self._model_data, schema = model_data, model_data.schema
         method = default_method if arguments["method"] is None else arguments["method"]
-        bounds = {name: arguments[name] for name in ("sparse_bound", "dense_bound")}
+        bounds = {
+            name: arguments[name]
+            for name in ("sparse_bound", "dense_bound", "bounds_on")
+        }
         self._settings = effect_settings(schema, method, arguments["seed"], **bounds)
         self._population = _checks.flag("population", arguments["population"])
         self._options = ErrorOptions(
@@ -143,19 +151,27 @@ class Averages:
             for change, level in self.cases
         ]
         self.estimands = [
-            self._linear(case, label, sums[case])
+            self._linear(case, label, sums[case[0]])
             for case, label in zip(self.cases, self._labels, strict=True)
         ]
 
-    def _linear(self, case: tuple[int, int], label: str, sums: Floats) -> Estimand:
-        """Return the average change in the linear predictor, for one change and level."""
+    def _linear(self, case: tuple[int, int], label: str, by_level: Floats) -> Estimand:
+        """Return the average change in the linear predictor, for one change and level.
+
+        ``by_level`` has that change's `difference_sums` in each level, and in the other rows.
+        """
+        sums = by_level[case[1]]
         moved, total, width = (
             self.plan.moved,
             self._weights[case[1]],
             len(self._model_data.schema.names),
         )
+        overall = by_level.sum(axis=0) / self._weights.sum()
+        roles = replace(
+            self._roles, change_std=change_std(overall, moved.columns, width)
+        )
         estimand = linear_estimand(
-            self._roles, width, moved.columns, moved.orders, sums / total
+            roles, width, moved.columns, moved.orders, sums / total
         )
         if estimand is None:
             raise ValueError(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -16,7 +17,7 @@ from statsmodels.iolib.summary import Summary
 from lavareg import _checks
 from lavareg._data.formula.parser import parse_terms, quote
 from lavareg._data.sample import Schema
-from lavareg._data.targets import binary_variable, factors_of, labelled
+from lavareg._data.targets import bases_of, binary_variable, factors_of, labelled
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.fit_results import FitResults
 from lavareg._records import AverageEffectRecord, SampleRecord
@@ -118,6 +119,10 @@ def compare(
             k: _column(each, effects.values(), labels, spellings, eform)
             for k, each in effects.items()
         }
+        bases = [_bases(each) for each in effects.values()]
+        names = _told_apart([each.names for each in columns.values()], bases)
+        for heading, own in zip(columns, names, strict=True):
+            columns[heading] = columns[heading]._replace(names=own)
         table = journal_table(columns, labels, stars, own_rows, eform, omitted)
         return table.captioned(caption, label)
     plain = {str(k): v for k, v in results.items() if isinstance(v, FitResults)}
@@ -136,9 +141,15 @@ def compare(
         )
     if omitted:
         raise ValueError("omit is for a table of effects. For fits, use max_terms.")
+    samples = [_relabelled(fit, labels, spellings) for fit in plain.values()]
+    schemas = [fit._model_data.schema for fit in plain.values()]
+    bases = [bases_of(each, np.arange(len(each.names))) for each in schemas]
+    names = _told_apart([each.names for each in samples], bases)
     fits = {
-        name: (_relabelled(fit, labels, spellings), fit._record)
-        for name, fit in plain.items()
+        heading: (replace(sample, names=own), fit._record)
+        for (heading, fit), sample, own in zip(
+            plain.items(), samples, names, strict=True
+        )
     }
     errors = None
     if any(record.averages for _, record in fits.values()):
@@ -226,6 +237,30 @@ def _row_names(
     return names
 
 
+def _bases(effects: EffectResults) -> list[str]:
+    """Say what each estimate is measured from, as `bases_of` does."""
+    record = effects._record
+    if isinstance(record, AverageEffectRecord):
+        return [each.base for each in record.averages]
+    return bases_of(effects._model_data.schema, record.targets)
+
+
+def _told_apart(names: list[list[str]], bases: list[list[str]]) -> list[list[str]]:
+    """Add its base to each row name that has different bases in different columns."""
+    columns = [list(zip(*each, strict=True)) for each in zip(names, bases, strict=True)]
+    distinct = defaultdict(set)
+    for name, base in chain(*columns):
+        if base:
+            distinct[name].add(base)
+    return [
+        [
+            f"{name} ({base})" if base and len(distinct[name]) > 1 else name
+            for name, base in column
+        ]
+        for column in columns
+    ]
+
+
 def _sample(results: Any, spellings: dict[frozenset[str], str]) -> SampleRecord:
     """Describe the sample, with the fixed effects ``a:b`` and ``b:a`` under one name."""
     effects = {}
@@ -255,7 +290,7 @@ def _average_labels(
     """Label averages such as ``g[b]:since[2]`` by the labels of their two variables."""
     found = {}
     for average in record.averages:
-        subgroup = f":{record.by}[{average.level}]" if record.by else ""
+        subgroup = record.subgroup(average)
         name = shown = average.label.removesuffix(subgroup)
         for variable, label in labels.items():
             if level := re.fullmatch(rf"{re.escape(variable)}\[(?:T\.)?(.*)\]", name):
@@ -280,7 +315,9 @@ def _as_dummy(results: EffectResults, beside: Iterable[EffectResults]) -> Ints |
     name, dummy = schema.names[average.column], np.array([average.column])
     is_from_base = average.contrast[average.column] > 0
     if is_from_base and binary_variable(schema, average.column) == average.label:
-        return dummy if any(name in each.params.index for each in beside) else None
+        for each in beside:
+            if name in each._named.column_index(each._record.targets):
+                return dummy
     return None
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import sys
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from lavareg._model.model_data import ModelData
 from lavareg._model.sensitivity import SensitivityResults, analyse_sensitivity
 from lavareg._numerics.effects import bias_aware
 from lavareg._numerics.effects.estimand import weights_on_rows
-from lavareg._numerics.effects.inference import coefficient_table
+from lavareg._numerics.effects.inference import coefficient_table, tests_df
 from lavareg._progress import tracker
 from lavareg._records import EffectRecord, SampleRecord
 from lavareg._reports import effect_plots
@@ -38,7 +39,7 @@ from lavareg._reports.journal import facts
 from lavareg._reports.sensitivity import bounds_plot
 from lavareg._reports.summary import outcome_scale
 from lavareg._storage.state import EffectState
-from lavareg._types import Floats
+from lavareg._types import Floats, Ints
 from lavareg._warnings import listing
 
 if TYPE_CHECKING:
@@ -123,6 +124,29 @@ class ForTableMakers:
         return rows.get(labels.get(key, ""))
 
 
+class Baseline(NamedTuple):
+    """The least-squares estimates beside bias-aware ones, as in `EffectResults.baseline`.
+
+    Attributes
+    ----------
+    params, bse : Series or ndarray
+        The estimates and their standard errors, with NaN for any that is not identified.
+
+    Examples
+    --------
+    >>> import lavareg
+    >>> from statsmodels.datasets import grunfeld
+    >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
+    >>> model.fit_effects("value", method="bias-aware").baseline.params.round(2).to_dict()
+    {'value': 0.11}
+    """
+
+    params: Any
+    bse: Any
+
+
+Baseline.__module__ = "lavareg"
+
 OF_A_WHOLE_FIT = (
     "rsquared rsquared_adj llf aic bic fvalue f_pvalue ssr scale resid fittedvalues predict "
     "get_prediction get_influence"
@@ -141,7 +165,8 @@ class EffectResults(ForTableMakers, ResultsBase):
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series or ndarray
-        The estimates, their standard errors, their ratios and two-sided p-values.
+        The estimates, their standard errors, their ratios and two-sided p-values. An estimate
+        that one cluster, period or row carries has the p-value NaN, and an unbounded interval.
     selected : dict
         For each target, the list of controls that were selected. Both are names, or
         positions if the input had none.
@@ -156,7 +181,8 @@ class EffectResults(ForTableMakers, ResultsBase):
         The method, and the kind of standard error.
     use_t : bool
         Whether tests use Student's t, with one degree of freedom fewer than there
-        are clusters (or periods, for Driscoll-Kraay). Else they use the normal.
+        are clusters (or periods, for Driscoll-Kraay). Else they use the normal. An estimate
+        that very few carry has effective degrees of freedom instead, which `summary` gives.
     df_resid : float
         The rows less the effective parameters.
 
@@ -274,7 +300,12 @@ class EffectResults(ForTableMakers, ResultsBase):
         """Read a hypothesis. Also returns the degrees of freedom of a t or F test."""
         record = self._record
         df = record.estimates.df or np.nan_to_num(self.df_resid, nan=self.nobs)
-        return read_hypothesis(given, self._named.schema, record.targets), df
+        groups = self._groups_of_estimates()
+        return read_hypothesis(given, self._named.schema, record.targets, groups), df
+
+    def _groups_of_estimates(self) -> dict[Hashable, Ints] | None:
+        """Name the estimates singly and in groups, if the formula's terms do not."""
+        return None
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test linear combinations of the targets, one at a time.
@@ -514,8 +545,23 @@ class EffectResults(ForTableMakers, ResultsBase):
         estimates = self._record.estimates
         if estimates.bias is None:
             return None
-        values = [bias_aware.breakdown(each, estimates.df) for each in estimates.bias]
+        values = list(map(bias_aware.breakdown, estimates.bias, tests_df(estimates)))
         return self._named.by_column(np.array(values), self._record.targets)
+
+    @property
+    def baseline(self) -> Baseline | None:
+        """What least squares on all controls gives, with the same kind of standard error.
+
+        For an instrument, it is two-stage least squares. It is None for methods other than
+        ``"bias-aware"``, and if least squares identifies none of the estimates.
+        """
+        bounds = self._record.estimates.bias or []
+        params = np.array([each.baseline for each in bounds])
+        bse = np.array([each.baseline_se for each in bounds])
+        if np.isnan(params).all():
+            return None
+        labelled = partial(self._named.by_column, positions=self._record.targets)
+        return Baseline(labelled(params), labelled(bse))
 
     def _require_weights(self, name: str, error: type[Exception]) -> list[Floats]:
         """Return each estimate's coefficients for its weights, or raise if it has none."""
@@ -604,8 +650,13 @@ class EffectResults(ForTableMakers, ResultsBase):
                 "Every multiple of zero or infinite bounds is the same, so there is no curve "
                 "to draw. Fit with the default bounds, whose curve runs between those two."
             )
-        names = sample.names[record.targets[at]], sample.outcome
-        return bounds_plot(bound, record.estimates.df, *names, ax)
+        name = sample.names[record.targets[at]]
+        if np.isnan(df := tests_df(record.estimates)[at]):
+            raise ValueError(
+                f"One {record.errors.unit} carries the estimate for {name}, so its interval is "
+                "unbounded whatever the bounds, and there is no curve to draw."
+            )
+        return bounds_plot(bound, df, name, sample.outcome, ax)
 
     def sensitivity(
         self,

@@ -16,6 +16,8 @@ from lavareg._data.tables.limits import explaining_memory_errors
 from lavareg._model.base import ModelBase
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
+from lavareg._model.few_events import few_events_by_dummy
+from lavareg._model.model_data import ModelData
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.averages import FittedMean
 from lavareg._numerics.effects.bias_aware import NoLeastSquaresError
@@ -33,7 +35,7 @@ from lavareg._records import EffectRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import effect_warnings
 from lavareg._types import Ints
-from lavareg._warnings import warn
+from lavareg._warnings import listing, warn
 
 
 class Linearized(NamedTuple):
@@ -49,9 +51,10 @@ class Linearized(NamedTuple):
 
 
 def _read_targets(
-    schema: Schema, source: Source, wanted: Any
+    model_data: ModelData, source: Source, wanted: Any
 ) -> tuple[Ints, list[str]]:
     """Return the targets' positions, and warnings of any that also enter through controls."""
+    schema, sample = model_data.schema, model_data.state.sample
     targets = schema.positions(wanted, "targets")
     if not len(targets):
         raise ValueError("targets is empty. Name at least one column or term.")
@@ -59,10 +62,9 @@ def _read_targets(
         raise ValueError("The intercept has no effect to estimate. Name a regressor.")
     stats = source.whole().stats  # On Dask, the columns' ranges become known here.
     targets = naming.without_empty_levels(schema, targets, wanted)
-    absorbed = 0.0 if stats.fixed_effects_ss is None else stats.fixed_effects_ss
-    std = np.sqrt((stats.sums_of_squares() + absorbed) / stats.total_weight)
-    is_centred = np.abs(stats.mean) <= 0.05 * std
-    return targets, naming.targets_in_controls(schema, targets, is_centred[:-1])
+    is_centred = np.abs(stats.mean) <= 0.05 * stats.std()
+    exog = None if sample is None else sample.exog
+    return targets, naming.targets_in_controls(schema, targets, is_centred[:-1], exog)
 
 
 def why_no_estimate(schema: Schema, error: ValueError, name: Any, remedy: str) -> str:
@@ -82,11 +84,17 @@ def why_no_estimate(schema: Schema, error: ValueError, name: Any, remedy: str) -
             f"Too few rows to estimate the effect of {name}: the controls in use leave none "
             "for a standard error. Use more rows or fewer controls."
         )
-    absorbed = ", or the fixed effects absorb it" * bool(schema.fixed_effects)
-    return (
-        f"The effect of {name} is not identified: it is constant, or a combination of the "
-        f"controls{absorbed}. {remedy}"
-    )
+    if len(controls := error.args[-1]):
+        cause = (
+            f"it is a combination of {listing([schema.names[at] for at in controls])}"
+        )
+        if schema.fixed_effects:
+            cause += " and the fixed effects"
+    elif schema.fixed_effects:
+        cause = "it is constant, or the fixed effects absorb it"
+    else:
+        cause = "it is constant"
+    return f"The effect of {name} is not identified: {cause}. {remedy}"
 
 
 def effect_settings(
@@ -95,13 +103,22 @@ def effect_settings(
     seed: Any,
     methods: Sequence[str] = tuple(EFFECT_METHODS),
     /,
-    **bounds: Any,
+    *,
+    sparse_bound: Any,
+    dense_bound: Any,
+    bounds_on: Any,
 ) -> Settings:
-    """Check the method, its seed, and the ``sparse_bound`` and ``dense_bound`` given to it."""
+    """Check the method, its seed, and the arguments that only ``"bias-aware"`` takes."""
     method = _checks.choice("method", method, methods)
     settings = Settings(method, seed=_checks.seed_of(seed))
+    bounds_on = _checks.choice("bounds_on", bounds_on, ["residuals", "columns"])
     if method != "bias-aware":
-        for name in (name for name, value in bounds.items() if value is not None):
+        is_given = {
+            "sparse_bound": sparse_bound is not None,
+            "dense_bound": dense_bound is not None,
+            "bounds_on": bounds_on != settings.bounds_on,
+        }
+        for name in filter(is_given.get, is_given):
             raise ValueError(
                 f"{name} has no effect with method={method!r}. Use method='bias-aware', or "
                 "leave it out."
@@ -113,8 +130,9 @@ def effect_settings(
             "an estimate that is linear in the outcome, and theirs is not. Use "
             "method='adaptive', or the linear model lava()."
         )
-    sparse, dense = map(_bound, bounds, bounds.values(), settings.bias_bounds)
-    return replace(settings, bias_bounds=(sparse, dense))
+    sparse = _bound("sparse_bound", sparse_bound, settings.bias_bounds[0])
+    dense = _bound("dense_bound", dense_bound, settings.bias_bounds[1])
+    return replace(settings, bias_bounds=(sparse, dense), bounds_on=bounds_on)
 
 
 def _bound(name: str, value: Any, default: float) -> float:
@@ -153,7 +171,8 @@ class ModelWithEffects(ModelBase):
             model_data.rows().source(track),
             method.roles(model_data.column_roles()),
         )
-        targets, warnings = _read_targets(schema, source, wanted)
+        targets, warnings = _read_targets(model_data, source, wanted)
+        warnings += few_events_by_dummy(schema, source, targets)
         # Were a term's other levels shrunk, each level would have a base of its own.
         terms = naming.term_numbers(schema)
         own_terms = [np.flatnonzero(terms == terms[at]) for at in targets]
@@ -189,6 +208,7 @@ class ModelWithEffects(ModelBase):
         maxlags: int | None = None,
         sparse_bound: float | None = None,
         dense_bound: float | None = None,
+        bounds_on: str = "residuals",
         **unknown: NoReturn,
     ) -> EffectResults:
         """Estimate the effects of chosen regressors, with standard errors.
@@ -226,6 +246,10 @@ class ModelWithEffects(ModelBase):
             to at most `sparse_bound`, and one whose Euclidean norm is at most `dense_bound`.
             The unit is the outcome's standard deviation, net of the unpenalised columns. A
             coefficient counts times its ``penalty_factor``.
+        bounds_on : {"residuals", "columns"}, default "residuals"
+            For ``"bias-aware"``. With ``"residuals"``, a control that a few others nearly
+            reproduce, as a year does its square, is standardised net of them. ``"columns"``
+            standardises each as it is, and gives the numbers of version 0.3.
 
         Returns
         -------
@@ -248,11 +272,15 @@ class ModelWithEffects(ModelBase):
         {'value': 0.11}
         """
         _checks.refuse_unknown(self.fit_effects, "fit_effects", unknown)
-        model_data, bounds = (
-            self._model_data,
-            {"sparse_bound": sparse_bound, "dense_bound": dense_bound},
+        model_data = self._model_data
+        settings = effect_settings(
+            model_data.schema,
+            method,
+            seed,
+            sparse_bound=sparse_bound,
+            dense_bound=dense_bound,
+            bounds_on=bounds_on,
         )
-        settings = effect_settings(model_data.schema, method, seed, **bounds)
         options = ErrorOptions(cov_type, time, maxlags)
         record = self._effect_record(targets, settings, options, tracker(progress))
         for warning in effect_warnings(model_data.sample_record(), record):

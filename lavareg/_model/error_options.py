@@ -6,12 +6,12 @@ import numpy as np
 
 from lavareg._checks import choice, whole
 from lavareg._data.times import read_times
-from lavareg._model.model_data import FEW_CLUSTERS, ModelData
+from lavareg._model.model_data import ModelData
 from lavareg._numerics.effects.covariance import Dependence
 from lavareg._numerics.rows.fixed_effects import is_nested
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Source
-from lavareg._records import ErrorRecord
+from lavareg._records import FEW_CLUSTERS, ErrorRecord
 from lavareg._reports.effect_summary import COVARIANCE_LABELS
 from lavareg._types import Floats, Ints
 from lavareg._warnings import counted
@@ -63,7 +63,7 @@ def read_dependence(
         )
     if by_row or schema.groups is None:
         return Dependence.one_way(ErrorRecord(cov_type, {}), source), []
-    model_data.check_clusters(both=True)
+    model_data.require_clusters(both=True)
     record = ErrorRecord(cov_type, schema.clusterings())
     if sample is None or sample.clusters is None or sample.second_clusters is None:
         return Dependence.one_way(record, source), []

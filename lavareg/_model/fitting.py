@@ -26,7 +26,9 @@ from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.methods import LAMBDA1_RULES
 from lavareg._numerics.tuning.search import Settings
 from lavareg._records import CROSS_VALIDATED, FitRecord
+from lavareg._reports import notes
 from lavareg._types import Floats
+from lavareg._warnings import warn
 
 MOST_IN_A_GRID = 10_000
 MOST_PAIRS = 1_000_000
@@ -120,7 +122,10 @@ def fit_settings(model_data: ModelData, arguments: Mapping[str, Any]) -> Setting
             f"draws={settings.draws:,} needs more memory than this machine has. Use fewer."
         )
     if settings.score == "cluster":
-        model_data.check_clusters()
+        model_data.require_clusters()
+        first = dict(list(model_data.schema.clusterings().items())[:1])
+        for warning in notes.few_clusters(first):
+            warn(warning)
     return settings
 
 

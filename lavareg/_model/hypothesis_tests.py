@@ -9,6 +9,7 @@ from statsmodels.stats.contrast import ContrastResults
 from lavareg._data.hypotheses import Hypothesis
 from lavareg._numerics.effects.inference import (
     combination_bias,
+    combinations_df,
     distribution,
     half_widths,
     pvalues,
@@ -20,10 +21,10 @@ from lavareg._warnings import warn
 
 
 class BiasAwareContrast(ContrastResults):
-    """statsmodels' t tests, with p-values and intervals that allow for their ``max_bias``."""
+    """statsmodels' t tests, which allow for a ``max_bias`` and have their own df each."""
 
     def __init__(
-        self, plain: ContrastResults, values: Floats, bias: Floats, df: float
+        self, plain: ContrastResults, values: Floats, bias: Floats, df: Floats
     ) -> None:
         self.__dict__.update(vars(plain))
         self.max_bias, self._df = bias, df
@@ -47,10 +48,12 @@ def t_test(
     results = LikelihoodModelResults(model, params, cov, scale=1.0, use_t=use_t)
     results.df_resid = df
     tested = results.t_test(tuple(hypothesis))
-    if estimates.bias is None:
+    usual = df if use_t else 0
+    own_df = combinations_df(estimates, hypothesis[0], usual)
+    if estimates.bias is None and (own_df == usual).all():
         return tested
     bias = np.array([combination_bias(estimates, row) for row in hypothesis[0]])
-    return BiasAwareContrast(tested, hypothesis[1], bias, df * use_t)
+    return BiasAwareContrast(tested, hypothesis[1], bias, own_df)
 
 
 def wald_test(
@@ -59,6 +62,11 @@ def wald_test(
     """Test all restrictions at once, by Hotelling's scaling if they are many."""
     found = wald(record.estimates, *hypothesis)
     statistic, q = found.statistic, found.restrictions
+    usual = df if use_f else 0
+    own_df = combinations_df(record.estimates, hypothesis[0], usual)
+    if q == 1 and own_df[0] > 0 and own_df[0] != usual:
+        use_f = True
+        df = float(own_df[0])
     if record.estimates.bias is not None and len(hypothesis[0]) == 1:
         # One restriction has an exact test, so report the statistic that gives its p-value.
         pvalue = t_test(record.estimates, hypothesis, df, use_f).pvalue.item()
@@ -69,7 +77,13 @@ def wald_test(
         f"{q} restrictions are many for the {record.errors.unit}s that carry them (effectively "
         f"{found.cov_df + 1:.1f})"
     )
-    if found.rank < q or (q > 1 and found.hotelling_df <= 0):
+    if np.isnan(own_df).any():
+        warn(
+            f"One {record.errors.unit} carries an estimate in the restrictions, so they cannot "
+            "be tested, and the p-value is NaN. Test the other estimates."
+        )
+        statistic = np.nan
+    elif found.rank < q or (q > 1 and found.hotelling_df <= 0):
         why = carried if found.hotelling_df <= 0 else "Their covariance is singular"
         warn(
             f"The restrictions cannot be tested jointly, and the p-value is NaN. {why}. "

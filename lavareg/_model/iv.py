@@ -23,6 +23,7 @@ from lavareg._model.base import (
 )
 from lavareg._model.effects import Linearized, effect_settings, why_no_estimate
 from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
+from lavareg._model.few_events import few_events_by_dummy
 from lavareg._model.iv_results import IVResults, LocalAverageResults
 from lavareg._model.model_data import ModelData
 from lavareg._numerics.effects.bias_aware import NoLeastSquaresError
@@ -33,7 +34,7 @@ from lavareg._numerics.effects.estimand import (
 )
 from lavareg._numerics.iv.effect_ratios import estimate_ratios
 from lavareg._numerics.iv.estimators import IV_METHODS
-from lavareg._numerics.iv.problem import IVProblem
+from lavareg._numerics.iv.problem import IVProblem, fits_exactly
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, tracker
 from lavareg._records import IVRecord, LocalAverageRecord
@@ -80,11 +81,17 @@ def iv_record(
         np.union1d(controls.collinear, absorbed),
         np.union1d(controls.thin, first.thin),
     )
+    exact = fits_exactly(source.whole().stats, schema.treatment, record)
+    if not exact:  # Then the penalty is of the size of rounding error.
+        warnings += notes.unconverged_selection(settings.solver.exceeded)
+    if len(schema.instruments) == 1:
+        warnings += few_events_by_dummy(schema, source, schema.instruments)
     return replace(
         record,
         instruments=schema.instruments,
         controls=[replace(controls, collinear=collinear, thin=thin)],
-        warnings=[*notes.unconverged_selection(settings.solver.exceeded), *warnings],
+        exact=exact,
+        warnings=warnings,
     )
 
 
@@ -209,6 +216,7 @@ class LavaIV(ModelBase):
         progress: bool | None = None,
         sparse_bound: float | None = None,
         dense_bound: float | None = None,
+        bounds_on: str = "residuals",
         **unknown: NoReturn,
     ) -> IVResults:
         """Estimate the effect.
@@ -226,6 +234,8 @@ class LavaIV(ModelBase):
             which is robust, and clustered if the model has groups.
         sparse_bound, dense_bound : float, optional
             As there, for the outcome net of the effect of the endogenous regressor.
+        bounds_on : {"residuals", "columns"}, default "residuals"
+            As there.
 
         Returns
         -------
@@ -252,9 +262,15 @@ class LavaIV(ModelBase):
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         options = ErrorOptions(cov_type, time, maxlags)
-        bounds = {"sparse_bound": sparse_bound, "dense_bound": dense_bound}
-        schema = self._model_data.schema
-        settings = effect_settings(schema, method, seed, list(IV_METHODS), **bounds)
+        settings = effect_settings(
+            self._model_data.schema,
+            method,
+            seed,
+            list(IV_METHODS),
+            sparse_bound=sparse_bound,
+            dense_bound=dense_bound,
+            bounds_on=bounds_on,
+        )
         record = iv_record(self._model_data, settings, options, tracker(progress))
         for warning in effect_warnings(self._model_data.sample_record(), record):
             warn(warning)
@@ -277,6 +293,7 @@ class LavaIV(ModelBase):
         maxlags: int | None = None,
         sparse_bound: float | None = None,
         dense_bound: float | None = None,
+        bounds_on: str = "residuals",
         **unknown: NoReturn,
     ) -> LocalAverageResults:
         """Estimate the local average treatment effect (LATE) of a binary instrument.
@@ -295,6 +312,8 @@ class LavaIV(ModelBase):
             instrument's second value gives the effect on the treated compliers.
         sparse_bound, dense_bound : float, optional
             As there, for the outcome net of the effect of the endogenous regressor.
+        bounds_on : {"residuals", "columns"}, default "residuals"
+            As there.
 
         Returns
         -------
@@ -328,6 +347,8 @@ class LavaIV(ModelBase):
         )
         fields = averages.fields(estimate, Linearized(averages.rows.source))
         record = LocalAverageRecord(**fields, instrument=str(averages.plan.moved.name))
+        stats = averages.rows.source.whole().stats
+        record = replace(record, exact=fits_exactly(stats, schema.treatment, record))
         results = LocalAverageResults(self, model_data, record)
         for warning in effect_warnings(results._sample(), record):
             warn(warning)

@@ -25,10 +25,6 @@ from lavareg._numerics.rows.sparse_design import SparseDesign
 from lavareg._progress import Tracker, tracker
 from lavareg._records import SampleRecord
 from lavareg._types import Floats, Ints
-from lavareg._warnings import warn
-
-# With fewer clusters or periods, robust standard errors are unreliable.
-FEW_CLUSTERS = 10
 
 
 class Backend(Protocol):
@@ -251,16 +247,11 @@ class ModelData:
         job = dask_adapter().lazy_prediction if on_dask else prediction.predict
         return job(request, data, absorb, flagged)
 
-    def check_clusters(self, both: bool = False) -> None:
-        """Raise for one cluster and warn of under ten, in the first clustering or ``both``."""
+    def require_clusters(self, both: bool = False) -> None:
+        """Raise ValueError if the first clustering, or either of ``both``, has one cluster."""
         for groups, count in list(self.schema.clusterings().items())[: 1 + both]:
             if count < 2:
                 raise ValueError(
                     f"groups ({groups}) has only one cluster, and clustering needs at "
                     "least two. Cluster at a finer level, or leave groups out."
-                )
-            if count < FEW_CLUSTERS:
-                warn(
-                    f"groups ({groups}) has only {count} clusters. With so few, clustered "
-                    "penalties and standard errors are unreliable."
                 )

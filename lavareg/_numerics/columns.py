@@ -121,6 +121,10 @@ class ColumnRoles:
     in under 64 bits. A ``penalty_factor`` of f means ``f * lambda1`` and ``f**2 * lambda2``.
     ``interactions`` are taken net of their margins, and ``kept_thin`` stay although thin.
     Any ``recoding`` comes before all else.
+
+    If ``bounded_for`` is a target's position, the penalised columns are its `bounded_columns`.
+    For an average effect those need ``change_std``, the standard deviation over all rows of
+    each column's change with the variable.
     """
 
     penalized: Ints
@@ -132,6 +136,8 @@ class ColumnRoles:
     interactions: Sequence[Interaction] = ()
     kept_thin: tuple[int, ...] = ()
     recoding: Recoding | None = None
+    bounded_for: int | None = None
+    change_std: Floats | None = None
 
     def left_out_as_thin(self, thin: Mask | None) -> Ints:
         """Return the penalised columns of near-zero variance, except those in `kept_thin`."""
@@ -187,7 +193,9 @@ class Scaling:
     penalty_factor
         The penalty factors of the kept columns, which ``scale`` includes.
     transform
-        If margins were removed, each kept column as a combination of all columns.
+        If some became residuals, each kept column as a combination of all columns.
+    residualized
+        The columns that `bounded_columns` replaced by their residuals.
     recoding
         For an average effect, the change of columns to which all other fields refer.
     """
@@ -204,6 +212,7 @@ class Scaling:
     rounding: Floats
     penalty_factor: Floats
     transform: sparse.csr_array | None
+    residualized: Ints
     recoding: Recoding | None = None
 
     @property

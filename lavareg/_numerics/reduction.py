@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from lavareg._numerics.bounded_columns import bounded_columns
 from lavareg._numerics.columns import ColumnRoles, Scaling, remove_margins
 from lavareg._numerics.linalg import (
     find_duplicate_columns,
@@ -95,10 +96,7 @@ class ReducedProblem:
 
     def require_full_rank(self, where: str = "") -> None:
         """Raise ValueError if least squares on the penalised columns is not unique."""
-        rounding = self.scaling.rounding[self.scaling.penalized] / self.scaling.scale**2
-        along = np.einsum("i,ij,ij->j", rounding, self.Rt, self.Rt)
-        rank = np.count_nonzero(self.eigenvalues**2 > along)
-        if rank < len(self.Rt):
+        if (rank := len(self.eigenvalues)) < len(self.Rt):
             raise ValueError(
                 f"A zero penalty means least squares, which needs full column rank"
                 f"{where}, but the {len(self.Rt)} penalised columns have rank "
@@ -234,7 +232,8 @@ def reduce_many(
     )
     rounding = rounding + rounding[unpenalized] @ coef**2
     squares = row_squares(columns)
-    varies = squares > noise + rounding
+    floor = noise + rounding
+    varies = squares > floor
     responses = columns[list(outcomes)] * varies[list(outcomes), None]
 
     candidates = roles.penalized[varies[roles.penalized]]
@@ -242,12 +241,24 @@ def reduce_many(
     kept, transform = candidates[~is_thin], None
     if roles.interactions:
         usable = np.bincount(kept, minlength=len(columns)) > 0
-        mapping = remove_margins(columns, roles.interactions, usable, noise + rounding)
+        mapping = remove_margins(columns, roles.interactions, usable, floor)
         kept, squares = kept[usable[kept]], row_squares(columns)
         transform = mapping[kept]
+    std = np.sqrt(squares)
+    residualized = kept[:0]
+    if roles.bounded_for is not None:
+        mapping, std, residualized = bounded_columns(
+            columns,
+            floor,
+            kept,
+            roles.bounded_for,
+            stats.mean / np.maximum(stats.std(), 1e-150),
+            roles.change_std,
+        )
+        transform = mapping[kept] if len(residualized) else None
     given = roles.penalty_factor
     penalty_factor = np.ones(len(kept)) if given is None else given[kept]
-    scale = penalty_factor * (np.sqrt(squares[kept]) if roles.standardize else 1.0)
+    scale = penalty_factor * (std[kept] if roles.standardize else 1.0)
     accounted = np.concatenate([kept, candidates[is_thin], unpenalized])
     scaling = Scaling(
         penalized=kept,
@@ -264,19 +275,37 @@ def reduce_many(
         rounding=rounding,
         penalty_factor=penalty_factor,
         transform=transform,
+        residualized=residualized,
         recoding=roles.recoding,
     )
 
     rank = max(stats.fixed_effects_rank, int(centred)) + len(unpenalized)
     columns = _standardize_in_place(columns, kept, scale)
     basis, s = left_singular(columns, most=max(0, min(len(kept), stats.nobs - rank)))
-    Rt, rotated = _rotate_in_place(columns, basis), responses @ basis
+    Rt = _rotate_in_place(columns, basis)
+    if not (is_signal := _exceeds_rounding(s, Rt, floor[kept] / scale**2)).all():
+        basis = basis[:, is_signal]
+        s = s[is_signal]
+        Rt = np.ascontiguousarray(Rt[:, is_signal])
+    rotated = responses @ basis
     resids = responses - rotated @ basis.T
     problems = [
         ReducedProblem(stats.nobs, rank, s, Rt, z, float(e @ e), scaling, rounding[at])
         for at, z, e in zip(outcomes, rotated, resids, strict=True)
     ]
     return problems, resids
+
+
+def _exceeds_rounding(s: Floats, Rt: Floats, errors: Floats) -> Mask:
+    """Flag the eigenvalues s (r,) that are more than the columns' rounding errors would give.
+
+    If column j has an error of mean square ``errors[j]``, that in the direction k is
+    ``sum_j errors[j] * R[k, j]**2 / s[k]``.
+    """
+    is_signal = s > errors.max(initial=0.0)
+    small = Rt[:, ~is_signal]
+    is_signal[~is_signal] = s[~is_signal] ** 2 > errors @ small**2
+    return is_signal
 
 
 def _negligible_squares(

@@ -4,6 +4,9 @@ If fitted values are ``H y``, the fit without row i leaves it the residual ``e_i
 and the fit without cluster g leaves ``(I - H_gg)^-1 e_g``. These identities are standard
 for least squares and ridge. For lava they hold with the support and its signs fixed.
 
+If a column is non-zero in one cluster alone, ``I - H_gg`` is singular. The residual is zero in
+that direction but for rounding, and the pseudo-inverse leaves it so.
+
 H is never formed. It is ``F F'`` for a factor F that comes a chunk of rows at a time.
 """
 
@@ -19,12 +22,14 @@ from lavareg._numerics.sparse_rows import SparseRows, as_dense, row_squares
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
-# Keeps I - H invertible where a control fits a row exactly; its residual is then zero.
+# Keeps a division by 1 - H_ii finite.
 JITTER = 1e-11
 # A leverage within this of 1 counts as 1: no other row can predict that row.
 LEVERAGE_ONE = 1e-9
 # The series for (I - H_gg)^-1 beats a solve only if each term is this much smaller.
 _SLOWEST_DECAY = 0.03
+# That series ends at a term of this relative size.
+_SERIES_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -79,11 +84,16 @@ class LinearSmoother:
         unpenalized = problem.unpenalized_factor(chunk.rows)
         leverage = total_leverages(chunk, unpenalized) + self.leverages(U)
         if chunk.indptr is None:
-            return resid / np.maximum(1 - leverage, JITTER), leverage
+            return _over_one_less(resid, leverage), leverage
         factors = [unpenalized, self.factor(U), chunk.fixed_effects_factor]
         return solve_in_clusters(
             factors, resid, clusters_by_size(chunk.indptr)
         ), leverage
+
+
+def _over_one_less(values: Floats, leverage: Floats) -> Floats:
+    """Return ``values / (1 - leverage)``, or zero where the leverage is one."""
+    return values / np.where(1 - leverage > LEVERAGE_ONE, 1 - leverage, np.inf)
 
 
 def total_leverages(chunk: RowChunk, factor: Any) -> Floats:
@@ -99,7 +109,7 @@ def loo_residuals(chunk: RowChunk, factor: Any, resid: Floats) -> Floats:
     effects. Without clusters, each row is left out alone.
     """
     if chunk.indptr is None:
-        return resid / np.maximum(1 - total_leverages(chunk, factor), JITTER)
+        return _over_one_less(resid, total_leverages(chunk, factor))
     factors = [as_dense(factor), chunk.fixed_effects_factor]
     return solve_in_clusters(factors, resid, clusters_by_size(chunk.indptr))
 
@@ -141,7 +151,7 @@ def clusters_by_size(indptr: Ints) -> list[Ints]:
 def solve_in_clusters(
     factors: Sequence[Floats], resid: Floats, clusters: Sequence[Ints]
 ) -> Floats:
-    """Return ``(I - F_g F_g')^-1 e_g`` for each cluster g, where ``F = hstack(factors)``.
+    """Return ``pinv(I - F_g F_g') e_g`` for each cluster g, where ``F = hstack(factors)``.
 
     ``clusters`` is from `clusters_by_size`. If a cluster has more rows than F has columns,
     Woodbury's identity gives the smaller system ``e + F (I - F'F)^-1 F'e``.
@@ -149,17 +159,34 @@ def solve_in_clusters(
     solved, width = np.empty_like(resid), sum(each.shape[1] for each in factors)
     for rows in clusters:
         parts, e = [_take(each, rows) for each in factors], resid[rows][:, :, None]
-        system = (1 + JITTER) * np.eye(min(rows.shape[1], width))
         if rows.shape[1] <= width:
+            hat = np.zeros((*rows.shape, rows.shape[1]))
             for F in parts:
-                system = system - F @ F.transpose(0, 2, 1)
-            e = np.linalg.solve(system, e)
+                hat += F @ F.transpose(0, 2, 1)
+            e = _solve_one_less(hat, e)
         else:
             F = np.concatenate(parts, axis=2)
             Ft = F.transpose(0, 2, 1)
-            e += F @ np.linalg.solve(system - Ft @ F, Ft @ e)
+            e += F @ _solve_one_less(Ft @ F, Ft @ e)
         solved[rows] = e[:, :, 0]
     return solved
+
+
+def _solve_one_less(hat: Floats, e: Floats) -> Floats:
+    """Return ``pinv(I - H) e`` for a stack of blocks H (g, m, m), and e (g, m, 1).
+
+    An eigenvalue of H within `LEVERAGE_ONE` of one counts as one.
+    """
+    identity = np.eye(hat.shape[1])
+    # The trace bounds the eigenvalues, so most blocks need no other check.
+    suspects = hat[np.einsum("gii->g", hat) > 1 - LEVERAGE_ONE]
+    try:
+        np.linalg.cholesky((1 - LEVERAGE_ONE) * identity - suspects)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(hat)
+        along = vectors.transpose(0, 2, 1) @ e
+        return vectors @ _over_one_less(along, values[:, :, None])
+    return np.linalg.solve(identity - hat, e)
 
 
 def _take(matrix: Floats, rows: Ints) -> Floats:
@@ -176,9 +203,9 @@ def _neumann_series(columns: Floats, M: Floats, e: Floats) -> Floats | None:
     ``H = F F'``, where F is ``columns`` (clusters, size, width) with its first ``len(M)``
     columns multiplied by M. ``e`` has the shape (clusters, size).
     """
-    term = total = e / (1 + JITTER)
+    term = total = e
     size = first = row_squares(term)
-    while (size > JITTER**2 * first).any():
+    while (size > _SERIES_TOLERANCE**2 * first).any():
         sums = (term[:, None] @ columns)[:, 0]
         sums[:, : len(M)] = sums[:, : len(M)] @ M @ M.T
         term = (columns @ sums[:, :, None])[:, :, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from lavareg._reports.tables import Report, Table, figure, number
 from lavareg._warnings import counted
 
 _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
-    "Dep. Variable": lambda sample, _: sample.outcome,
+    "Dep. Variable": lambda sample, _: outcome_name(sample, {}),
     "Family": lambda sample, _: sample.family.label if sample.family else "",
     "Fixed effects": lambda sample, _: ", ".join(sample.fixed_effects),
     "Weights": lambda sample, _: sample.weights or "",
@@ -33,7 +34,7 @@ _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
     "Deviance": lambda _, fit: (
         f"{fit.deviance:.6g}" if isinstance(fit, GLMRecord) else ""
     ),
-    "SURE": lambda _, fit: figure(fit.sure),
+    "SURE": lambda _, fit: _figure_or_blank(fit.sure),
     "R-squared": lambda sample, fit: f"{fit.rsquared:.3f}" * (sample.family is None),
     "Pseudo R-squared": lambda _, f: (
         f"{f.prsquared:.3f}" if isinstance(f, GLMRecord) else ""
@@ -41,6 +42,16 @@ _FACTS: dict[str, Callable[[SampleRecord, FitRecord], str]] = {
     "No. Observations": lambda sample, _: str(sample.nobs),
     "Rows dropped": lambda sample, _: str(sum(sample.dropped.values())),
 }
+
+
+def outcome_name(sample: SampleRecord, labels: Mapping[Any, str]) -> str:
+    """Name the outcome by any label, and with the level that is its event if it is text."""
+    name = str(labels.get(sample.outcome, sample.outcome))
+    return name if sample.event is None else f"{name} = {sample.event}"
+
+
+def _figure_or_blank(value: float) -> str:
+    return "" if np.isnan(value) else figure(value)
 
 
 def about_ratios(samples: Sequence[SampleRecord]) -> list[str]:
@@ -91,7 +102,7 @@ def comparison_table(
     rows += [*own_rows, *(row for row in facts if any(row[1:]))]
 
     if errors is not None:
-        rows.insert(-3, ["Leave-one-out error", *map(figure, errors)])
+        rows.insert(-3, ["Leave-one-out error", *map(_figure_or_blank, errors)])
 
     text = ["Penalised coefficients have no standard errors."]
     text += about_ratios([sample for sample, _ in records]) * ratios

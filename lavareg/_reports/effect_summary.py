@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from lavareg._numerics.effects.covariance import LEAVE_OUT
+from lavareg._numerics.effects.inference import tests_df
 from lavareg._records import (
     Average,
     AverageEffectRecord,
@@ -86,6 +87,21 @@ def about_errors(record: EffectRecord) -> str:
     return text + (f", with t({df}) tests." if df else ".")
 
 
+def about_effective_df(sample: SampleRecord, record: EffectRecord) -> list[str]:
+    """Return a note on any estimates whose tests have fewer degrees of freedom than usual."""
+    lowered = [
+        f"{sample.names[at]} on t({df:.1f})"
+        for at, df in zip(record.targets, tests_df(record.estimates), strict=True)
+        if df > 0 and df != record.estimates.df
+    ]
+    if not lowered:
+        return []
+    return [
+        f"Tests and intervals use effective degrees of freedom where few {record.errors.unit}s "
+        f"carry an estimate: {listing(lowered, 3)}."
+    ]
+
+
 def about_seed(record: EffectRecord) -> list[str]:
     """Return a note that names the seed, if the estimate depends on one."""
     note = f"The selection's penalty was simulated with seed={record.seed}."
@@ -124,6 +140,7 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """List what makes an estimate unreliable; each is both a warning and a note."""
     names, errors = np.array(sample.names, dtype=object)[record.targets], record.errors
     found = [notes.exact_fit()] * record.exact + list(record.warnings)
+    found += notes.few_clusters(errors.clusters)
     # The adaptive 95% interval reaches outside this one, even with this one doubled.
     apart = np.abs(
         record.for_each_target("adaptive_estimate") - record.estimates.params
@@ -149,10 +166,15 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     is_determined = nearly_determined(record, sample.nobs, averages)
     determined = list(names[is_determined])
     if determined and isinstance(record, AverageEffectRecord):
+        cause = "A category may have rows in only one arm"
+        if record.averages[0].effective_rows is None:
+            cause = (
+                "The variable may hardly vary in them, or not near the values asked for"
+            )
         found.append(
             f"The estimate for {listing(determined)} extrapolates: the data alone say little "
-            "or nothing of the effect in some of the averaged rows. A category may have rows "
-            "in only one arm, or a control may be collinear with the variable."
+            f"or nothing of the effect in some of the averaged rows. {cause}, or a control may "
+            "be collinear with the variable."
             + _least_balanced(sample, record, is_determined)
         )
     elif determined:
@@ -166,7 +188,14 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
         )
     units = min(errors.clusters.values(), default=errors.periods or sample.nobs)
     least = max(1.5, min(_LEAST_UNITS, units / 3))
-    if carried := list(names[np.less(errors.n_effective, least)]):
+    has_no_test = np.isnan(tests_df(record.estimates))
+    if untested := list(names[has_no_test]):
+        found.append(
+            f"One {errors.unit} carries the estimate for {listing(untested)}, so it has no "
+            f"p-value, and its interval is unbounded. That {errors.unit}'s own error is not in "
+            "the standard error, which is far too small."
+        )
+    if carried := list(names[np.less(errors.n_effective, least) & ~has_no_test]):
         found.append(
             f"One {errors.unit}, or very few, carries the estimate for {listing(carried)}, so "
             "its standard error is unreliable."
@@ -206,8 +235,12 @@ def estimates_table(
     ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     header = ["", first, "std err", letter, f"P>|{letter}|", *ends]
     write = shared_format(table[:, 1], table[:, [0, 4, 5]])
+
+    def test(statistic: float, pvalue: float) -> list[str]:
+        return ["", ""] if np.isnan(pvalue) else [f"{statistic:.3f}", f"{pvalue:.3f}"]
+
     rows = [
-        [sample.names[at], write(b), write(se), f"{t:.3f}", f"{p:.3f}", *map(write, ci)]
+        [sample.names[at], write(b), write(se), *test(t, p), *map(write, ci)]
         for at, (b, se, t, p, *ci) in zip(record.targets, table, strict=True)
     ]
     return Table(rows, "lrrrrrr", header)
@@ -224,16 +257,18 @@ def summarize_effects(
 ) -> Report:
     """Build the head, the table of estimates, any ``further`` tables, and the notes."""
     has_bounds = record.estimates.bias is not None and record.penalized
+    # Averages are listed after the design's columns.
+    averages = record.averages if isinstance(record, AverageEffectRecord) else []
     selected = [("Controls selected:", str(len(record.for_any_target("selected"))))]
     left = [*sample_head(sample), ("Method:", record.method)]
     right = [
         ("Covariance Type:", covariance_label(record)),
-        ("Columns:", str(len(sample.names))),
+        ("Columns:", str(len(sample.names) - len(averages))),
         *selected * (record.method not in ("bias-aware", "unpenalized")),
         *units_head(record.errors),
     ]
     text = [*record.notes] if isinstance(record, AverageEffectRecord) else []
-    text.append(about_errors(record))
+    text += [about_errors(record), *about_effective_df(sample, record)]
     if has_bounds:
         text += about_bounds(sample, record)
     elif record.penalized:

@@ -10,6 +10,7 @@ from lavareg._numerics.iv.ratio import robust_set_of
 from lavareg._records import IVRecord, LocalAverageRecord, SampleRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import (
+    about_effective_df,
     about_errors,
     about_seed,
     covariance_label,
@@ -106,7 +107,8 @@ def robust_set_text(
 def _head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     """Lay out the sample and the method, beside the first stage's statistics."""
     shrinks, f = record.method not in ("2sls", "liml"), record.first_stage_f
-    classical = np.nan if shrinks else record.classical_f
+    shows_classical = not shrinks or record.differs_from_classical_f
+    classical = record.classical_f if shows_classical else np.nan
     left = [*sample_head(sample), ("Method:", record.method), ("Case:", record.case)]
     right = [
         ("Covariance Type:", covariance_label(record)),
@@ -155,16 +157,37 @@ def about_first_stage_f(sample: SampleRecord, record: IVRecord) -> list[str]:
     if not has_all or not np.isfinite(record.first_stage_f):
         return []
     units = min(errors.clusters.values(), default=errors.periods or sample.nobs)
-    overstated = (
-        f", which overstate it with so many instruments for the {errors.unit}s"
-        * (units < _FEW_UNITS * record.instrument_count)
-    )
-    if not is_jackknife and (errors.cov_type in LEAVE_OUT or not overstated):
-        return []
     kind = ("CRV1" if errors.clusters else "HC1") if is_jackknife else errors.cov_type
-    return [
-        f"The first-stage F is that of all instruments, with {kind} errors{overstated}."
-    ]
+    if record.is_effective_f:
+        return [
+            "The first-stage F is the effective F of Montiel Olea and Pflueger, as some "
+            f"instruments rest on too few {errors.unit}s for a robust Wald statistic."
+        ]
+    note = f"The first-stage F is that of all instruments, with {kind} errors"
+    has_few_units = units < _FEW_UNITS * record.instrument_count
+    is_lower = record.first_stage_f < record.classical_f
+    if has_few_units and not is_lower and kind not in LEAVE_OUT:
+        return [
+            f"{note}, which overstate it with so many instruments for the {errors.unit}s."
+        ]
+    return [f"{note}."] if is_jackknife else []
+
+
+def _about_missing_hansen(record: IVRecord) -> list[str]:
+    """Say why two-stage least squares with several instruments has no test of them."""
+    if record.method != "2sls" or record.case != "all instruments" or record.overid_df:
+        return []
+    errors = record.errors
+    cause = "the covariance of its moments is not positive definite"
+    if (
+        0
+        < min(errors.clusters.values(), default=errors.periods)
+        <= record.instrument_count
+    ):
+        cause = f"the {errors.unit}s do not outnumber the instruments"
+    elif len(errors.clusters) > 1:
+        cause += ", as can happen with two-way clusters. Cluster in one way to get it"
+    return [f"There is no Hansen's test: {cause}."]
 
 
 def summarize_iv(
@@ -185,8 +208,9 @@ def summarize_iv(
         sets = robust_set_text(record, alpha, shared_format(table[:, 1], table[:, 0]))
         text.append(f"Weak-instrument-robust {100 * (1 - alpha):g}% set: {sets}.")
     text += [*_about_method(sample, record), *about_seed(record), about_errors(record)]
+    text += about_effective_df(sample, record)
     text += effect_warnings(sample, record) + about_first_stage_f(sample, record)
-    text += notes.about_sample(sample)
+    text += _about_missing_hansen(record) + notes.about_sample(sample)
     if record.is_strong_by_residuals:
         text.append(
             f"The strength is low because few {record.errors.unit}s hold much of the signal. "

@@ -17,8 +17,9 @@ from lavareg._records import (
     LocalAverageRecord,
     SampleRecord,
 )
-from lavareg._reports.comparison import about_ratios
+from lavareg._reports.comparison import about_ratios, outcome_name
 from lavareg._reports.effect_summary import (
+    about_effective_df,
     covariance_label,
     effect_warnings,
     plain_method,
@@ -32,6 +33,8 @@ from lavareg._reports.tables import FormattedNumber, Report, Table
 from lavareg._types import Floats
 from lavareg._warnings import listing
 
+# A smaller mean is that of a centred outcome, and keeps the estimates' decimals.
+_ROUNDED_ZERO = 1e-7
 _STARS = (0.1, 0.05, 0.01)
 _BIAS_AWARE = (
     "Tests allow for the largest bias within bounds on the controls' standardised "
@@ -46,6 +49,7 @@ _FACTS = (
     "Largest bias",
     "Instruments",
     "First-stage F",
+    "Classical F",
     *dict.fromkeys(STRENGTH_LABELS.values()),
     "Hansen's J",
     "Hansen's p-value",
@@ -107,6 +111,8 @@ def _iv_facts(record: IVRecord, write: Callable[[float], str]) -> dict[str, str]
     found = {"Instruments": f"{1 if is_average else record.instrument_count:,}"}
     if np.isfinite(record.first_stage_f):
         found["First-stage F"] = statistic(record.first_stage_f)
+    if record.differs_from_classical_f:
+        found["Classical F"] = statistic(record.classical_f)
     if record.method not in ("2sls", "liml"):
         found[STRENGTH_LABELS[record.case]] = statistic(record.strength)
     if record.overid_df:
@@ -154,7 +160,7 @@ def facts(
         "Observations": f"{sample.nobs:,}",
     }
     if np.isfinite(record.outcome_mean):
-        found["Mean of the outcome"] = write(record.outcome_mean)
+        found["Mean of the outcome"] = _outcome_mean(record.outcome_mean, decimals)
     if bounds:
         bias, unit = record.estimates.max_bias.max(), 10.0**-decimals
         found["Sparse and dense bounds"] = f"{bounds[0].sparse:g}, {bounds[0].dense:g}"
@@ -164,6 +170,17 @@ def facts(
     if isinstance(record, IVRecord):
         found |= _iv_facts(record, write)
     return {name: found[name] for name in _FACTS if found.get(name)}
+
+
+def _outcome_mean(mean: float, decimals: int) -> str:
+    """Write a mean with the estimates' decimals, but with three to seven significant digits.
+
+    The estimates are in other units if a regressor is tiny or huge, or if they are ratios.
+    """
+    if abs(mean) > _ROUNDED_ZERO:
+        leading = math.floor(math.log10(abs(mean)))
+        decimals = max(min(decimals, 6 - leading), 2 - leading, 0)
+    return FormattedNumber(f"{mean:z,.{decimals}f}")
 
 
 def _decimals(errors: Floats) -> int:
@@ -200,16 +217,26 @@ def _finding(warning: str, names: Sequence[str]) -> str:
     return warning[: end.start() + 1] if end else warning
 
 
-def _cautions(column: Column) -> list[str]:
+def _estimand(record: AverageEffectRecord, labels: Mapping[Any, str]) -> str:
+    """Say what was averaged, with the user's labels for the variables."""
+    pieces = list(record.estimand or record.notes[:1])
+    pieces[1::2] = [str(labels.get(name, name)) for name in pieces[1::2]]
+    return "".join(pieces)
+
+
+def _cautions(column: Column, labels: Mapping[Any, str]) -> list[str]:
     """List what a reader of the table must know about one column."""
     sample, record, names, _ = column
     shown = np.array(sample.names, object)
     shown[record.targets] = names
-    found = [record.notes[0]] if isinstance(record, AverageEffectRecord) else []
+    found = (
+        [_estimand(record, labels)] if isinstance(record, AverageEffectRecord) else []
+    )
     if record.penalized and record.estimates.bias:
         found.append(_BIAS_AWARE)
     if isinstance(record, IVRecord):
         found += about_first_stage_f(sample, record)
+    found += about_effective_df(replace(sample, names=shown.tolist()), record)
     if record.shrinks_other_targets(sample):
         found.append("Each estimate has the other targets as penalised controls.")
     warnings = effect_warnings(replace(sample, names=shown.tolist()), record)
@@ -231,7 +258,7 @@ def journal_table(
     ``omitted`` names rows to leave out, or the columns' "notes".
     """
     each = list(columns.values())
-    outcomes = [str(labels.get(c.sample.outcome, c.sample.outcome)) for c in each]
+    outcomes = [outcome_name(c.sample, labels) for c in each]
     # All numbers on one outcome have the same decimals.
     decimals = [
         _decimals(
@@ -270,7 +297,9 @@ def journal_table(
     notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
     cautions = defaultdict(list)
     for heading, column in columns.items():
-        for text in () if "notes" in omitted else dict.fromkeys(_cautions(column)):
+        for text in (
+            () if "notes" in omitted else dict.fromkeys(_cautions(column, labels))
+        ):
             cautions[text].append(heading)
     align, header = "l" + "c" * len(each), ["", *columns]
     table = Table(rows + below, align, header, rule_before=len(rows), bold=False)

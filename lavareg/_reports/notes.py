@@ -1,11 +1,12 @@
 """What a reader must know about a fit, in the words of both notes and warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import chdtri
 
 from lavareg._records import (
+    FEW_CLUSTERS,
     LEAST_STRENGTH,
     FitRecord,
     GLMRecord,
@@ -49,6 +50,16 @@ def collinear_columns(
         f"Left out {counted(len(columns), 'column')}, constant or collinear with the "
         f"{others}: {_named(sample, columns)}."
     )
+
+
+def few_clusters(counts: Mapping[str, int]) -> list[str]:
+    """Return a note on each clustering that has few clusters, given the count of each."""
+    return [
+        f"groups ({name}) has only {count} clusters. With so few, clustered penalties and "
+        "standard errors are unreliable."
+        for name, count in counts.items()
+        if count < FEW_CLUSTERS
+    ]
 
 
 def exact_fit() -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from lavareg._checks import require
 from lavareg._numerics.effects import bias_aware
+from lavareg._numerics.effects.inference import tests_df
 from lavareg._numerics.effects.sensitivity import confounding_bias
 from lavareg._records import BiasBound, EffectRecord, IVRecord, SampleRecord
 from lavareg._reports.plots import (
@@ -26,24 +27,46 @@ from lavareg._reports.tables import (
     shared_format,
 )
 from lavareg._types import Floats
+from lavareg._warnings import listing
 
 
 def bounds_table(sample: SampleRecord, record: EffectRecord) -> Table:
-    """Lay out each target's bounds in the outcome's units, largest bias and breakdown."""
-    estimates, rows = record.estimates, []
-    for at, bound, bias in zip(
-        record.targets, estimates.bias or [], estimates.max_bias, strict=True
+    """Lay out each target's bounds, largest bias and breakdown, beside least squares."""
+    estimates = record.estimates
+    bounds = estimates.bias or []
+    header = ["", "sparse bound", "dense bound", "max bias", "breakdown"]
+    has_baseline = any(np.isfinite(bound.baseline) for bound in bounds)
+    if has_baseline:
+        header += ["2SLS" if isinstance(record, IVRecord) else "OLS", "std err"]
+    rows = []
+    for at, bound, bias, df in zip(
+        record.targets, bounds, estimates.max_bias, tests_df(estimates), strict=True
     ):
-        breakdown = figure(bias_aware.breakdown(bound, estimates.df))
-        rows.append([sample.names[at], *map(number, (*bound.limits, bias)), breakdown])
-    return Table(
-        rows, "lrrrr", ["", "sparse bound", "dense bound", "max bias", "breakdown"]
-    )
+        row = [sample.names[at], *map(number, (*bound.limits, bias))]
+        row.append(figure(bias_aware.breakdown(bound, df)))
+        if np.isfinite(bound.baseline):
+            row += [number(bound.baseline), number(bound.baseline_se)]
+        elif has_baseline:
+            row += ["", ""]
+        rows.append(row)
+    return Table(rows, "l" + "r" * (len(header) - 1), header)
+
+
+def _about_residuals(sample: SampleRecord, bounds: list[BiasBound]) -> list[str]:
+    """Name the columns whose bounds are on their residuals."""
+    columns = np.unique(np.concatenate([each.residualized for each in bounds]))
+    if not len(columns):
+        return []
+    return [
+        "A control that a few others nearly reproduce is standardised net of them: "
+        f"{listing([sample.names[at] for at in columns], 3)}."
+    ]
 
 
 def about_bounds(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """State what bias-aware intervals assume, in a sentence for a paper, and how to read it."""
-    (bound, *others), df = record.estimates.bias or [], record.estimates.df
+    bound, *others = record.estimates.bias or []
+    df = tests_df(record.estimates)[0]
     sparse, dense = (
         ("the sparse bound", "the dense bound") if others else map(figure, bound.limits)
     )
@@ -70,6 +93,7 @@ def about_bounds(sample: SampleRecord, record: EffectRecord) -> list[str]:
         f"The bounds are {bound.sparse:g} and {bound.dense:g} times the outcome's standard "
         "deviation, net of the unpenalised columns. The guarantee is for their values in its "
         "units. Data can show that bounds are too small, but not that they are large enough.",
+        *_about_residuals(sample, [bound, *others]),
         *["The bounds count each coefficient times its penalty_factor."]
         * sample.has_penalty_factor,
         *["For the bounds, the outcome is net of the estimated effect's part."]
@@ -77,7 +101,7 @@ def about_bounds(sample: SampleRecord, record: EffectRecord) -> list[str]:
     ]
 
 
-def _plotted_multiples(bound: BiasBound, df: int, breakdown: float) -> Floats:
+def _plotted_multiples(bound: BiasBound, df: float, breakdown: float) -> Floats:
     """Choose the multiples of the bounds at which to draw the interval.
 
     The weights change in steps. One point in the middle of each gives a smooth curve.
@@ -92,7 +116,7 @@ def _plotted_multiples(bound: BiasBound, df: int, breakdown: float) -> Floats:
     return np.unique([*steps[0], *middles, *steps[-1], *marked])
 
 
-def bounds_plot(bound: BiasBound, df: int, target: str, outcome: str, ax: Any) -> Any:
+def bounds_plot(bound: BiasBound, df: float, target: str, outcome: str, ax: Any) -> Any:
     """Draw an estimate and its 95% interval against a multiple of its bounds."""
     ax, breakdown = axes(ax), bias_aware.breakdown(bound, df)
     x = _plotted_multiples(bound, df, breakdown)

@@ -202,6 +202,9 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "chosen": "chosen",
         "misfit": "misfit",
         "denominators": "denominators",
+        "residualized": "residualized",
+        "baseline": "baseline",
+        "baseline_se": "baseline_se",
     },
     Estimates: {
         "params": "params",
@@ -210,6 +213,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "df": "df",
         "overlap": "overlap",
         "bias": ("bias", BiasBound),
+        "n_effective": "n_effective",
     },
     ErrorRecord: {
         "cov_type": "cov_type",
@@ -254,12 +258,14 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "unpenalized": "unpenalized",
         "effective_rows": "effective_rows",
         "balance": "balance",
+        "base": "base",
     },
     AverageEffectRecord: {
         "averages": ("averages", Average),
         "moved": "moved",
         "by": "by",
         "notes": "notes",
+        "estimand": "estimand",
     },
     IVRecord: {
         "case": "case",
@@ -277,6 +283,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "overid": "overid",
         "overid_df": "overid_df",
         "instrument_rank": "instrument_rank",
+        "is_effective_f": "is_effective_f",
     },
     LocalAverageRecord: {"instrument": "instrument"},
 }

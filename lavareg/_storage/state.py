@@ -101,7 +101,15 @@ def _from_2(stored: Stored) -> Stored:
 
 
 def _from_3(stored: Stored) -> Stored:
-    """Return the state as it is: the defaults of version 4's new keys suit version 3."""
+    """Forget the adaptive estimate beside a local average, or one on a mean: it was wrong.
+
+    It served only a warning. The defaults of version 4's new keys suit version 3.
+    """
+    schema, effects = stored["model"]["schema"], stored.get("effects") or {}
+    is_linear = schema.get("treatment") is None and schema.get("family") is None
+    if "averages" in effects and not is_linear:
+        for controls in effects["controls"]:
+            controls["adaptive_estimate"] = np.nan
     return stored
 
 

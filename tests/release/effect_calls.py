@@ -226,10 +226,12 @@ CALLS |= {
     "iv, other bounds": partial(
         iv, "s", "bias-aware", sparse_bound=0.3, dense_bound=0.1
     ),
-    "bounds on columns, near duplicates": partial(
-        effects, {}, controls=CALENDAR, method="bias-aware"
-    ),
-    "bounds on columns, iv": partial(iv, "s", "bias-aware", CALENDAR),
-    "bounds on columns, an empty cell": partial(average, "offer * (x + rare)", "offer"),
 }
+ON_RESIDUALS = {
+    "near duplicates": partial(effects, {}, controls=CALENDAR, method="bias-aware"),
+    "iv": partial(iv, "s", "bias-aware", CALENDAR),
+    "an empty cell": partial(average, "offer * (x + rare)", "offer"),
+}
+for name, call in ON_RESIDUALS.items():
+    CALLS[f"bounds on columns, {name}"] = partial(call, bounds_on="columns")
 CALLS = {name: partial(quietly, CALLS[name]) for name in sorted(CALLS)}

@@ -38,12 +38,24 @@ class Difference(NamedTuple):
 
 
 def difference_sums(differences: Iterable[Difference], width: int) -> Floats:
-    """Return the weighted column sums of D and of ``abs(D)``, shape (2, width)."""
-    sums = np.zeros((2, width))
+    """Return the weighted column sums of D, ``abs(D)`` and ``D**2``, shape (3, width)."""
+    sums = np.zeros((3, width))
     for _, weights, change, step in differences:
         shares = weights / step
-        sums += shares @ change, shares @ np.abs(change, out=change)
+        sums[0] += shares @ change
+        sums[1] += shares @ np.abs(change, out=change)
+        sums[2] += (shares / step) @ np.square(change, out=change)
     return sums
+
+
+def change_std(means: Floats, columns: Ints, width: int) -> Floats:
+    """Return the standard deviation of D, for each column of ``[exog, endog]``.
+
+    ``means`` is `difference_sums` of the ``columns`` over the total weight. The result is zero
+    for other columns, and where D is undefined in some rows.
+    """
+    variances = np.nan_to_num(means[2] - means[0] ** 2, posinf=0.0)
+    return np.bincount(columns, np.sqrt(np.maximum(variances, 0.0)), width + 1)
 
 
 def linear_estimand(
@@ -184,8 +196,7 @@ def overlap(sums: Floats, stats: SufficientStats) -> tuple[Floats, Floats]:
     mean less that of the averaged rows, in standard deviations: for the first arm before
     and after weighting by a, and then for the second.
     """
-    absorbed = 0.0 if stats.fixed_effects_ss is None else stats.fixed_effects_ss
-    std = np.sqrt((stats.sums_of_squares() + absorbed) / stats.total_weight)[:-1]
+    std = stats.std()[:-1]
     totals, squares = sums[:, -2], sums[:, -1]
     with np.errstate(divide="ignore", invalid="ignore"):
         means = sums[:, :-2] / totals[:, None]

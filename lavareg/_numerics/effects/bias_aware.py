@@ -11,14 +11,19 @@ where v is the residual of a lava regression of d on X whose two parts have
 without controls to least squares.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy import special
 
-from lavareg._numerics.effects.estimand import LinearEstimator, Target
+from lavareg._numerics.effects.estimand import (
+    ContrastTest,
+    LinearEstimator,
+    Target,
+    least_squares,
+)
 from lavareg._numerics.effects.inference import half_widths, worst_bias
 from lavareg._numerics.effects.weights import gls_with_control_functions
 from lavareg._numerics.lasso import SolverOptions
@@ -33,10 +38,13 @@ from lavareg._numerics.tuning.search import Settings, lambda2_grid
 from lavareg._records import BiasBound, in_units
 from lavareg._types import Floats, Ints
 
-# The weights make the interval shortest at this level, and controls are selected at it.
+# The level of the interval that the weights make shortest, of the selection of controls, and of
+# the test against least squares.
 ALPHA = 0.05
-# The test of the bounds rejects at this level.
-_BOUNDS_TEST_SIZE = 0.01
+# The level of Scheffe's test of the bounds.
+_SCHEFFE_SIZE = 0.01
+# A misfit under this share of the outcome's root mean square is rounding error.
+_ROUNDING = 1e-9
 # These set only the precision of the search, never its validity: lambda2 has so many values a
 # decade, to this factor beyond the eigenvalues, and lambda1 is found to this relative error.
 _A_DECADE, _MARGIN, _LAMBDA1_TOLERANCE = 3, 30, 0.1
@@ -83,14 +91,22 @@ def bias_aware(source: Source, target: Target, settings: Settings) -> LinearEsti
     scale[problem.scaling.penalized] = problem.scaling.scale
     imbalance[problem.scaling.penalized] = imbalances[:, chosen]
 
-    contrast, misfit = _test_of_bounds(target, C1, C2)
-    misfit *= misfit > max(sigma / np.sqrt(problem.nobs), 1e-9 * rms)
     frontier = np.array([target.y @ W, bias, se, se])
     bound = BiasBound(
-        sparse, dense, rms, imbalance * scale, scale, frontier, chosen, misfit
+        sparse,
+        dense,
+        rms,
+        imbalance * scale,
+        scale,
+        frontier,
+        chosen,
+        residualized=problem.scaling.residualized,
     )
-    alternatives = np.column_stack([W, contrast])
-    return replace(fit, bias=bound, alternatives=alternatives)
+    tests = (
+        _scheffe_test(target, C1, C2, sigma),
+        _test_against_least_squares(fit, bias[chosen]),
+    )
+    return replace(fit, bias=bound, alternatives=W, tests=tests)
 
 
 def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
@@ -116,10 +132,8 @@ def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
         for each in target.responses:
             selected = _stepwise(each.outcome_in_basis(), d[:, None], selected)
         fits.append(gls_with_control_functions(target, selected, []))
-    if len(target.outcome.eigenvalues) < len(d) < target.outcome.df_resid:
-        fits.append(
-            LinearEstimator(target, none, d, LinearSmoother.low_rank(np.eye(len(d))))
-        )
+    if target.has_least_squares:
+        fits.append(least_squares(target))
     if not fits:
         raise NoLeastSquaresError
     return min(fits, key=_gcv_sigma)
@@ -131,14 +145,24 @@ def _gcv_sigma(fit: LinearEstimator) -> float:
     return float(np.sqrt(fit.mse) * problem.nobs / (problem.df_resid - fit.smoother.df))
 
 
-def with_errors(bound: BiasBound, errors: Floats) -> BiasBound:
-    """Complete a `BiasBound` with the robust standard errors of its estimator's alternatives.
+def with_errors(
+    bound: BiasBound, tests: Sequence[ContrastTest], errors: Floats, df: float
+) -> BiasBound:
+    """Complete a `BiasBound` with the robust errors of its alternatives, and of its ``tests``.
 
-    The last is that of the contrast in `_test_of_bounds`, which must reject under it too.
+    The data contradict the bounds if a test rejects both with those errors, on ``df`` degrees
+    of freedom, and under homoskedasticity.
     """
-    frontier = np.vstack([bound.frontier[:3], errors[:-1]])
+    of_alternatives, of_tests = np.split(errors, [bound.frontier.shape[1]])
+    misfits = [0.0]
+    for test, robust in zip(tests, of_tests, strict=True):
+        critical = max(test.critical(test.se, 0), test.critical(robust, df))
+        misfits.append(test.statistic - critical)
+    misfit = max(misfits)
     return replace(
-        bound, frontier=frontier, misfit=float(bound.misfit > errors[-1]) * bound.misfit
+        bound,
+        frontier=np.vstack([bound.frontier[:3], of_alternatives]),
+        misfit=misfit if misfit > _ROUNDING * bound.outcome_rms else 0.0,
     )
 
 
@@ -250,8 +274,8 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
     return np.array(sorted(selected), int)
 
 
-def _test_of_bounds(target: Target, C1: float, C2: float) -> tuple[Floats, float]:
-    """Return a unit contrast v (m,), and the largest standard error at which it rejects.
+def _scheffe_test(target: Target, C1: float, C2: float, sigma: float) -> ContrastTest:
+    """Test the bounds in the direction in which the data are furthest from them.
 
     If ``v'd = 0`` and the bounds hold, ``v'y`` is at most its largest bias plus ``v'u``.
     Scheffe's critical value, the root of a chi-squared quantile, bounds ``v'u`` over all v
@@ -260,7 +284,7 @@ def _test_of_bounds(target: Target, C1: float, C2: float) -> tuple[Floats, float
     """
     problem = target.outcome
     if not problem.needs_tuning or np.isinf(C1 + C2):
-        return np.zeros_like(target.d), 0.0
+        return _no_test(target)
     grid = lambda2_grid(problem.eigenvalues, 1)
     k = np.array([k_eigenvalues(target.eigenvalues, lambda2) for lambda2 in grid]).T
     slopes = (target.y * target.d) @ k / (target.d**2 @ k)
@@ -272,12 +296,46 @@ def _test_of_bounds(target: Target, C1: float, C2: float) -> tuple[Floats, float
     excess = target.y @ V - worst_bias(
         problem.Rt @ V[: len(problem.eigenvalues)], C1, C2
     )
-    critical = np.sqrt(special.chdtri(len(V), _BOUNDS_TEST_SIZE))
-    return V[:, excess.argmax()], max(0.0, float(excess.max() / critical))
+    multiple = float(np.sqrt(special.chdtri(len(V), _SCHEFFE_SIZE)))
+    return ContrastTest(
+        weights=V[:, excess.argmax()],
+        statistic=float(excess.max()),
+        se=sigma / np.sqrt(problem.nobs),
+        critical=lambda se, _: multiple * se,
+    )
+
+
+def _test_against_least_squares(fit: LinearEstimator, bias: float) -> ContrastTest:
+    """Test that an estimate's actual bias is at most ``bias``, if least squares exists.
+
+    For ``v = a - a_LS``, the mean of ``v'y`` is that actual bias. So ``|v'y|`` has the critical
+    value of a bias-aware interval, and the test pays for no other direction. For an instrument,
+    ``a_LS`` is rescaled to the same first stage as a, so that the effect cancels.
+    """
+    target = fit.target
+    if not target.has_least_squares:
+        return _no_test(target)
+    unbiased = least_squares(target)
+    if not unbiased.first_stage:
+        return _no_test(target)
+    v = fit.weights - unbiased.weights * fit.first_stage / unbiased.first_stage
+    variance = target.mse_orthogonal / (target.outcome.df_resid - len(v))
+    return ContrastTest(
+        weights=v,
+        statistic=float(abs(v @ target.y)),
+        se=float(np.sqrt(variance * (v @ v))),
+        critical=lambda se, df: float(
+            half_widths(np.array(se), np.array(bias), df, ALPHA)
+        ),
+    )
+
+
+def _no_test(target: Target) -> ContrastTest:
+    return ContrastTest(np.zeros_like(target.d), 0.0, 0.0, lambda se, df: np.inf)
 
 
 def intervals_by_multiple(
-    bound: BiasBound, multiples: Floats, df: int
+    bound: BiasBound, multiples: Floats, df: float
 ) -> tuple[Floats, Floats]:
     """Return the estimate and its 95% half-width, were both bounds times each multiple."""
     estimate, bias, homoskedastic, robust = bound.frontier
@@ -301,7 +359,7 @@ def least_multiple(bound: BiasBound) -> float:
     return float(0.1 * se / bias) if se and bias > 1e-280 * se else 1.0
 
 
-def breakdown(bound: BiasBound, df: int) -> float:
+def breakdown(bound: BiasBound, df: float) -> float:
     """Return the largest multiple of both bounds at which the 95% interval excludes zero."""
 
     def excludes_zero(multiples: Floats) -> Floats:

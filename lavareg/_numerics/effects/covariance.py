@@ -148,6 +148,7 @@ class Sandwich:
         self._params: list[float] = []
         self._factors: list[list[float]] = []
         self._alternative_counts: list[int] = []
+        self._is_reported: list[bool] = []
         self._pending: list[ChunkFunction] = []
         self._extra_scores: list[RowValues] = []
         self._needs_positions = False
@@ -155,16 +156,18 @@ class Sandwich:
         self._columns: list[list[Floats]] = [[] for _ in dependence.groupings]
         self._alternatives: list[list[Floats]] = [[] for _ in dependence.groupings]
 
-    def add(self, fit: LinearEstimator) -> None:
-        """Add an estimator to those whose covariance is wanted."""
+    def add(self, fit: LinearEstimator, *, is_reported: bool = True) -> int:
+        """Add an estimator, and return its position in `alternative_errors`.
+
+        Only one that ``is_reported`` is part of the `covariance`.
+        """
+        self._is_reported.append(is_reported)
         sizes = fit.target.outcome, fit.smoother.df, len(fit.selected)
         factor = partial(self._dependence.small_sample_factor, *sizes)
         self._params.append(fit.estimate)
         self._needs_positions |= fit.extra_weights is not None
         self._factors.append(list(map(factor, self._dependence.groupings)))
-        self._alternative_counts.append(
-            0 if fit.alternatives is None else len(fit.alternatives.T)
-        )
+        self._alternative_counts.append(_all_weights(fit).shape[1] - 1)
         self._pending.append(
             _score_function(
                 fit, self._leaves_out, len(self._extra_scores), self._term(fit)
@@ -174,6 +177,7 @@ class Sandwich:
         self._nobs, width = fit.target.outcome.nobs, fit.target.outcome.scaling.width
         if (len(self._pending) + 1) * width * min(self._nobs, width) > 4 * CHUNK_CELLS:
             self._score_in_memory()
+        return len(self._params) - 1
 
     def _term(self, fit: LinearEstimator) -> Floats | None:
         """Return M, such that ``rows @ M`` is an orthonormal basis of W and the target.
@@ -209,6 +213,8 @@ class Sandwich:
                 _joined(self._pending, kernel is None, chunk) for _, chunk in chunks
             )
             S, A = map(np.vstack, zip(*parts, strict=True))
+            # The shares were of a'a without any extra weights.
+            S[:, 1::2] /= S[:, 1::2].sum(axis=0)
             self._columns[at].append(S)
             self._alternatives[at].append(
                 (A * (kernel(A) if kernel else A)).sum(axis=0)
@@ -239,25 +245,29 @@ class Sandwich:
             [],
             0,
         )
+        reported = np.flatnonzero(self._is_reported)
+        pairs = np.ix_(reported, reported)
         for at, (source, clustered, sign, _) in enumerate(self._dependence.groupings):
             products, own_squares = self._products(at)
-            factors = np.sqrt([each[at] for each in self._factors])
-            term = products[::2, ::2] * np.outer(factors, factors)
+            factors = np.sqrt([each[at] for each in self._factors])[reported]
+            term = products[::2, ::2][pairs] * np.outer(factors, factors)
             terms.append(sign * (term + term.T) / 2)
-            squares.append(own_squares[1::2])
-            overlaps.append(products[1::2, 1::2])
+            squares.append(own_squares[1::2][reported])
+            overlaps.append(products[1::2, 1::2][pairs])
             omitted += self._leaves_out and source.fixed_effect_ranks(clustered)[1]
         cov, psd_adjusted = _positive_semidefinite_sum(terms)
         df, overlap = record.test_df(self._nobs), np.max(overlaps, axis=0)
-        return Estimates.of(np.array(self._params), cov, df, overlap), replace(
+        params = np.array(self._params)[reported]
+        n_effective = 1 / np.max(squares, axis=0)
+        return Estimates.of(params, cov, df, overlap, n_effective), replace(
             record,
-            n_effective=1 / np.max(squares, axis=0),
+            n_effective=n_effective,
             psd_adjusted=psd_adjusted,
             exact_leverage=not omitted,
         )
 
     def alternative_errors(self) -> list[Floats]:
-        """Return, after `covariance`, the standard errors of each estimator's other weights."""
+        """Return, after `covariance`, the errors of each estimator's alternatives and tests."""
         signs = [[grouping.sign] for grouping in self._dependence.groupings]
         factors = np.repeat(
             np.transpose(self._factors), self._alternative_counts, axis=1
@@ -296,6 +306,13 @@ def _unit_target(target: Target, rows: Floats) -> Floats:
     )
 
 
+def _all_weights(fit: LinearEstimator) -> Floats:
+    """Return an estimator's own weights, its alternatives and its contrasts, as columns."""
+    alternatives = [] if fit.alternatives is None else [fit.alternatives]
+    contrasts = [test.weights for test in fit.tests]
+    return np.column_stack([fit.weights, *alternatives, *contrasts])
+
+
 def _score_function(
     fit: LinearEstimator, leaves_out: bool, extra_at: int, term: Floats | None
 ) -> ChunkFunction:
@@ -304,9 +321,7 @@ def _score_function(
     If it has extra scores, ``extra_at`` is their position among the chunk's values.
     ``term`` is from `Sandwich._term`.
     """
-    weights = fit.weights[:, None]
-    if fit.alternatives is not None:
-        weights = np.hstack([weights, fit.alternatives])
+    weights = _all_weights(fit)
     mapping: Any = partial(_resid_weights_and_factor, fit, weights, leaves_out)
     width = fit.target.outcome.scaling.width + 1
     if fit.target.outcome.nobs > 4 * width:
@@ -319,7 +334,8 @@ def _score_function(
         mapping = np.hstack([first, M])
     count, norm = weights.shape[1], fit.squared_norm
     extras = extra_at if fit.extra_scores else None, fit.extra_weights
-    scores = partial(_scores, mapping, count, leaves_out, norm, *extras)
+    estimates = count - len(fit.tests)
+    scores = partial(_scores, mapping, count, estimates, leaves_out, norm, *extras)
     if term is None:
         return scores
     return partial(
@@ -353,6 +369,7 @@ def _resid_weights_and_factor(
 def _scores(
     mapping: Floats | Callable[[Floats], Floats],
     count: int,
+    estimates: int,
     leaves_out: bool,
     squared_norm: float,
     extra_at: int | None,
@@ -361,7 +378,8 @@ def _scores(
 ) -> tuple[Floats, Floats]:
     """Return each cluster's ``[sum(a_i e_i), sum(a_i**2) / a'a]``, and other weights' scores.
 
-    ``mapping`` is `_resid_weights_and_factor` for ``count`` weights, or its matrix.
+    ``mapping`` is `_resid_weights_and_factor` for ``count`` weights, or its matrix. The first
+    ``estimates`` of those are for the estimand, and the others are contrasts.
     """
     if callable(mapping):
         found = mapped(mapping, chunk.rows)
@@ -378,10 +396,8 @@ def _scores(
     if extra_weights is not None:
         weights = weights + (extra_weights[chunk.positions] / chunk.sqrt_w)[:, None]
     scores, a = chunk.cluster_sums(weights, e), weights[:, 0]
-    if (
-        extra_at is not None
-    ):  # The last of several weights is a contrast, and no estimate.
-        scores[:, : max(1, count - 1)] += chunk.values[extra_at][:, None]
+    if extra_at is not None:
+        scores[:, :estimates] += chunk.values[extra_at][:, None]
     shares = chunk.cluster_sums(a[:, None] / squared_norm, a)
     return np.hstack([scores[:, :1], shares]), scores[:, 1:]
 

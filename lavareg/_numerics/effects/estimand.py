@@ -5,14 +5,15 @@ That is U, plus the direction of d's least-squares residual if it has one. Any s
 lie in the span of B, so a method works on vectors of r + 1 coordinates, and never on rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.screening import screen_thin_columns
-from lavareg._numerics.linalg import column_basis
+from lavareg._numerics.linalg import column_basis, row_squares
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import RowChunk, RowValues, SampleStats
 from lavareg._numerics.rows.sufficient_stats import SufficientStats
@@ -24,10 +25,15 @@ from lavareg._types import Floats, Ints
 _COLLINEAR = 1e-14
 # With so many residual degrees of freedom, least squares can estimate the target's variance.
 _LEAST_DF = 10
+# A control whose part in an exact fit has under this share of the variance has none.
+_LEAST_PART = 1e-10
 
 
 class NotIdentifiedError(ValueError):
-    """The target is collinear with the controls or the fixed effects."""
+    """The target is collinear with the controls or the fixed effects.
+
+    Its last argument has the positions of those controls, if they are known.
+    """
 
 
 class NoFirstStageError(ValueError):
@@ -36,6 +42,24 @@ class NoFirstStageError(ValueError):
 
 class SaturatedError(ValueError):
     """The selected controls leave no degrees of freedom from which to estimate a variance."""
+
+
+def _reproducing(treatment: ReducedProblem, column: int, variance: float) -> Ints:
+    """Return the controls that have a part in an exact fit of the target, largest first.
+
+    If the unpenalised controls are not enough, only the penalised ones are listed.
+    """
+    scaling = treatment.scaling
+    if treatment.mean_square:
+        controls = scaling.penalized
+        coef = treatment.Rt @ (treatment.Uty / treatment.eigenvalues)
+        parts = coef**2 * row_squares(treatment.Rt)
+    else:
+        controls = scaling.unpenalized
+        coef = scaling.coef_on_unpenalized[:, column]
+        parts = coef**2 * row_squares(scaling.R_unpenalized.T)
+    order = np.argsort(-parts, kind="stable")
+    return controls[order[parts[order] > _LEAST_PART * variance]]
 
 
 @dataclass(frozen=True)
@@ -106,13 +130,13 @@ class Target:
         if treatment.df_resid < 1 and not len(treatment.Rt):
             raise SaturatedError
         treatment.require_enough_rows()
-        if treatment.mean_square == 0 or (treatment.is_exact and not bounded):
-            raise NotIdentifiedError
         centred = roles.intercept is not None or stats.fixed_effects_rank > 0
         variance = stats.variance(column, stats.mean * centred)
         variance /= (
             1.0 if roles.recoding is None else roles.recoding.contrast[column] ** 2
         )
+        if treatment.mean_square == 0 or (treatment.is_exact and not bounded):
+            raise NotIdentifiedError(_reproducing(treatment, column, variance))
         for response, outcome, resid in zip(responses, problems, resids, strict=False):
             y, d, s = outcome.Uty, treatment.Uty, outcome.eigenvalues
             if outcome.df_resid > len(s) and not treatment.is_exact:
@@ -127,6 +151,11 @@ class Target:
     def mse_orthogonal(self) -> float:
         """The mean square of y outside B."""
         return float(self.outside @ self.outside)
+
+    @property
+    def has_least_squares(self) -> bool:
+        """Whether least squares on all controls identifies the effect, and leaves residuals."""
+        return len(self.outcome.eigenvalues) < len(self.d) < self.outcome.df_resid
 
     @property
     def responses(self) -> list["Target"]:
@@ -181,7 +210,7 @@ class Target:
             raise SaturatedError
         resid, treatment = self.d - basis @ (basis.T @ self.d), self.treatment
         if resid @ resid <= _COLLINEAR * treatment.mean_square + treatment.rounding:
-            raise NotIdentifiedError
+            raise NotIdentifiedError(treatment.scaling.penalized[selected])
         return basis, resid
 
     def residual_share(self, selected: Ints) -> float:
@@ -205,6 +234,18 @@ class Target:
         return partialled, np.column_stack([U, resid])
 
 
+class ContrastTest(NamedTuple):
+    """A test by a contrast ``v'y``, whose ``weights`` (m,) are as in `LinearEstimator`.
+
+    It rejects if ``statistic > critical(se, df)``. ``se`` is the error under homoskedasticity.
+    """
+
+    weights: Floats
+    statistic: float
+    se: float
+    critical: Callable[[float, float], float]
+
+
 @dataclass(frozen=True)
 class LinearEstimator:
     """An estimate ``a'y``, with the fit of y whose residuals give its standard error.
@@ -219,8 +260,10 @@ class LinearEstimator:
         The selected controls, counted among the penalised columns.
     diagnostics : dict
         Further fields of `Controls` that the method reports.
-    bias, alternatives : BiasBound and ndarray (m, j), optional
-        For a bias-aware estimate: its bounds, and other weights whose variances are wanted.
+    bias : BiasBound, optional
+        For a bias-aware estimate, its bounds.
+    alternatives, tests : ndarray (m, j) and sequence of ContrastTest, optional
+        Other weights whose variances are wanted: for the same estimand, and to test the bounds.
     extra_scores, extra_weights : optional
         Further terms in each row's score and in its weight, as in `Estimand`.
     """
@@ -232,6 +275,7 @@ class LinearEstimator:
     diagnostics: dict[str, float] = field(default_factory=dict)
     bias: BiasBound | None = None
     alternatives: Floats | None = None
+    tests: Sequence[ContrastTest] = ()
     extra_scores: RowValues | None = None
     extra_weights: Floats | None = None
 
@@ -255,7 +299,7 @@ class LinearEstimator:
         """For an instrument, take the IV estimate's part out of y, so that ``a'y = 0``."""
         if (other := self.target.endogenous) is None:
             return self
-        first_stage = float(self.weights @ other.y)
+        first_stage = self.first_stage
         if (
             first_stage**2
             <= 1e-18 * (self.weights @ self.weights) * other.outcome.mean_square
@@ -264,6 +308,17 @@ class LinearEstimator:
         return replace(
             self, target=self.target.net_of_endogenous(self.estimate / first_stage)
         )
+
+    @property
+    def first_stage(self) -> float:
+        """For an instrument, ``a'd`` with the endogenous regressor for d; otherwise one."""
+        other = self.target.endogenous
+        return 1.0 if other is None else float(self.weights @ other.y)
+
+    @property
+    def effect(self) -> float:
+        """The `estimate` or, for an instrument, the IV estimate ``a'y / a'd``."""
+        return self.target.slope + self.estimate / self.first_stage
 
     def confounding_scale(self) -> float:
         """Return ``|e| |a|``, with the residuals e corrected for what ridge overfits.
@@ -305,9 +360,8 @@ class LinearEstimator:
         solved = np.linalg.lstsq(X / norms, unshrunk, rcond=1e-10)[0] / norms
         coef = target.coefficients(fitted - X @ solved)
         coef[target.column] += solved[0]
-        coef[scaling.penalized[self.selected]] += (
-            solved[1:] / scaling.scale[self.selected]
-        )
+        on_selected = np.bincount(self.selected, solved[1:], len(scaling.penalized))
+        coef += scaling.original_units(on_selected)
         return self._on_original_columns(coef, of_response=True)
 
     def _on_original_columns(self, coef: Floats, of_response: bool) -> Floats:
@@ -339,6 +393,17 @@ class LinearEstimator:
             confounding_scale=self.confounding_scale(),
             **self.diagnostics,
         )
+
+
+def least_squares(target: Target) -> LinearEstimator:
+    """Return least squares on all controls, for a target that `has_least_squares`.
+
+    The last coordinate of B is the direction of d's residual v, and ``a = v / v'v``.
+    """
+    weights = np.zeros(len(target.d))
+    weights[-1] = 1 / target.d[-1]
+    smoother = LinearSmoother.low_rank(np.eye(len(target.d)))
+    return LinearEstimator(target, np.zeros(0, int), weights, smoother)
 
 
 def weights_on_rows(weight_coef: Floats, chunk: RowChunk) -> Floats:

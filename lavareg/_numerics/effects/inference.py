@@ -3,6 +3,8 @@
 If an estimate's bias is at most B, its t statistic is a standard one, T, shifted by at most
 ``b = B / se``. So its p-value is ``P(|T + b| > |t|)``, and its interval inverts that test
 (Armstrong and Kolesar 2018). Without bias these are the usual formulas.
+
+Degrees of freedom of zero stand for the normal distribution, and NaN for no test at all.
 """
 
 from typing import Any, NamedTuple
@@ -11,13 +13,13 @@ import numpy as np
 from scipy import special, stats
 from scipy.optimize import lsq_linear
 
-from lavareg._records import Estimates
+from lavareg._records import ONE_CARRIES, Estimates
 from lavareg._types import Floats
 
 _DRAWS, _BATCH = 200_000, 20_000
 # An eigenvalue of a correlation matrix that is below this is rounding error.
 _LEAST_EIGENVALUE = 1e-12
-# Hotelling's distribution replaces the usual one if a 5% test would reject this often.
+# Effective degrees of freedom replace the usual ones if a 5% test would reject this often.
 _LARGEST_SIZE = 0.10
 
 
@@ -26,9 +28,50 @@ def distribution(df: float) -> Any:
     return stats.t(df) if df else stats.norm
 
 
-def _upper_tail(x: Floats, df: float) -> Floats:
-    """Return ``P(T > x)`` for Student's t, or for the normal if ``df`` is zero."""
-    return special.stdtr(df, -x) if df else special.ndtr(-x)
+def _upper_tail(x: Floats | float, df: Floats | float) -> Floats:
+    """Return ``P(T > x)`` for Student's t, or for the normal where ``df`` is zero."""
+    normal = special.ndtr(-x)
+    return np.where(df == 0, normal, special.stdtr(df, -x)) if np.any(df) else normal
+
+
+def _upper_quantile(tail: Floats | float, df: Floats | float) -> Floats:
+    """Invert `_upper_tail`."""
+    return -np.where(df == 0, special.ndtri(tail), special.stdtrit(df, tail))
+
+
+def _df_given(n_effective: Floats, usual: float) -> Floats:
+    """Return the degrees of freedom for t statistics that rest on so many effective clusters.
+
+    Such a statistic is about Student's t with ``nu = n_effective - 1`` (Carter, Schnepel and
+    Steigerwald 2017). So nu replaces the ``usual`` value if a 5% test would otherwise reject
+    over 10% of true hypotheses. If one cluster carries the estimate, its own residuals hide its
+    error, and there is no test.
+    """
+    nu = np.where(n_effective < ONE_CARRIES, np.nan, n_effective - 1)
+    size = 2 * special.stdtr(nu, -_upper_quantile(0.025, usual))
+    return np.where(size <= _LARGEST_SIZE, usual, nu)
+
+
+def tests_df(estimates: Estimates) -> Floats:
+    """Return the degrees of freedom of each estimate's test and interval, shape (k,)."""
+    if estimates.n_effective is None:
+        return np.full(len(estimates.params), float(estimates.df))
+    return _df_given(estimates.n_effective, estimates.df)
+
+
+def combinations_df(estimates: Estimates, matrix: Floats, usual: float) -> Floats:
+    """Return the same as `tests_df` for each row of ``matrix @ params``, shape (m,).
+
+    The effective number is that of `wald` for one restriction, ``2 / (h' M h + h' diag(M))``,
+    with M scaled to the diagonal ``1 / n_effective``.
+    """
+    if estimates.n_effective is None:
+        return np.full(len(matrix), float(usual))
+    scale = 1 / np.sqrt(estimates.n_effective * estimates.overlap.diagonal())
+    M = estimates.overlap * np.outer(scale, scale)
+    h = np.square(matrix * np.where(estimates.bse > 0, estimates.bse, 1.0))
+    h /= h.sum(axis=1, keepdims=True)
+    return _df_given(2 / ((h @ M * h).sum(axis=1) + h @ M.diagonal()), usual)
 
 
 def _in_errors(values: Floats, bse: Floats) -> Floats:
@@ -37,28 +80,27 @@ def _in_errors(values: Floats, bse: Floats) -> Floats:
         return np.where(values == 0, 0.0, values / bse)
 
 
-def pvalues(distance: Floats, bse: Floats, bias: Floats, df: float) -> Floats:
+def pvalues(distance: Floats, bse: Floats, bias: Floats, df: Floats | float) -> Floats:
     """Return the two-sided ``P(|T + bias / bse| > |distance| / bse)``."""
     near, far = (_in_errors(np.abs(distance) + sign * bias, bse) for sign in (-1, 1))
     return _upper_tail(near, df) + _upper_tail(far, df)
 
 
-def half_widths(bse: Floats, bias: Floats, df: float, alpha: float) -> Floats:
+def half_widths(bse: Floats, bias: Floats, df: Floats | float, alpha: float) -> Floats:
     """Return ``bse`` times the ``1 - alpha`` quantile of ``|T + bias / bse|``.
 
     That is ``bias + x * bse``, for an x between the one-sided and the two-sided critical value,
-    which bisection finds.
+    which bisection finds. Without a test, it is infinite.
     """
-    tails = np.array([alpha, alpha / 2])
-    low, high = -(special.stdtrit(df, tails) if df else special.ndtri(tails))
-    if not np.any(bias):
-        return high * bse + bias
+    low = _upper_quantile(alpha, df)
+    high = _upper_quantile(alpha / 2, df)
     shift = 2 * _in_errors(bias, bse)
-    for _ in range(45):
+    for _ in range(45 if np.any(bias) else 0):
         x = (low + high) / 2
         is_short = _upper_tail(x, df) + _upper_tail(x + shift, df) > alpha
-        low, high = np.where(is_short, x, low), np.where(is_short, high, x)
-    return bias + high * bse
+        low = np.where(is_short, x, low)
+        high = np.where(is_short, high, x)
+    return np.where(np.isnan(df), np.inf, bias + high * bse)
 
 
 def coefficient_table(
@@ -68,17 +110,17 @@ def coefficient_table(
 
     With ``joint``, the intervals cover all estimates at once.
     """
-    params, bse, bias, df = (
-        estimates.params,
-        estimates.bse,
-        estimates.max_bias,
-        estimates.df,
-    )
+    params = estimates.params
+    bse = estimates.bse
+    bias = estimates.max_bias
+    df = tests_df(estimates)
     half_width = half_widths(bse, bias, df, alpha)
     if joint and len(params) > 1:
-        half_width = (
-            bias + joint_critical_value(estimates.require_cov(), df, alpha) * bse
-        )
+        critical = joint_critical_value(estimates.require_cov(), estimates.df, alpha)
+        # An estimate with fewer degrees of freedom gets the same tail probability.
+        own = _upper_quantile(_upper_tail(critical, estimates.df), df)
+        own = np.where(df == estimates.df, critical, own)
+        half_width = np.where(np.isnan(df), np.inf, bias + own * bse)
     tests = _in_errors(params, bse), pvalues(params, bse, bias, df)
     return np.column_stack(
         [params, bse, *tests, params - half_width, params + half_width]
@@ -104,10 +146,13 @@ def combination_bias(estimates: Estimates, combination: Floats) -> float:
     """Return the largest bias of ``combination @ params``, for coefficients (k,).
 
     The combination has its own imbalance, to which the bounds of each estimate in it apply,
-    unless it falls on a column that those leave unbounded. The sum of the biases always holds.
+    unless it falls on a column that those leave unbounded, or each has residuals of its own for
+    columns. The sum of the biases always holds.
     """
     used = np.flatnonzero(combination)
     bounds = [estimates.bias[at] for at in used] if estimates.bias else []
+    if any(len(each.residualized) for each in bounds):
+        bounds = []
     imbalance = (
         combination[used] @ [each.imbalance for each in bounds] if bounds else None
     )
@@ -197,7 +242,7 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
     )
 
 
-def joint_critical_value(cov: Floats, df: int, alpha: float) -> float:
+def joint_critical_value(cov: Floats, df: float, alpha: float) -> float:
     """Simulate the ``1 - alpha`` quantile of the largest absolute t, for a sup-t band."""
     dist, std = distribution(df), np.sqrt(cov.diagonal())
     live = np.flatnonzero(std > 0)

@@ -20,6 +20,7 @@ from scipy.special import ndtri
 from lavareg._numerics.active_set import LassoData
 from lavareg._numerics.effects.estimand import (
     LinearEstimator,
+    NoFirstStageError,
     NotIdentifiedError,
     SaturatedError,
     Target,
@@ -201,12 +202,12 @@ def lava(source: Source, target: Target, settings: Settings) -> LinearEstimator:
         variance * (resid @ resid) > 4
         or variance * target.treatment.mse_orthogonal < 0.5
     ):
-        with contextlib.suppress(NotIdentifiedError, SaturatedError):
-            other = adapt_to_dense_part(target, selected)
-            diagnostics["adaptive_estimate"] = other.estimate
-            diagnostics["adaptive_width"] = (
-                other.squared_norm / fit.squared_norm
-            ) ** 0.5
+        with contextlib.suppress(NotIdentifiedError, NoFirstStageError, SaturatedError):
+            other = adapt_to_dense_part(target, selected).structural()
+            width = np.sqrt(other.squared_norm / fit.squared_norm)
+            width *= abs(fit.first_stage / other.first_stage)
+            diagnostics["adaptive_estimate"] = other.effect
+            diagnostics["adaptive_width"] = float(width)
     return replace(fit, diagnostics=diagnostics)
 
 

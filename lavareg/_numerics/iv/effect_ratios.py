@@ -10,25 +10,24 @@ multiples of that variable's root mean square. This use of the bounds is ours.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from lavareg._numerics.effects.bias_aware import with_errors
 from lavareg._numerics.effects.covariance import Dependence, Sandwich
 from lavareg._numerics.effects.estimand import LinearEstimator
 from lavareg._numerics.effects.estimation import (
     EFFECT_METHODS,
     NO_ESTIMATE,
     Estimand,
+    PendingBound,
     linear_estimator,
 )
 from lavareg._numerics.iv.ratio import ratio
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker
-from lavareg._records import BiasBound, Estimates, IVRecord
+from lavareg._records import BiasBound, Estimates, IVRecord, first_stage_strengths
 from lavareg._types import Floats, Ints
 
 
@@ -51,25 +50,31 @@ def estimate_ratios(
             fit = linear_estimator(source, estimand, settings, treatment).structural()
             controls.append(fit.controls())
         except NO_ESTIMATE as error:
-            raise type(error)(at) from None
+            raise type(error)(at, *error.args) from None
         assert fit.target.endogenous is not None
-        on_d = replace(fit, target=fit.target.endogenous, alternatives=None)
-        sandwich.add(estimand.completed(fit))
+        on_d = replace(fit, target=fit.target.endogenous, alternatives=None, tests=())
+        position = sandwich.add(estimand.completed(fit))
         sandwich.add(estimand.completed(on_d))
         slopes.append(fit.target.slope)
-        bounds += [_bias_terms(fit, on_d)] if fit.bias else []
+        if fit.bias:
+            pending = PendingBound.of(estimand, fit, sandwich, position)
+            bounds.append((pending, *_bias_terms(fit, on_d)))
     net, errors = sandwich.covariance()
     # The sandwich had y - b d and d. This turns each pair back into y and d.
     T = block_diag(*([[1, slope], [0, 1]] for slope in slopes))
     moments = Estimates.of(
-        T @ net.params, T @ net.require_cov() @ T.T, net.df, net.overlap
+        T @ net.params,
+        T @ net.require_cov() @ T.T,
+        net.df,
+        net.overlap,
+        net.n_effective,
     )
     estimates, squared_bias = ratio(moments), None
     if bounds:
-        pairs = zip(bounds, sandwich.alternative_errors()[::2], slopes, strict=True)
+        others = sandwich.alternative_errors()
         bias = [
-            _of_ratio(with_errors(b, se), first, slope)
-            for (b, first, _), se, slope in pairs
+            _of_ratio(pending.completed(others, net.df), first_stages, slope)
+            for (pending, first_stages, _), slope in zip(bounds, slopes, strict=True)
         ]
         estimates, squared_bias = (
             replace(estimates, bias=bias),
@@ -88,18 +93,14 @@ def estimate_ratios(
         instruments=instruments,
         moments=moments,
         squared_bias=squared_bias,
-        strength=float(
-            np.min(np.abs(net.params[1::2]) / np.maximum(net.bse[1::2], 1e-150))
-        ),
+        strength=float(first_stage_strengths(moments).min()),
         sparse=nothing,
         dense=nothing.copy(),
     )
 
 
-def _bias_terms(
-    fit: LinearEstimator, on_d: LinearEstimator
-) -> tuple[Any, Floats, Floats]:
-    """Return the bound on the bias of ``a'(y - b d)``, ``a'd`` for all weights compared, and Q.
+def _bias_terms(fit: LinearEstimator, on_d: LinearEstimator) -> tuple[Floats, Floats]:
+    """Return ``a'd`` for all the weights that were compared, and Q.
 
     The squared bias of ``a'(y - beta d)`` is at most ``v'Qv``, for ``v = (1, -beta)``. As the
     bounds scale with that variable, Q (2, 2) is a multiple of the mean products of y and d.
@@ -110,7 +111,7 @@ def _bias_terms(
     y = net.net_of_endogenous(-net.slope)
     both = np.array([np.append(each.y, each.outside) for each in (y, d)])
     unit_bias = bound.frontier[1, bound.chosen] / (bound.outcome_rms or 1.0)
-    return bound, d.y @ fit.alternatives[:, :-1], unit_bias**2 * both @ both.T
+    return d.y @ fit.alternatives, unit_bias**2 * both @ both.T
 
 
 def _of_ratio(bound: BiasBound, first_stages: Floats, slope: float) -> BiasBound:

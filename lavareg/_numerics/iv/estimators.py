@@ -32,7 +32,7 @@ from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.smoother import LinearSmoother
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import untracked
-from lavareg._records import Estimates, IVRecord
+from lavareg._records import Estimates, IVRecord, first_stage_strengths
 from lavareg._types import Ints
 
 
@@ -59,8 +59,16 @@ def lava(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRe
     # The jackknife's covariance is of its own moments, so the F has the usual sandwich.
     sandwich = replace(dependence, record=replace(dependence.record, cov_type="HC1"))
     first = problem.least_squares()
-    f, rank = first_stage_f(first, problem.treatment, sandwich), len(first.eigenvalues)
-    return replace(record, robust_f=f, instrument_rank=rank * (rank < first.df_resid))
+    if (rank := len(first.eigenvalues)) >= first.df_resid:
+        return record
+    f = first_stage_f(first, problem.treatment, sandwich)
+    return replace(
+        record,
+        robust_f=f.statistic,
+        is_effective_f=f.is_effective,
+        classical_f=classical_f(first),
+        instrument_rank=rank,
+    )
 
 
 def _require_one_instrument(problem: IVProblem, method: str) -> None:
@@ -179,6 +187,7 @@ def _two_stage(
 ) -> IVRecord:
     """Return two-stage least squares, ``d'P y / d'P d``, with its first stage and F."""
     first = on_y.treatment
+    f = first_stage_f(first, problem.treatment, dependence)
     record = _ratio_record(
         problem,
         _fitted_instrument(on_y),
@@ -189,7 +198,8 @@ def _two_stage(
         first_df=float(len(first.eigenvalues)),
         instrument_rank=len(first.eigenvalues),
         classical_f=classical_f(first),
-        robust_f=first_stage_f(first, problem.treatment, dependence),
+        robust_f=f.statistic,
+        is_effective_f=f.is_effective,
     )
     return replace(
         record,
@@ -237,7 +247,9 @@ def liml(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRe
     sandwich.add(_fitted_instrument(replace(net, y=np.zeros_like(net.y))))
     moment, errors = sandwich.covariance()
     cov = moment.require_cov() / products[1, 1] ** 2
-    estimates = Estimates.of(np.array([net.slope]), cov, moment.df, moment.overlap)
+    estimates = Estimates.of(
+        np.array([net.slope]), cov, moment.df, moment.overlap, moment.n_effective
+    )
     return replace(record, estimates=estimates, errors=errors)
 
 
@@ -279,7 +291,7 @@ def _ratio_record(
         controls=[replace(fit.controls(), residual_share=np.nan)],
         instruments=problem.instruments,
         moments=moments,
-        strength=float(abs(first_stage) / max(moments.bse[1], 1e-150)),
+        strength=float(first_stage_strengths(moments)[0]),
         sparse=np.zeros(width),
         dense=np.zeros(width),
         **fields,

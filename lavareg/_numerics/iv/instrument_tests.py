@@ -9,44 +9,68 @@ exactly, as with dummies for single rows. The tests then leave that combination 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lavareg._numerics.effects.covariance import LEAVE_OUT, Dependence, Grouping
-from lavareg._numerics.linalg import pivoted_cholesky, row_squares, solve_triangular
+from lavareg._numerics.linalg import (
+    pivoted_cholesky,
+    row_squares,
+    solve_triangular,
+    spans,
+)
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowChunk
-from lavareg._numerics.smoother import JITTER, loo_residuals
+from lavareg._numerics.smoother import loo_residuals
 from lavareg._numerics.sparse_rows import SparseRows, as_dense, cross_product, mapped
-from lavareg._types import Floats
+from lavareg._records import are_far_apart
+from lavareg._types import Floats, Ints
 
 # A combination of the instruments has no variance if it has under this share of the mean.
 _LEAST_PIVOT = 1e-10
 # The instruments are not rotated unless their eigenvalues are further apart than this.
 _MOST_CONDITION = 1e7
+# V is mostly noise with fewer rows or clusters for each instrument, or if a row has a higher
+# leverage on the instruments, as one of a judge's five cases does.
+_LEAST_UNITS_EACH = 3
+_HIGH_LEVERAGE = 0.19
 
 
 def classical_f(first: ReducedProblem) -> float:
     """Return the F statistic under homoskedasticity, for the first stage's reduced problem."""
     k = len(first.eigenvalues)
+    if not k or not first.mse_orthogonal:
+        return np.nan
     return float(
         first.Uty @ first.Uty / k / first.mse_orthogonal * (first.df_resid - k)
     )
 
 
+class FirstStageF(NamedTuple):
+    """A robust first-stage F, which ``is_effective`` if it is Montiel Olea and Pflueger's."""
+
+    statistic: float
+    is_effective: bool = False
+
+
 def first_stage_f(
     first: ReducedProblem, treatment: int, dependence: Dependence
-) -> float:
+) -> FirstStageF:
     """Return the Wald statistic of all k instruments in the first stage, over k.
 
     ``first`` has the instruments as its penalised columns, and all controls partialled out.
     The result is NaN unless the rows and the clusters outnumber the instruments.
+
+    Where few rows carry some instruments, as judges' dummies do, the inverse of V is mostly
+    noise. The effective F, ``|U'd|**2 / trace(var(U'v))``, needs no inverse, and estimates the
+    same under homoskedasticity (Montiel Olea and Pflueger 2013). There it replaces a Wald
+    statistic that is far from both it and the classical F.
     """
     k, scaling = len(first.eigenvalues), first.scaling
     if not _has_covariance(first, dependence):
-        return np.nan
+        return FirstStageF(np.nan)
     partialled = scaling.partialling_matrix()
     coef = first.Rt @ (first.Uty / first.eigenvalues)
     to_resid = partialled[:, treatment] - scaling.standardized(partialled) @ coef
@@ -55,8 +79,27 @@ def first_stage_f(
         dependence.small_sample_factor(first, k, k, g) for g in dependence.groupings
     ]
     residuals = partial(_residuals, first, to_resid, leaves_out)
-    z = _whitened(first, first.Uty[:, None], dependence, residuals, factors, leaves_out)
-    return float(np.square(z).mean()) if len(z) else np.nan
+    V = _MomentCovariance.of(first, dependence, residuals, factors, leaves_out)
+    if V is None:
+        return FirstStageF(np.nan)
+    wald = float(np.square(V.whitened(first.Uty[:, None])).mean())
+    is_poor = k > 1 and are_far_apart(wald, classical_f(first))
+    if is_poor and (V.is_singular or _has_few_rows(first, dependence)):
+        effective = float(first.Uty @ first.Uty / V.trace())
+        if are_far_apart(wald, effective):
+            return FirstStageF(effective, is_effective=True)
+    return FirstStageF(wald)
+
+
+def _has_few_rows(first: ReducedProblem, dependence: Dependence) -> bool:
+    """Return True if few rows or clusters carry some combination of the instruments."""
+    if (dependence.units or first.nobs) < _LEAST_UNITS_EACH * len(first.eigenvalues):
+        return True
+    rows = dependence.groupings[0].source
+    assert isinstance(rows, Rows)
+    to_U = first.rotate(SparseRows.identity(first.scaling.width + 1))[1]
+    chunks = rows.chunks(clustered=False, hat=False, stays_sparse=True)
+    return any(chunk.leverages(to_U).max() > _HIGH_LEVERAGE for _, chunk in chunks)
 
 
 def hansen_j(
@@ -78,9 +121,10 @@ def hansen_j(
     # Measuring y from the estimate keeps the digits of a small J.
     moments = np.column_stack([outcome.Uty - estimate * first.Uty, first.Uty])
     residuals, factors = partial(_residuals, first, to_resid, False), [1.0] * 3
-    y, d = _whitened(first, moments, dependence, residuals, factors, False).T
-    if len(y) < 2:
+    V = _MomentCovariance.of(first, dependence, residuals, factors, False)
+    if V is None or len(V.C) < 2:
         return None
+    y, d = V.whitened(moments).T
     return float(np.square(y - d * (d @ y) / (d @ d)).sum()), len(y) - 1
 
 
@@ -100,14 +144,7 @@ def _residuals(
     resid = chunk.rows @ to_resid
     if not leaves_out:
         return resid
-    F = mapped(factor, chunk.rows)
-    resid = loo_residuals(chunk, F, resid)
-    # Where leverage is one, that is rounding error over JITTER, which these steps cancel.
-    for _ in range(3):
-        resid = resid - (error := JITTER * loo_residuals(chunk, F, resid))
-        if error @ error <= 1e-18 * (resid @ resid):
-            break
-    return resid
+    return loo_residuals(chunk, mapped(factor, chunk.rows), resid)
 
 
 def _score_products(
@@ -127,55 +164,87 @@ def _score_products(
     return np.asarray(total)
 
 
-def _whitened(
-    first: ReducedProblem,
-    moments: Floats,
-    dependence: Dependence,
-    residuals: Callable[[RowChunk], Floats],
-    factors: Sequence[float],
-    leaves_out: bool,
-) -> Floats:
-    """Return ``V^(-1/2) Z'v`` (rank, m), given ``moments = U'v / sqrt(n)`` (k, m).
+class _MomentCovariance(NamedTuple):
+    """V, the covariance of ``Z'v``, as ``C'C = (V * outer(unit, unit))[order][:, order]``.
 
     The instruments Z are the standardised columns ``X = sqrt(n) U R``. If those are nearly
     collinear they are ``sqrt(n) U``, which costs more and gives the same quadratic forms.
+    ``Rt`` is then the identity.
     """
-    s, scaling = first.eigenvalues, first.scaling
-    rotates = s[0] > _MOST_CONDITION * s[-1]
-    Rt = np.eye(len(s)) if rotates else first.Rt
-    if rotates:
-        identity = SparseRows.identity(scaling.width + 1)
-        to_Z = first.rotate(identity)[1] * np.sqrt(first.nobs)
 
-    def scores(chunk: RowChunk) -> Any:
-        if not rotates:
-            Z = scaling.standardized(scaling.partial_out(chunk.rows))
-        elif isinstance(chunk.rows, SparseRows):
-            Z = chunk.rows.times(to_Z)
-        else:
-            Z = chunk.rows @ to_Z
-        return chunk.cluster_sums(Z, residuals(chunk))
+    nobs: int
+    Rt: Floats
+    unit: Floats
+    C: Floats
+    order: Ints
 
-    V: Any = 0.0
-    for grouping, factor in zip(dependence.groupings, factors, strict=False):
-        V += grouping.sign * factor * _score_products(grouping, scores, leaves_out)
-    unit = row_squares(Rt) ** -0.5
-    size = float(np.mean(V.diagonal() * unit**2))
-    V *= unit
-    V *= unit[:, None]
-    C, order = pivoted_cholesky(V, _LEAST_PIVOT * abs(size))
-    rank, kept = len(C), order[: len(C)]
-    if not rank or (rank < len(s) and len(dependence.groupings) > 1):
-        return moments[:0]  # A two-way covariance need not be positive semi-definite.
-    leading = np.asfortranarray(C[:, :rank])
-    if rank < len(s):
-        null = np.zeros((len(V), len(V) - rank))
-        null[order[rank:]] = np.eye(len(V) - rank)
-        null[kept] = -solve_triangular(leading, C[:, rank:])
-        null /= np.linalg.norm(null, axis=0)
-        moments = _residual_on(Rt.T @ (unit[:, None] * null), moments)
-    g = first.nobs * unit[:, None] * (Rt @ moments)
-    return solve_triangular(leading, g[kept], "T")
+    @classmethod
+    def of(
+        cls,
+        first: ReducedProblem,
+        dependence: Dependence,
+        residuals: Callable[[RowChunk], Floats],
+        factors: Sequence[float],
+        leaves_out: bool,
+    ) -> "_MomentCovariance | None":
+        """Sum V over the rows. Returns None if it is zero, or two-way and not definite."""
+        s, scaling = first.eigenvalues, first.scaling
+        rotates = s[0] > _MOST_CONDITION * s[-1]
+        Rt = np.eye(len(s)) if rotates else first.Rt
+        if rotates:
+            identity = SparseRows.identity(scaling.width + 1)
+            to_Z = first.rotate(identity)[1] * np.sqrt(first.nobs)
+
+        def scores(chunk: RowChunk) -> Any:
+            if not rotates:
+                Z = scaling.standardized(scaling.partial_out(chunk.rows))
+            elif isinstance(chunk.rows, SparseRows):
+                Z = chunk.rows.times(to_Z)
+            else:
+                Z = chunk.rows @ to_Z
+            return chunk.cluster_sums(Z, residuals(chunk))
+
+        V: Any = 0.0
+        for grouping, factor in zip(dependence.groupings, factors, strict=False):
+            V += grouping.sign * factor * _score_products(grouping, scores, leaves_out)
+        unit = row_squares(Rt) ** -0.5
+        size = float(np.mean(V.diagonal() * unit**2))
+        V *= unit
+        V *= unit[:, None]
+        found = cls(
+            first.nobs, Rt, unit, *pivoted_cholesky(V, _LEAST_PIVOT * abs(size))
+        )
+        if not len(found.C) or (found.is_singular and len(dependence.groupings) > 1):
+            return None
+        return found
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether some combination of the instruments has no variance."""
+        return len(self.C) < self.Rt.shape[1]
+
+    def whitened(self, moments: Floats) -> Floats:
+        """Return ``V^(-1/2) Z'v`` (rank, m), given ``moments = U'v / sqrt(n)`` (k, m)."""
+        rank, count = self.C.shape
+        kept = self.order[:rank]
+        leading = np.asfortranarray(self.C[:, :rank])
+        if self.is_singular:
+            null = np.zeros((count, count - rank))
+            null[self.order[rank:]] = np.eye(count - rank)
+            null[kept] = -solve_triangular(leading, self.C[:, rank:])
+            null /= np.linalg.norm(null, axis=0)
+            moments = _residual_on(self.Rt.T @ (self.unit[:, None] * null), moments)
+        g = self.nobs * self.unit[:, None] * (self.Rt @ moments)
+        return solve_triangular(leading, g[kept], "T")
+
+    def trace(self) -> float:
+        """Return the trace of the covariance of ``U'v / sqrt(n) = (R R')^-1 R Z'v / n``."""
+        total = 0.0
+        for span in spans(self.Rt.shape[1], len(self.Rt)):
+            Rt = self.Rt[:, span]
+            to_U = Rt / row_squares(Rt.T) / self.unit[:, None]
+            total += np.square(self.C @ to_U[self.order]).sum()
+        return total / self.nobs**2
 
 
 def _residual_on(columns: Floats, vectors: Floats) -> Floats:

@@ -98,7 +98,11 @@ def jackknife(
     sparse[unshrunk] = scaling.coef_on_unpenalized[controls:] @ d_less_fitted
     overlap = np.square(sums.scores[:, 2] / sums.scores[:, 2].sum()).sum()
     moments = Estimates.of(
-        sums.moments, cov, errors.test_df(nobs), np.full((2, 2), overlap)
+        sums.moments,
+        cov,
+        errors.test_df(nobs),
+        np.full((2, 2), overlap),
+        np.full(2, 1 / overlap),
     )
     df_resid = problem.df_resid + len(unshrunk) - 1
     return IVRecord(

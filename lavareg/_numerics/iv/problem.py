@@ -13,11 +13,28 @@ from lavareg._numerics.iv.jackknife import NOTHING_SHARED
 from lavareg._numerics.linalg import row_squares
 from lavareg._numerics.reduction import ReducedProblem, reduce_many
 from lavareg._numerics.rows.in_memory import Rows
+from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.sparse_rows import as_dense
+from lavareg._records import ONE_CARRIES, IVRecord
 from lavareg._types import Floats, Ints
 
 # The share of the rows, net of fixed effects, that controls may take unpenalised.
 _MOST_CONTROLS = 0.5
+# A standard error under this share of the usual size is rounding error.
+_EXACT = 1e-6
+
+
+def fits_exactly(stats: SufficientStats, treatment: int, record: IVRecord) -> bool:
+    """Return True if d and the controls fit the outcome exactly, so that an error is rounding.
+
+    It is judged against ``std(y) / (std(d) * sqrt(n))``. The error is the root of a difference
+    of the moments' variances, and so keeps only half of the digits.
+    """
+    std = stats.std()
+    usual = std[-1] / (std[treatment] * np.sqrt(stats.nobs))
+    is_zero = record.estimates.bse <= _EXACT * usual
+    # One row that carries an estimate also gives it a zero variance.
+    return bool((is_zero & np.greater(record.errors.n_effective, ONE_CARRIES)).any())
 
 
 @dataclass(frozen=True)

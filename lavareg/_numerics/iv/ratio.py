@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
-from lavareg._numerics.effects.inference import distribution, pvalues
+from lavareg._numerics.effects.inference import distribution, pvalues, tests_df
 from lavareg._records import Estimates, IVRecord
 from lavareg._types import Floats
 
@@ -32,7 +32,9 @@ def ratio(moments: Estimates) -> Estimates:
     jacobian = block_diag(*gradients)
     cov = jacobian @ moments.require_cov() @ jacobian.T
     np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0))
-    return Estimates.of(estimates, cov, moments.df, moments.overlap[::2, ::2])
+    n_effective = None if moments.n_effective is None else moments.n_effective[::2]
+    overlap = moments.overlap[::2, ::2]
+    return Estimates.of(estimates, cov, moments.df, overlap, n_effective)
 
 
 def robust_set(
@@ -54,7 +56,10 @@ def robust_set_of(
     own, every = slice(2 * at, 2 * at + 2), record.moments
     cov, overlap = every.require_cov()[own, own], every.overlap[own, own]
     Q = None if record.squared_bias is None else record.squared_bias[at]
-    return robust_set(Estimates.of(every.params[own], cov, every.df, overlap), alpha, Q)
+    df = tests_df(record.estimates)[at]
+    if np.isnan(df):
+        return [(-np.inf, np.inf)]
+    return robust_set(Estimates.of(every.params[own], cov, df, overlap), alpha, Q)
 
 
 def _bias_aware_set(

@@ -68,6 +68,11 @@ class SufficientStats:
             return self.stored_R.squares
         return np.einsum("ij,ij->j", self.R, self.R)
 
+    def std(self) -> Floats:
+        """Return each column's standard deviation, before any fixed effects are removed."""
+        absorbed = 0.0 if self.fixed_effects_ss is None else self.fixed_effects_ss
+        return np.sqrt((self.sums_of_squares() + absorbed) / self.total_weight)
+
     def variance(self, column: int, origin: Floats, *, within: bool = False) -> float:
         """Return a column's mean square about ``origin``, overall or within levels."""
         squares = self.sums_of_squares()[column]

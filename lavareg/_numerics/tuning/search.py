@@ -43,6 +43,7 @@ class Settings:
     draws: int = 1000
     lambda1_min_ratio: float | None = None
     bias_bounds: tuple[float, float] = 2.0, 0.5
+    bounds_on: str = "residuals"
     solver: SolverOptions = field(default_factory=SolverOptions)
 
     @property
