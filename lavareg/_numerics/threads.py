@@ -44,7 +44,10 @@ def _allowed() -> int:
 
 def parallel_map(function: Callable[[Any], Item], items: Sequence[Any]) -> list[Item]:
     """Apply a function to each item, on as many threads as BLAS may use, with BLAS on one."""
-    if len(items) < 2 or _allowed() < 2:
+    workers = min(len(items), _allowed())
+    if workers < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(min(len(items), _allowed())) as pool, one_thread():
-        return list(pool.map(function, items))
+    # Where BLAS is built on OpenMP, a limit holds only in the thread that set it.
+    limited = one_thread()(function)
+    with one_thread(), ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(limited, items))

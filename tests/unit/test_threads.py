@@ -43,6 +43,23 @@ def test_a_second_fit_reuses_the_decomposition():
     assert_same_fit(first, second)
 
 
+def test_workers_are_limited_where_limits_are_per_thread(monkeypatch):
+    class OpenMP(threading.local):
+        num_threads = 4
+
+        @property
+        def lib_controllers(self):
+            return [self]
+
+        def limit(self, limits):
+            return mock.patch.object(self, "num_threads", limits)
+
+    blas = OpenMP()
+    monkeypatch.setattr(threads, "_pools", lambda: blas)
+    assert threads.parallel_map(lambda _: blas.num_threads, "abc") == [1, 1, 1]
+    assert blas.num_threads == 4
+
+
 def test_parallel_jobs_overlap_and_restore_the_thread_limits(monkeypatch):
     monkeypatch.setattr(threads, "_allowed", lambda: 2)
     both_started, before = threading.Barrier(2, timeout=60), threadpool_info()
