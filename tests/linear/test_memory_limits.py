@@ -30,6 +30,32 @@ def test_a_container_s_limit(path, tmp_path, monkeypatch):
     assert lava("y ~ C(person)", PEOPLE).nobs == len(PEOPLE)
 
 
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("7:cpu,cpuacct:/system\n4:memory:/slurm/job\n0::/system\n", [300, 400]),
+        ("7:pids:/slurm/job\n4:cpuset,memory:/slurm\n", [400]),
+        ("1:name=systemd:/system\n0::/user/a:b\n", [500]),
+    ],
+)
+def test_only_the_memory_controller_s_groups_count(
+    lines, expected, tmp_path, monkeypatch
+):
+    for path, limit in {
+        "memory/system/memory.limit_in_bytes": 100,
+        "slurm/job/memory.max": 200,
+        "memory/slurm/job/memory.limit_in_bytes": 300,
+        "memory/slurm/memory.limit_in_bytes": 400,
+        "user/memory.max": 500,
+    }.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{limit}\n")
+    (tmp_path / "own").write_text(lines)
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+    assert sorted(limits._container_limits()) == expected
+
+
 def test_a_machine_with_neither_control_groups_nor_ulimit(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path / "absent")
     monkeypatch.setattr(limits.psutil, "Process", object)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 # Smaller designs stay dense, as that is faster: they have fewer columns, or fewer entries.
 _LEAST_SPARSE_COLUMNS, _LEAST_SPARSE_CELLS = 100, 2**22
 # A job that needs fewer bytes is not checked.
@@ -35,19 +36,23 @@ class DesignTooLargeError(MemoryError, ValueError):
     """The design matrix, with the work done on it, exceeds the memory that may be used."""
 
 
+def _own_group(controller: str) -> PurePosixPath:
+    """Return this process's control group for a controller, or the unified one for ""."""
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                return PurePosixPath(group.lstrip("/"))
+    return PurePosixPath()
+
+
 def _container_limits() -> Iterator[int]:
     """Yield the memory limits of this process's Linux control groups, and of their parents."""
-    groups = ["/"]
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
-        groups += [line.split(":", 2)[-1] for line in lines]
-    for folder in {
-        each for group in map(Path, groups) for each in (group, *group.parents)
-    }:
-        inside = str(folder).lstrip("/\\")
-        for path in f"{inside}/memory.max", f"memory/{inside}/memory.limit_in_bytes":
+    for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        group = _own_group(controller)
+        for folder in group, *group.parents:
             with contextlib.suppress(ValueError, OSError):
-                yield int((_CGROUPS / path.lstrip("/")).read_text())
+                yield int((_CGROUPS / controller / folder / file).read_text())
 
 
 def memory_limit() -> int:
