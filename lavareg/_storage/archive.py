@@ -122,7 +122,8 @@ def _read_zip(file: BinaryIO, name: str) -> dict[str, Any]:
         with zipfile.ZipFile(file) as archive:
 
             def fetch(entry: dict[str, Any]) -> Any:
-                if entry.keys() != {_ARRAY}:
+                # A column may be called so too, but no dict by column holds text.
+                if entry.keys() != {_ARRAY} or not isinstance(entry[_ARRAY], str):
                     return entry
                 return _read_array(archive, entry[_ARRAY], size)
 

@@ -150,3 +150,11 @@ def test_members_that_lie_are_refused():
                 archive.writestr(name, content)
         with pytest.raises(ValueError, match=message):
             lavareg.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize("name", ["$array", "type"])
+def test_clusters_named_like_a_key_of_the_file(df, name):
+    effects = lava(
+        "y ~ x", df.assign(**{name: df.index % 20}), groups=name
+    ).fit_effects("x")
+    assert str(through_a_file(effects).summary()) == str(effects.summary())
