@@ -16,12 +16,15 @@ from lavareg._reports.plots import (
     ONE_ROW_EACH,
     SPARSE,
     axes,
+    figure_of,
     largest,
     legend_above,
     name_points,
     name_rows,
     name_ticks,
+    remember_ticks,
     short,
+    tick_positions,
 )
 from lavareg._types import Floats
 
@@ -29,6 +32,8 @@ _COLOURS = SPARSE, "#2166ac", "#1b7837", "#e08214", "#762a83", "#000000"
 _MARKERS = "osD^v"
 # The distance between neighbouring sets, and the most that all span, in distances of ticks.
 _SHIFT, _WIDEST = 0.15, 0.7
+# A tick's label may be off by this share of the distance between the closest two levels.
+_TICK_ROUNDING = 0.01
 
 
 class Estimates(NamedTuple):
@@ -48,12 +53,14 @@ class _Drawn(NamedTuple):
     """A plotted set, which is kept on its markers so that later sets can move it aside.
 
     ``positions`` has those of all ticks so far, and ``own`` those of its estimates.
+    ``intervals`` has the lines of finite intervals, and ``unbounded`` any others.
     """
 
     estimates: Estimates
     positions: dict[Any, float]
     own: Floats
     intervals: Any
+    unbounded: Any
     upright: bool
 
 
@@ -62,12 +69,24 @@ def _earlier(ax: Any) -> list[Any]:
     return [line for line in ax.lines if hasattr(line, "_lavareg")]
 
 
-def _positions(ax: Any, keys: Sequence[Any]) -> dict[Any, float]:
-    """Map tick keys to positions: those of earlier sets stay, and new keys follow them."""
-    known = dict(earlier[-1]._lavareg.positions) if (earlier := _earlier(ax)) else {}
-    new = [key for key in keys if key not in known]
-    start = max(known.values(), default=-1) + 1
-    return known | {key: start + at for at, key in enumerate(new)}
+def _segments(at: Floats, table: Floats, upright: bool) -> Floats:
+    """Return the two ends of each interval as points, shape (intervals, 2, 2)."""
+    ends = np.stack(np.broadcast_arrays(at[:, None], table[:, 1:]), -1)
+    return ends if upright else ends[..., ::-1]
+
+
+def _place_intervals(ax: Any, drawn: _Drawn, at: Floats, colour: str) -> None:
+    """Put a set's intervals at these positions. An infinite one runs across the axes."""
+    table = drawn.estimates.table
+    finite = np.isfinite(table[:, 1:]).all(axis=1)
+    ends = _segments(at[finite], table[finite], drawn.upright)
+    drawn.intervals.set(segments=ends, color=colour)
+    ax.update_datalim(ends.reshape(-1, 2))
+    if drawn.unbounded is not None:
+        infinite = np.isinf(table[:, 1:]).any(axis=1)
+        edge_to_edge = np.tile([0.0, 0.0, 1.0], (infinite.sum(), 1))
+        ends = _segments(at[infinite], edge_to_edge, drawn.upright)
+        drawn.unbounded.set(segments=ends, color=colour)
 
 
 def _mark(
@@ -79,13 +98,23 @@ def _mark(
     **style: Any,
 ) -> str:
     """Draw one set's estimates and intervals, and return the effect axis' label."""
+    from matplotlib.collections import LineCollection
+
     table, width = estimates.table, style.pop("linewidth", None)
-    lines = ax.vlines if upright else ax.hlines
-    intervals = lines(own, table[:, 1], table[:, 2], color=MUTED, linewidth=width)
+    intervals = LineCollection([], linewidth=width)
+    ax.add_collection(intervals, autolim=False)
+    unbounded = None
+    if np.isinf(table[:, 1:]).any():
+        across = ax.get_xaxis_transform() if upright else ax.get_yaxis_transform()
+        unbounded = LineCollection(
+            [], linewidth=width, linestyle="--", transform=across
+        )
+        ax.add_collection(unbounded, autolim=False)
     points = (own, table[:, 0]) if upright else (table[:, 0], own)
     style = {"marker": "o", "linestyle": "", "label": "estimate"} | style
     (markers,) = ax.plot(*points, color=SPARSE, **style)
-    markers._lavareg = _Drawn(estimates, positions, own, intervals, upright)
+    markers._lavareg = _Drawn(estimates, positions, own, intervals, unbounded, upright)
+    _place_intervals(ax, markers._lavareg, own, MUTED)
     sets = [line._lavareg.estimates for line in _earlier(ax)]
     if len(sets) > 1 or estimates.label is not None:
         _side_by_side(ax)
@@ -133,12 +162,8 @@ def _side_by_side(ax: Any) -> None:
             line.set_marker(_MARKERS[turn % len(_MARKERS)])
         at = each.own + shift * (number - (len(series) - 1) / 2)
         (line.set_xdata if each.upright else line.set_ydata)(at)
-        ends = np.stack(
-            np.broadcast_arrays(at[:, None], each.estimates.table[:, 1:]), -1
-        )
-        ends = ends if each.upright else ends[..., ::-1]
-        each.intervals.set(segments=ends, color=_COLOURS[colour])
-        ax.update_datalim(ends.reshape(-1, 2))
+        _place_intervals(ax, each, at, _COLOURS[colour])
+        ax.update_datalim(line.get_xydata())
     ax.autoscale_view()
     if series != ["estimate"]:
         legend_above(ax, 4)
@@ -147,15 +172,34 @@ def _side_by_side(ax: Any) -> None:
 def _level_positions(ax: Any, levels: list[Any]) -> dict[Any, float]:
     """Map levels to x positions: their values if numeric without outliers, else their ranks."""
     if not all(isinstance(level, Real) for level in levels):
-        return _positions(ax, levels)
-    known, steps = _positions(ax, []), np.diff(np.sort(levels))
+        return tick_positions(ax, "x", levels)
+    known = tick_positions(ax, "x")
+    steps = np.diff(np.sort(levels))
     # A code such as -99 for the never treated must not squeeze the rest.
     by_value = not len(steps) or steps.max() <= 10 * np.median(steps)
     if known:
         by_value = all(key == at for key, at in known.items())
     if not by_value:
-        return _positions(ax, sorted(levels))
+        return tick_positions(ax, "x", sorted(levels))
     return known | {level: float(level) for level in levels}
+
+
+def _level_texts(levels: list[Any]) -> list[str]:
+    """Write levels for their ticks, and floats with enough digits to tell them apart."""
+    floats = np.unique([level for level in levels if isinstance(level, float)])
+    floats = floats[np.isfinite(floats)]
+    tolerance = _TICK_ROUNDING * np.diff(floats).min(initial=np.inf)
+
+    def text(level: Any) -> str:
+        if not isinstance(level, float):
+            return str(level).removesuffix(" 00:00:00")
+        if level.is_integer() and abs(level) < 2**53:
+            return str(int(level))
+        writings = (f"{level:.{digits}g}" for digits in range(6, 17))
+        close = (each for each in writings if abs(float(each) - level) <= tolerance)
+        return next(close, str(level))
+
+    return list(map(text, levels))
 
 
 def event_study(
@@ -174,9 +218,10 @@ def event_study(
     positions = _level_positions(ax, levels)
     xs = np.array([positions[level] for level in levels])
     ticks = {levels[at]: xs[at] for at in (*targets, *bases)}
-    if earlier := _earlier(ax):
+    earlier = _earlier(ax)
+    if tick_positions(ax, "x"):
         ticks = positions
-    ax.axhline(0, color=MUTED, linewidth=0.8)
+    remember_ticks(ax.axhline(0, color=MUTED, linewidth=0.8), "x", positions)
     label = _mark(ax, estimates, positions, xs[targets])
     if bases:
         zeros = np.zeros(len(bases))
@@ -184,16 +229,13 @@ def event_study(
         ax.axvline(xs[bases[0]], color=DENSE, linestyle=":", zorder=0)
         legend_above(ax, 4 if earlier else 2)
     shown = sorted(ticks, key=ticks.__getitem__)[:: 1 + len(ticks) // 21]
-    texts = [
-        f"{v:g}" if isinstance(v, float) else str(v).removesuffix(" 00:00:00")
-        for v in shown
-    ]
+    texts = _level_texts(shown)
     slanted = {"rotation": 40, "ha": "right"} if sum(map(len, texts)) > 70 else {}
     name_ticks(ax, "x", [ticks[level] for level in shown], texts, **slanted)
     if name:
         ax.set_xlabel(short(name), **AS_TEXT)
     ax.set_ylabel(label, **AS_TEXT)
-    return ax.figure
+    return figure_of(ax)
 
 
 def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
@@ -204,12 +246,12 @@ def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
     table = estimates.table
     if len(names) <= ONE_ROW_EACH:
         ax = axes(ax, 1.4 + 0.3 * len(names))
-        positions = _positions(ax, names)
+        positions = tick_positions(ax, "y", names)
         rows = np.array([positions[name] for name in names], float)
         label = _mark(ax, estimates, positions, rows, upright=False)
-        name_rows(ax, list(map(str, positions)))
+        name_rows(ax, names)
         ax.set_xlabel(label, **AS_TEXT)
-        return ax.figure
+        return figure_of(ax)
     ax, order, at = axes(ax), np.argsort(table[:, 0]), np.arange(len(names))
     values, width = table[order, 0], float(np.clip(100 / len(at), 0.3, 1.5))
     in_order = estimates._replace(table=table[order])
@@ -219,7 +261,7 @@ def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
     ax.set_ylabel(label, **AS_TEXT)
     top = largest(values)
     name_points(ax, at[top], values[top], [names[order[each]] for each in top])
-    return ax.figure
+    return figure_of(ax)
 
 
 def balance(names: Sequence[str], before: Floats, after: Floats, ax: Any) -> Any:
@@ -227,16 +269,19 @@ def balance(names: Sequence[str], before: Floats, after: Floats, ax: Any) -> Any
     shown = np.argsort(-np.fmax(np.abs(before), np.abs(after)), kind="stable")[
         :ONE_ROW_EACH
     ]
-    ax, rows = axes(ax, 1.6 + 0.25 * len(shown)), np.arange(len(shown))
+    ax = axes(ax, 1.6 + 0.25 * len(shown))
+    shown_names = [names[at] for at in shown]
+    positions = tick_positions(ax, "y", shown_names)
+    rows = [positions[name] for name in shown_names]
     ax.plot(
         before[shown], rows, "o", color=MUTED, mfc="white", label="before weighting"
     )
     ax.plot(after[shown], rows, "o", color=SPARSE, label="after weighting")
     if len(shown):
-        name_rows(ax, [names[at] for at in shown])
+        name_rows(ax, shown_names)
     some = f",\nfor the {len(shown)} least balanced of {len(names):,}" * (
         len(shown) < len(names)
     )
     ax.set_xlabel(f"treated less control, in standard deviations{some}")
     legend_above(ax)
-    return ax.figure
+    return figure_of(ax)

@@ -3,6 +3,7 @@
 The user's names are always drawn as plain text, never as mathtext or TeX.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,22 +44,84 @@ def short(name: str) -> str:
     return name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}"
 
 
+def figure_of(ax: Any) -> Any:
+    """Return the figure that can be saved, also if the axes are on a subfigure of it."""
+    return ax.figure.figure
+
+
+def _short_but_distinct(names: Sequence[str]) -> list[str]:
+    """Shorten names, except those that would then read alike."""
+    counts = Counter(map(short, set(names)))
+    return [
+        one_line(name) if counts[short(name)] > 1 else short(name) for name in names
+    ]
+
+
+def _panels(ax: Any, axis: str) -> list[Any]:
+    """List the axes that share the ``"x"`` or ``"y"`` axis with these, which are included."""
+    return list(getattr(ax, f"get_shared_{axis}_axes")().get_siblings(ax))
+
+
+def tick_positions(ax: Any, axis: str, keys: Sequence[Any] = ()) -> dict[Any, float]:
+    """Map names or levels to positions on an axis, the same in all panels that share it.
+
+    Those that `remember_ticks` was given stay, and new keys follow them.
+    """
+    known: dict[Any, float] = {}
+    for panel in _panels(ax, axis):
+        for line in panel.lines:
+            known |= getattr(line, f"_lavareg_{axis}_ticks", {})
+    new = [key for key in dict.fromkeys(keys) if key not in known]
+    start = max(known.values(), default=-1) + 1
+    return known | {key: start + at for at, key in enumerate(new)}
+
+
+def remember_ticks(line: Any, axis: str, positions: dict[Any, float]) -> None:
+    """Keep the positions of ticks on a line of the plot, so that they go when it is cleared."""
+    setattr(line, f"_lavareg_{axis}_ticks", positions)
+
+
+class _TickNames:
+    """Formats an axis' ticks as names, and keeps their labels plain text.
+
+    Matplotlib makes ticks anew with its default options, as when a spine moves.
+    """
+
+    def __init__(self, ax: Any, axis: str, names: dict[float, str]) -> None:
+        self._ax = ax
+        self._axis = axis
+        self._names = names
+
+    def __call__(self, position: float, number: int | None = None) -> str:
+        if number is not None:
+            for panel in _panels(self._ax, self._axis):
+                ticks = getattr(panel, f"{self._axis}axis").get_major_ticks(number + 1)
+                ticks[number].label1.set(**AS_TEXT)
+                ticks[number].label2.set(**AS_TEXT)
+        return self._names.get(position, "")
+
+
 def name_ticks(
     ax: Any, axis: str, at: Sequence[float], names: Sequence[str], **options: Any
 ) -> None:
     """Label the ticks of the ``"x"`` or ``"y"`` axis, on all panels that share it."""
-    getattr(ax, f"set_{axis}ticks")(at, list(map(short, names)), **options)
-    for panel in getattr(ax, f"get_shared_{axis}_axes")().get_siblings(ax):
-        for tick in getattr(panel, f"{axis}axis").get_major_ticks():
-            tick.label1.set(**AS_TEXT)
-            tick.label2.set(**AS_TEXT)
+    texts = _short_but_distinct(names)
+    getattr(ax, f"set_{axis}ticks")(at, texts, **options)
+    formatter = _TickNames(ax, axis, dict(zip(at, texts, strict=True)))
+    getattr(ax, f"{axis}axis").set_major_formatter(formatter)
+    for number, position in enumerate(at):
+        formatter(position, number)
 
 
 def name_rows(ax: Any, names: Sequence[str]) -> None:
-    """Label the y-axis with one name a row, from the top down, and draw a line at x = 0."""
-    name_ticks(ax, "y", range(len(names)), names)
-    ax.set_ylim(len(names) - 0.5, -0.5)
-    ax.axvline(0, color=MUTED, linewidth=0.8)
+    """Label the y-axis with one name a row, from the top down, and draw a line at x = 0.
+
+    The rows are those of `tick_positions`.
+    """
+    positions = tick_positions(ax, "y", names)
+    name_ticks(ax, "y", list(positions.values()), list(map(str, positions)))
+    ax.set_ylim(len(positions) - 0.5, -0.5)
+    remember_ticks(ax.axvline(0, color=MUTED, linewidth=0.8), "y", positions)
 
 
 def legend_above(ax: Any, columns: int = 2, **options: Any) -> None:
@@ -78,6 +141,7 @@ def name_points(
 ) -> None:
     """Label the points (xs, ys) in the right margin, without overlap and with leader lines."""
     low, high = ax.get_ylim()
+    texts = _short_but_distinct(names)
     order = np.argsort(ys)
     steps = 0.065 * np.arange(len(ys))
     heights = np.maximum.accumulate((ys[order] - low) / (high - low) - steps)
@@ -86,7 +150,7 @@ def name_points(
         colour = colours[at] if colours else MUTED
         leader = {"arrowstyle": "-", "alpha": 0.35, "lw": 0.6, "relpos": (0, 0.5)}
         ax.annotate(
-            short(names[at]),
+            texts[at],
             (xs[at], ys[at]),
             (1.04, height),
             textcoords="axes fraction",
@@ -113,7 +177,8 @@ def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
     total, active = dense + sparse, fit.active[used]
     if len(used) <= ONE_ROW_EACH:
         ax = axes(ax, 1.6 + 0.25 * len(used))
-        rows = np.arange(len(used))
+        positions = tick_positions(ax, "y", names)
+        rows = [positions[name] for name in names]
         ax.barh(rows, dense, 0.7, color=DENSE, label="dense part")
         starts = dense * (sparse != 0)
         ax.barh(rows, sparse, 0.35, starts, color=SPARSE, label="sparse part")
@@ -133,7 +198,7 @@ def coefficients(sample: SampleRecord, fit: FitRecord, ax: Any) -> Any:
         top = largest(total)
         name_points(ax, used[top], total[top], [names[at] for at in top])
     legend_above(ax)
-    return ax.figure
+    return figure_of(ax)
 
 
 def _on_log_axis(ax: Any, values: Floats, label: str) -> Floats:
@@ -185,7 +250,7 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
         ax.set_ylim(best - 0.1 * (upper - best), best + 2 * (upper - best))
     ax.set_ylabel(name)
     legend_above(ax, bbox_to_anchor=(0.5, 1.03))
-    return ax.figure
+    return figure_of(ax)
 
 
 def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
@@ -214,7 +279,7 @@ def _candidates(table: dict[str, Floats], fit: FitRecord, ax: Any) -> Any:
     ax.set_xlabel("degrees of freedom; larger points have more weight")
     ax.set_ylabel("estimated error on new rows")
     legend_above(ax, 5, fontsize="small")
-    return ax.figure
+    return figure_of(ax)
 
 
 def _draw_paths(
@@ -268,4 +333,4 @@ def path(
     ends = np.full(len(top), lambda1s[-1])
     names = [sample.names[used[at]] for at in top]
     name_points(ax, ends, lines[top, -1], names, colours)
-    return ax.figure
+    return figure_of(ax)

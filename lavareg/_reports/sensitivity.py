@@ -15,6 +15,7 @@ from lavareg._reports.plots import (
     MUTED,
     SPARSE,
     axes,
+    figure_of,
     legend_above,
     short,
 )
@@ -143,7 +144,7 @@ def bounds_plot(bound: BiasBound, df: float, target: str, outcome: str, ax: Any)
     ax.set_xlabel("multiple of both bounds; at the left, the controls are ignored")
     ax.set_ylabel(f"effect of {short(target)} on {short(outcome)}", **AS_TEXT)
     legend_above(ax, 5, fontsize="small")
-    return ax.figure
+    return figure_of(ax)
 
 
 def summarize_sensitivity(
@@ -228,4 +229,4 @@ def contour_plot(
     ax.set_xlabel(f"the confounder's partial R-squared with {short(target)}", **AS_TEXT)
     ax.set_ylabel(f"with {short(outcome)}", **AS_TEXT)
     legend_above(ax)
-    return ax.figure
+    return figure_of(ax)

@@ -1,6 +1,7 @@
 """Plots show the numbers of the fit, at any size and with any names."""
 
 import itertools
+import pickle
 
 import matplotlib.figure
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression, lava
+from lavareg._reports import effect_plots
 from tests.helpers import simulate
 
 
@@ -175,3 +177,121 @@ def test_the_horizons_of_a_local_projection(df):
     assert_allclose([line.get_xydata()[0] for line in lines], expected)
     with pytest.raises(ValueError, match="places one estimate"):
         model.fit_effects(["x", "z"]).plot(at=1)
+
+
+def tick_names(axis):
+    return dict(
+        zip(
+            axis.get_ticklocs(),
+            axis.get_major_formatter().format_ticks(axis.get_ticklocs()),
+            strict=True,
+        )
+    )
+
+
+def test_panels_that_share_rows_keep_their_names(df):
+    panels = Figure().subplots(1, 4, sharey=True)
+    model = lava("y ~ t + x + z + w", df.assign(t=1 * (df.k > 50)))
+    first, second = model.fit_effects(["w", "z"]), model.fit_effects(["x", "w"])
+    fit, average = model.fit(), model.fit_average_effects("t")
+    first.plot(panels[0])
+    second.plot(panels[1])
+    fit.plot_coefficients(panels[2])
+    average.plot_balance(panels[3])
+    names = tick_names(panels[0].yaxis)
+    for ax, expected in (panels[0], first.params), (panels[1], second.params):
+        found = {names[row]: value for value, row in ax.lines[0].get_xydata()}
+        assert found == expected.to_dict()
+    bars = {
+        names[round(b.get_center()[1])]: b.get_width() for b in panels[2].containers[0]
+    }
+    expected = (fit.dense_params * model.exog.std(axis=0)).iloc[1:]
+    assert bars == pytest.approx(expected.to_dict())
+    before = {names[row]: value for value, row in panels[3].lines[0].get_xydata()}
+    assert set(before) == set(average.balance().index)
+    assert panels[0].get_ylim() == (len(names) - 0.5, -0.5)
+
+
+def test_event_studies_that_share_their_levels(df):
+    panels, results = Figure().subplots(2, sharex=True), []
+    for ax, levels in zip(panels, ("abc", "bcde"), strict=True):
+        period = pd.Categorical(np.resize(list(levels), len(df)), ordered=True)
+        results.append(
+            lava("y ~ period", df.assign(period=period)).fit_effects("period")
+        )
+        results[-1].plot(ax)
+    names = tick_names(panels[0].xaxis)
+    for ax, effects in zip(panels, results, strict=True):
+        markers = next(line for line in ax.lines if line.get_label() == "estimate")
+        found = {f"period[T.{names[at]}]": value for at, value in markers.get_xydata()}
+        assert found == effects.params.to_dict()
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ["19991230", "19991231", "19991232"],
+        ["1000000.25", "1000000.5", "1000000.75"],
+        ["0.1", "0.2", "0.3"],
+    ],
+)
+def test_ticks_of_float_levels(df, texts):
+    levels = np.resize(np.array(texts, float), len(df))
+    effects = lava("y ~ C(day)", df.assign(day=levels)).fit_effects("day")
+    assert [each.get_text() for each in drawn(effects.plot).get_xticklabels()] == texts
+
+
+def test_long_names_that_differ_in_the_middle_stay_apart(df):
+    names = [f"{'a' * 20}{at}{'b' * 20}" for at in "12"]
+    effects = LavaRegression(df.y, df[["x", "z"]].set_axis(names, axis=1)).fit_effects(
+        names
+    )
+    assert [each.get_text() for each in drawn(effects.plot).get_yticklabels()] == names
+
+
+def test_every_plot_on_a_subfigure_returns_the_whole_figure(df):
+    model = lava("y ~ t + x + g", df.assign(t=1 * (df.k > 50)))
+    fit, effect = model.fit("sure"), model.fit_average_effects("t")
+    for plot in (
+        fit.plot_coefficients,
+        fit.plot_path,
+        fit.plot_tuning,
+        effect.plot,
+        effect.plot_balance,
+        effect.plot_bounds,
+        effect.sensitivity().plot,
+    ):
+        figure = Figure()
+        inner = figure.subfigures(1, 2)[0].subfigures(2)[1]
+        assert plot(ax=inner.subplots()) is figure
+
+
+def test_names_stay_text_when_the_ticks_are_made_anew():
+    figure = Figure()
+    left, right = figure.subplots(1, 2, sharey=True)
+    model(3).fit_effects([1, 2]).plot(right)
+    left.spines["left"].set_position(("outward", 5))
+    copy = pickle.loads(pickle.dumps(figure))
+    for each in figure, copy:
+        each.draw_without_rendering()
+        assert each.axes[0].get_yticklabels()[0].get_text() == r"$\frac{a$ b"
+
+
+@pytest.mark.parametrize("sets", [1, 2])
+@pytest.mark.parametrize("upright", [False, True])
+def test_an_infinite_interval_runs_across_the_axes(upright, sets):
+    table = np.array([[1.0, 0.5, 1.5], [3.0, -np.inf, np.inf]])
+    estimates, ax = effect_plots.Estimates(table, "y", 0.05, False), Figure().subplots()
+    for _ in range(sets):
+        if upright:
+            effect_plots.event_study(estimates, "t", [0, 1], [0, 1], [], ax)
+        else:
+            effect_plots.effects(estimates, ["a", "b"], ax)
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_ylim() if upright else ax.get_xlim()
+    assert -0.5 < low < 0.5
+    assert 3 < high < 3.5
+    line = ax.collections[-1]
+    ends = (line.get_transform() - ax.transData).transform(line.get_segments()[0])
+    assert_allclose(ends[:, int(upright)], [low, high])
+    assert_allclose(ends[:, int(not upright)], 1 + 0.075 * (sets - 1))
