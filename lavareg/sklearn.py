@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from lavareg import _checks
 from lavareg._checks import require
-from lavareg._data.from_arrays import NamedSparse, is_kept_sparse
+from lavareg._data.from_arrays import NamedSparse, column_dtypes, is_kept_sparse
 from lavareg._data.tables.columns import narrow_type
 from lavareg._data.tables.foreign import to_pandas
 from lavareg._model.fitting import tuning_method
@@ -62,12 +62,17 @@ class _Lava(BaseEstimator):
         constant = ["const" + "_" * ("const" in names)] * _checks.flag(
             "fit_intercept", self.fit_intercept
         )
+        dtypes = _given_dtypes(X, count)
         if is_kept_sparse(features):
             ones = sparse.csr_array(np.ones((len(outcome), len(constant))))
-            exog = NamedSparse(sparse.hstack([ones, features]), [*constant, *names])
+            exog = NamedSparse(
+                sparse.hstack([ones, features]),
+                [*constant, *names],
+                [ones.dtype] * len(constant) + dtypes,
+            )
         else:
             exog = pd.DataFrame(to_pandas(features), columns=names, copy=False)
-            exog = _in_own_precision(exog, X)
+            exog = _in_own_precision(exog, dtypes)
             for name in constant:
                 exog.insert(0, name, 1.0)
         weights = None if sample_weight is None else np.asarray(sample_weight)
@@ -75,7 +80,7 @@ class _Lava(BaseEstimator):
             weights = np.full(len(outcome), weights)
         method = tuning_method(self.method, for_glm=build is not LavaRegression)
         cv = self.cv if method in CROSS_VALIDATED and self.cv is not None else 5
-        if isinstance(cv, pd.Series):
+        if isinstance(cv, pd.Series | pd.DataFrame):
             cv = cv.to_numpy()
         elif hasattr(cv, "split") and not isinstance(cv, str) and groups is not None:
             cv, groups = list(cv.split(features, outcome, groups)), None
@@ -479,11 +484,16 @@ def _feature(item: Any, names: list[str]) -> Any:
     return names[item]
 
 
-def _in_own_precision(exog: pd.DataFrame, given: Any) -> pd.DataFrame:
+def _given_dtypes(given: Any, count: int) -> list[Any]:
+    """Return each feature's dtype before scikit-learn widened it."""
+    is_table = hasattr(given, "columns")
+    return column_dtypes(to_pandas(given) if is_table else given, count)
+
+
+def _in_own_precision(exog: pd.DataFrame, dtypes: list[Any]) -> pd.DataFrame:
     """Undo the widening of 32-bit features, whose precision the model must know."""
-    if isinstance(given, pd.DataFrame):
-        kinds = zip(exog.columns, map(narrow_type, given.dtypes), strict=True)
-        narrow = {name: kind for name, kind in kinds if kind is not None}
-        return exog.astype(narrow) if narrow else exog
-    kind = narrow_type(getattr(given, "dtype", None))
-    return exog if kind is None else exog.astype(kind)
+    kinds = dict(zip(exog.columns, map(narrow_type, dtypes), strict=True))
+    narrow = {name: kind for name, kind in kinds.items() if kind is not None}
+    if len(narrow) == len(kinds) and len(distinct := set(narrow.values())) == 1:
+        return exog.astype(distinct.pop())  # Much faster than column by column.
+    return exog.astype(narrow) if narrow else exog

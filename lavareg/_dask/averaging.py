@@ -59,14 +59,24 @@ class AveragesOnDask:
     def __init__(
         self, source: Partitions, moved: MovedDesign, groups: Subgroups
     ) -> None:
+        if groups.condition is not None and groups.condition.pools_rows():
+            raise ValueError(
+                f"among={groups.among!r} may depend on other rows than its own, and so differ "
+                "between partitions. Write numbers such as a median out, or pass a boolean "
+                "Dask Series."
+            )
         source.whole()  # This finds the columns' ranges, in a pass that needs no more columns.
-        meta, builder = Table(source.frame._meta), source.builder
-        also = groups.columns(meta)
+        frame, builder = source.frame, source.builder
+        if groups.condition is not None:
+            reader = replace(builder.reader, also=[*groups.among_reads, groups.by])
+            frame = reader.project(frame)
+            add = partial(_with_condition, groups)
+            frame = frame.map_partitions(passes.Task(add), meta=add(frame._meta))
+        also = groups.columns()
         for name in also:
-            meta.raw(name)
-        self.source = replace(
-            source, builder=replace(builder, reader=replace(builder.reader, also=also))
-        )
+            Table(frame._meta).raw(name)
+        builder = replace(builder, reader=replace(builder.reader, also=also))
+        self.source = replace(source, frame=frame, builder=builder)
         names = [
             name for each in moved.factors.values() for name in each.expression.columns
         ]
@@ -91,6 +101,11 @@ class AveragesOnDask:
     def row_values(self, function: Callable[[AveragedRows], Any]) -> RowValues:
         """Return a function of rows as it is, since the source reads them for it."""
         return function
+
+
+def _with_condition(groups: Subgroups, partition: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns of a row-wise condition to a partition."""
+    return partition.assign(**groups.evaluated(Table(partition)))
 
 
 def _total(

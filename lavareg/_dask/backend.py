@@ -126,10 +126,10 @@ class OnDask:
         require_movable(self.schema, None, Table(self._frame._meta), variable)
         frame, among_column = _as_column(self._frame, among, "among")
         frame, by_column = _as_column(frame, by, "by")
-        moved, groups = (
-            MovedDesign.of(self.schema, variable),
-            Subgroups.of(among_column, by_column, by),
-        )
+        moved = MovedDesign.of(self.schema, variable)
+        groups = Subgroups.of(among_column, by_column, by, Table(frame._meta))
+        if _is_series(among):  # A mask, even where it is also a column.
+            groups = replace(groups, among_reads=())
         return (
             moved,
             groups,

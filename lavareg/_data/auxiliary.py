@@ -9,6 +9,7 @@ import pandas as pd
 
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.variables import Levels, evaluate
+from lavareg._data.sample import Sample
 from lavareg._data.tables.columns import as_floats, level_codes, row_label
 from lavareg._data.tables.foreign import align, has_labels, to_pandas
 from lavareg._data.tables.table import Table
@@ -154,20 +155,19 @@ def one_column(value: Any, index: pd.Index, argument: str, by_label: bool) -> pd
     return value.iloc[:, 0] if has_labels(value) else pd.Series(value[:, 0], index)
 
 
-def for_kept_rows(
-    value: Any, source: pd.Index, positions: Ints, argument: str
-) -> pd.Series:
+def for_kept_rows(value: Any, sample: Sample, argument: str) -> pd.Series:
     """Return an argument's values for the rows of the estimation sample.
 
-    It may have a value for every row of the original data (labelled ``source``), or only
-    for the kept rows, which are at ``positions`` in it.
+    It may have a value for every row of the original data, or only for the kept rows.
     """
-    for_source = np.ndim(value) == 0 or len(value) == len(source)
-    if has_labels(value):
+    source, by_label = sample.source_index, sample.has_labels
+    if by_label and has_labels(value):
         for_source = value.index.equals(source)
+    else:
+        for_source = np.ndim(value) == 0 or len(value) == len(source)
     if for_source:
-        return one_column(value, source, argument, by_label=True).take(positions)
-    return one_column(value, source[positions], argument, by_label=True)
+        return one_column(value, source, argument, by_label).take(sample.positions)
+    return one_column(value, sample.index, argument, by_label)
 
 
 def name_of(column: pd.Series, default: str) -> str:

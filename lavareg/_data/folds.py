@@ -55,7 +55,7 @@ def check_fold_labels(count: int, has_missing: bool) -> None:
 
 def _from_labels(cv: Any, sample: Sample) -> Ints:
     """Return the user's fold label for each row of the sample, coded from zero."""
-    column = for_kept_rows(cv, sample.source_index, sample.positions, "cv")
+    column = for_kept_rows(cv, sample, "cv")
     codes, levels = level_codes(column)
     check_fold_labels(len(levels), bool((codes < 0).any()))
     return codes

@@ -1,6 +1,6 @@
 """Build the estimation sample from an outcome array and a design matrix."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ from lavareg._data.row_selection import (
 )
 from lavareg._data.sample import Inputs, Sample, Schema, first_constant
 from lavareg._data.tables.columns import as_floats, is_numeric, plain, precision_of
-from lavareg._data.tables.foreign import align, has_labels, to_pandas
+from lavareg._data.tables.foreign import align, has_labels, row_labels, to_pandas
 from lavareg._data.tables.limits import (
     canonical,
     column_ranges,
@@ -44,11 +44,11 @@ _USE_A_FORMULA = "Convert it, or use a formula, which codes categories as dummie
 
 
 class NamedSparse(NamedTuple):
-    """A sparse matrix with the names of its columns, and any labels of its rows."""
+    """A sparse matrix with the names of its columns, and the dtypes that they came in."""
 
     matrix: Matrix
     names: list[Hashable]
-    labels: pd.Index | None = None
+    dtypes: list[Any]
 
 
 def is_kept_sparse(exog: Any) -> bool:
@@ -65,7 +65,10 @@ def read_matrix(exog: Any) -> tuple[Matrix, list[Hashable] | None]:
     if isinstance(exog, NamedSparse):
         return read_matrix(exog.matrix)[0], exog.names
     if is_kept_sparse(exog) and exog.dtype.kind in "biuf":
-        return canonical(sparse.csr_array(exog, dtype=float, copy=True)), None
+        # Duplicates add up in their own dtype, as in SciPy, so two true entries stay true.
+        rows = canonical(sparse.csr_array(exog, copy=True))
+        rows.data = rows.data.astype(float, copy=False)
+        return rows, None
     design_info = getattr(exog, "design_info", None)
     exog = to_pandas(exog)
     if isinstance(exog, Mapping | pd.Series | pd.DataFrame):
@@ -123,16 +126,31 @@ def _is_view_of_input(matrix: Floats, exog: Any) -> bool:
     return np.may_share_memory(matrix, exog)
 
 
-def _rounding(exog: Any, outcome: pd.Series, width: int) -> Floats | None:
-    """Return the machine epsilon of each column and then the outcome, shape (width + 1,).
+def _frame_of(columns: Mapping[Hashable, Any], argument: str) -> pd.DataFrame:
+    """Join a dict of columns into a frame, and raise if one has several columns."""
+    table = Table.of(columns)
+    if len(table.names) < len(columns):
+        wide = next(name for name in columns if name not in table.names)
+        raise ValueError(
+            f"{argument} is a dict of columns, but {wide!r} is a matrix. Give each of its "
+            "columns a name."
+        )
+    return table.frame
+
+
+def column_dtypes(exog: Any, width: int) -> list[Any]:
+    """Return the dtype that each of the columns of a matrix or table came in."""
+    if isinstance(exog, NamedSparse | pd.DataFrame):
+        return list(exog.dtypes)
+    return [getattr(exog, "dtype", None)] * width
+
+
+def _rounding(dtypes: list[Any], outcome: pd.Series) -> Floats | None:
+    """Return the machine epsilon of each column and then the outcome, shape (p + 1,).
 
     It is zero except for floats of under 64 bits. If there are none, return None.
     """
-    columns = exog.values() if isinstance(exog, Mapping) else [exog]
-    dtypes = [getattr(column, "dtype", None) for column in columns]
-    dtypes = exog.dtypes.tolist() if isinstance(exog, pd.DataFrame) else dtypes
-    errors = np.full(width + 1, precision_of(outcome.dtype))
-    errors[:-1] = list(map(precision_of, dtypes)) if len(dtypes) in (1, width) else 0.0
+    errors = np.array([precision_of(dtype) for dtype in (*dtypes, outcome.dtype)])
     return errors if errors.any() else None
 
 
@@ -159,16 +177,18 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
         "instruments": inputs.instruments,
     }
     parts = {k: v for k, v in parts.items() if v is not None or k != "exog"}
-    indexes = [v.index for v in (*parts.values(), inputs.endog) if has_labels(v)]
-    index = indexes[0] if indexes else pd.RangeIndex(len(inputs.endog))
+    labels = _first_labels([*parts.values(), inputs.endog])
+    index = pd.RangeIndex(len(inputs.endog)) if labels is None else labels
     frames: dict[str, pd.DataFrame] = {}
     every: list[Hashable] = []
     for argument, given in parts.items():
-        given = pd.DataFrame(given) if isinstance(given, Mapping) else given
+        by_label = row_labels(given) is not None
+        given = _frame_of(given, argument) if isinstance(given, Mapping) else given
         if is_kept_sparse(given) and given.shape[0] == len(index):
             value = frame = given
         else:
-            frame = pd.DataFrame(value := align(given, index, argument), index)
+            value = align(given, index, argument, by_label=by_label)
+            frame = pd.DataFrame(value, index)
         names: list[Any] = list(getattr(frame, "columns", range(frame.shape[1])))
         if (value.ndim == 1 and value.name is None) or not has_labels(value):
             numbered = [f"z{at}" for at in range(1, len(names) + 1)]
@@ -191,12 +211,16 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
         )
     if any(map(sparse.issparse, frames.values())):
         blocks = [sparse.csr_array(read_matrix(each)[0]) for each in frames.values()]
-        joined = NamedSparse(sparse.hstack(blocks, format="csr"), every, index)
+        dtypes = [
+            dtype
+            for each in frames.values()
+            for dtype in column_dtypes(each, each.shape[1])
+        ]
+        joined = NamedSparse(sparse.hstack(blocks, format="csr"), every, dtypes)
     else:
         unlabelled = [frame.reset_index(drop=True) for frame in frames.values()]
         joined = pd.concat(unlabelled, axis=1).set_axis(index)
-    inputs = replace(inputs, data=joined, instrumented=False)
-    schema, sample = sample_from_arrays(inputs)
+    schema, sample = _sample(replace(inputs, data=joined), labels)
     start = len(schema.names) - frames["instruments"].shape[1]
     if schema.intercept is not None and schema.intercept >= start - 1:
         raise ValueError(
@@ -205,7 +229,7 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
         )
     columns = np.arange(start, len(schema.names))
     schema = replace(schema, treatment=start - 1, instruments=columns)
-    return replace(schema, labelled=bool(indexes)), sample
+    return replace(schema, labelled=labels is not None), sample
 
 
 def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
@@ -216,9 +240,21 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
     """
     if inputs.instrumented:
         return _instrumented(inputs)
+    return _sample(inputs, _first_labels([inputs.data, inputs.endog]))
+
+
+def _first_labels(values: Iterable[Any]) -> pd.Index | None:
+    """Return the row labels of the first value that has any, or None."""
+    return next((index for index in map(row_labels, values) if index is not None), None)
+
+
+def _sample(inputs: Inputs, labels: pd.Index | None) -> tuple[Schema, Sample]:
+    """Build the schema and sample of one design, whose rows have these labels or none."""
     endog, exog = inputs.endog, inputs.data
     weights, groups, absorb = inputs.weights, inputs.groups, inputs.absorb
     given = exog if sparse.issparse(exog) else to_pandas(exog)
+    if isinstance(given, Mapping):
+        given = _frame_of(given, "exog")
     matrix, names = read_matrix(given)
     nobs, non_zeros = matrix.shape[0], getattr(matrix, "nnz", None)
     require_memory(
@@ -226,15 +262,12 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
     )
     if matrix.shape[1] == 0:
         raise ValueError("exog has no columns. Pass at least one, if only a constant.")
-    # Rows are named by the first argument that has labels, and others follow those.
-    nested = absorb if isinstance(absorb, list | tuple) else [absorb]
-    clusterings = split_groups(groups, nobs)
-    arguments = exog, endog, weights, *clusterings, *nested, *inputs.offsets.values()
-    indexes = [v.index for v in arguments if has_labels(v)]
-    if isinstance(exog, NamedSparse) and exog.labels is not None:
-        indexes.insert(0, exog.labels)
-    by_label = bool(indexes) and len(indexes[0]) == nobs
-    index = indexes[0] if by_label else pd.RangeIndex(nobs)
+    by_label = labels is not None and len(labels) == nobs
+    if labels is None:  # Other arguments may name the rows, but do not order them.
+        nested = absorb if isinstance(absorb, list | tuple) else [absorb]
+        others = weights, *split_groups(groups, nobs), *nested, *inputs.offsets.values()
+        labels = _first_labels(filter(has_labels, others))
+    index = pd.RangeIndex(nobs) if labels is None or len(labels) != nobs else labels
 
     outcome = one_column(endog, index, "endog", by_label)
     outcome_name = name_of(outcome, "y")
@@ -283,11 +316,8 @@ def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
         event=event,
         names=_default_names(*ranges) if names is None else names,
         named_columns=names is not None,
-        rounding=_rounding(
-            given.matrix if isinstance(given, NamedSparse) else given,
-            outcome,
-            matrix.shape[1],
-        ),
+        rounding=_rounding(column_dtypes(given, matrix.shape[1]), outcome),
+        has_labels=by_label,
         labelled=has_labels(endog)
         or (names is not None and not isinstance(exog, np.ndarray)),
     )

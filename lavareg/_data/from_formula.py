@@ -230,12 +230,12 @@ def _iv_columns(formula: ResolvedFormula, design: Design) -> dict[str, Any]:
     }
 
 
-def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
+def sample_from_formula(inputs: Inputs, source: Table) -> tuple[Schema, Sample]:
     """Return the schema and estimation sample of a model that was given a formula.
 
-    As in patsy, factors are evaluated before rows with missing values are dropped.
+    As in patsy, factors are evaluated before rows with missing values are dropped. The
+    formula's variables from outside the table are added to ``source``.
     """
-    source = Table.of(inputs.data)
     formula = resolve_formula(inputs, source)
     table, auxiliary, zero_weights = formula.candidates(source, inputs.subset)
     kinds = [None if is_binary(formula.family) else "numbers"]
@@ -296,6 +296,7 @@ def sample_from_formula(inputs: Inputs) -> tuple[Schema, Sample]:
             1 + bool(selection.auxiliary.fixed_effects),
         ),
         not_row_wise=not_row_wise,
+        has_labels=source.has_labels,
         names=names,
         labelled=True,
         named_columns=True,

@@ -23,7 +23,7 @@ from lavareg._data.from_arrays import named_columns, read_matrix
 from lavareg._data.from_formula import build_design, encode_levels
 from lavareg._data.sample import FixedEffect, Schema
 from lavareg._data.tables.columns import row_label
-from lavareg._data.tables.foreign import has_labels, to_pandas
+from lavareg._data.tables.foreign import row_labels, to_pandas
 from lavareg._data.tables.limits import missing_in_rows, require_finite
 from lavareg._data.tables.table import Table
 from lavareg._types import Floats, Ints, Mask
@@ -78,6 +78,7 @@ def read_new_rows(
             "afresh on the new data. Use center() or standardize(), which remember the "
             "training data, or compute it as a column first."
         )
+    by_label = row_labels(data) is not None
     data = data if sparse.issparse(data) else to_pandas(data)
     named = isinstance(data, Mapping | pd.Series | pd.DataFrame)
     by_name = named and schema.named_columns and not _is_lone_regressor(schema, data)
@@ -91,8 +92,10 @@ def read_new_rows(
             exog = named_columns(table, schema.names)
         else:
             exog = _by_position(schema, data)
-            labelled = has_labels(data) and len(data) == exog.shape[0]
-            index = data.index if labelled else range(exog.shape[0])
+            index = row_labels(data)
+            if index is None or len(index) != exog.shape[0]:
+                index = pd.RangeIndex(exog.shape[0])
+                by_label = False
             table = Table(pd.DataFrame(index=index))
         usable = ~missing_in_rows(exog)
 
@@ -102,12 +105,12 @@ def read_new_rows(
             columns[argument] = table.raw(getattr(value, "label", value))
         else:
             value = np.full(len(table), value) if isinstance(value, Real) else value
-            columns[argument] = one_column(value, table.index, argument, named)
+            columns[argument] = one_column(value, table.index, argument, by_label)
     offset = Offset.of(columns)
     if offset is not None:
         usable &= ~np.isnan(offset.values)
     fixed_effects = []
-    new_levels = _effect_levels(schema.fixed_effects, table, absorb, named)
+    new_levels = _effect_levels(schema.fixed_effects, table, absorb, by_label)
     for effect, levels in zip(schema.fixed_effects, new_levels, strict=True):
         fixed_effects.append(levels.codes_in(effect.levels))
         usable &= ~missing_rows(levels)

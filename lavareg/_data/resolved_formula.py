@@ -200,7 +200,11 @@ class ResolvedFormula:
         Returns their table, their auxiliary columns, and the number dropped for zero
         weight. Rows with missing values are still in.
         """
-        rows = None if subset is None else subset_rows(subset, table.index)
+        rows = (
+            None
+            if subset is None
+            else subset_rows(subset, table.index, table.has_labels)
+        )
         chosen = table if rows is None else table.take(rows)
         weights = _auxiliary_column(self.weights, "weights", table, rows)
         auxiliary = read_auxiliary(weights, None, None, chosen.index, by_label=False)
@@ -217,7 +221,7 @@ class ResolvedFormula:
             for parts in self.fixed_effects
         ]
         if self.absorb is not None:
-            passed = labels_from_arrays(self.absorb, table.index, by_label=True)
+            passed = labels_from_arrays(self.absorb, table.index, table.has_labels)
             passed = [labels.checked_against(table) for labels in passed]
             fixed_effects += [
                 labels if rows is None else labels.take(rows) for labels in passed
@@ -308,7 +312,7 @@ def _auxiliary_column(
     if is_name(value, table):
         column = table.raw(value)
     else:
-        column = one_column(value, table.index, argument, by_label=True)
+        column = one_column(value, table.index, argument, table.has_labels)
     return column if rows is None else column.take(rows)
 
 

@@ -104,7 +104,7 @@ def boundary_masks(endog: Floats, family: str | None) -> list[Mask]:
     return [endog == 0, endog == 1] if is_binary(family) else [endog == 0]
 
 
-def subset_rows(subset: Any, index: pd.Index) -> Ints:
+def subset_rows(subset: Any, index: pd.Index, by_label: bool) -> Ints:
     """Turn a boolean mask or a list of index labels into positions."""
     labelled, subset = has_labels(subset), to_pandas(subset)
     subset = subset.array if isinstance(subset, pd.Series) and not labelled else subset
@@ -114,7 +114,7 @@ def subset_rows(subset: Any, index: pd.Index) -> Ints:
             "Write it as data['year'] > 2000, for example."
         )
     if pd.api.types.infer_dtype(subset) == "boolean":
-        mask = one_column(subset, index, "subset", by_label=True)
+        mask = one_column(subset, index, "subset", by_label)
         return np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(bool))
     rows = index.get_indexer_for(list(subset))
     if (rows < 0).any():
@@ -316,14 +316,16 @@ class Selection:
         exog: Floats,
         ranges: tuple[Floats, Floats] | None = None,
         not_row_wise: Sequence[str] = (),
+        *,
+        has_labels: bool,
         **described: Any,
     ) -> tuple[Schema, Sample]:
         """Return the `Schema` and `Sample` for the kept rows' outcome and design.
 
         Renumbers clusters and fixed-effect levels from zero, and raises ValueError for
         infinite values or an outcome outside the family's range. ``ranges`` has the
-        columns' minima and maxima if known, and ``described`` further fields of the
-        schema.
+        columns' minima and maxima if known, ``has_labels`` is as in `Sample`, and
+        ``described`` has further fields of the schema.
         """
         auxiliary, clusterings, fixed_effects = self.auxiliary, [], []
         codes: list[Ints] = []
@@ -358,6 +360,7 @@ class Selection:
             self.positions,
             clusterings[1] if len(clusterings) > 1 else None,
             None if auxiliary.offset is None else auxiliary.offset.values,
+            has_labels,
         )
         counts = [int(each.max()) + 1 for each in clusterings]
         index = sample.index

@@ -330,6 +330,8 @@ class Sample:
         Consecutive integer codes from zero.
     source_index, positions
         The labels of all rows of the original data, and the kept rows' positions in it.
+    has_labels
+        Whether those labels came with the data. If not, a Series is matched by position.
     """
 
     endog: Floats
@@ -341,6 +343,7 @@ class Sample:
     positions: Ints
     second_clusters: Ints | None = None
     offset: Floats | None = None
+    has_labels: bool = True
 
     @property
     def index(self) -> pd.Index:

@@ -1,74 +1,93 @@
 """The rows over which an effect is averaged: the arguments ``among`` and ``by``."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lavareg._data.auxiliary import for_kept_rows
+from lavareg._data.conditions import Condition, is_true_or_false, not_true_or_false
 from lavareg._data.formula.variables import levels_of
 from lavareg._data.resolved_formula import is_name
 from lavareg._data.sample import Sample
-from lavareg._data.tables.columns import narrow_type, plain
+from lavareg._data.tables.columns import plain
 from lavareg._data.tables.table import Table
-from lavareg._types import Floats, Ints
+from lavareg._types import Floats, Ints, Mask
 from lavareg._warnings import counted
 
 # More levels suggest that ``by`` was given a continuous variable.
 MOST_LEVELS = 200
-# Captures the name or the bracketed expression that comes before a call such as ``.isna()``.
-_TEST_FOR_MISSING = re.compile(
-    r"(`[^`]+`|\w+|[\w.]*\([^()]*\))\.(?:is|not)(?:na|null)\("
-)
+# The columns that hold a mask or a condition's rows, and the rows that a missing value decided.
+_AMONG, _BY_MISSING = "<among>", "<among by missing>"
 
 
 @dataclass(frozen=True)
 class Subgroups:
     """Selects the averaged rows of any table, and splits them into ``levels``.
 
-    ``among`` is a column or a condition, and ``by`` a column, which reports call ``by_name``.
-    Either may be None. Without ``by``, there is one level, None.
+    ``among`` is a column or the text of a ``condition``, and ``by`` a column, which reports
+    call ``by_name``. Either may be None. Without ``by``, there is one level, None. With a
+    condition, a table needs the columns of `evaluated`. ``among_reads`` has the data's columns
+    that ``among`` reads, which for a mask are none.
     """
 
     among: Hashable
     by: Hashable
     by_name: str | None
     levels: tuple[Any, ...] = (None,)
+    among_reads: tuple[Hashable, ...] = ()
+    condition: Condition | None = None
 
     @classmethod
-    def of(cls, among: Hashable, by: Hashable, given_by: Any) -> "Subgroups":
-        """Name the subgroups after the argument ``by`` as it was given."""
+    def of(
+        cls, among: Hashable, by: Hashable, given_by: Any, table: Table
+    ) -> "Subgroups":
+        """Look up ``among`` in a table, and name the subgroups after ``by`` as it was given."""
         name = given_by if is_name(given_by) else getattr(given_by, "name", None)
-        return cls(among, by, None if by is None else str(name or "by"))
+        groups = cls(among, by, None if by is None else str(name or "by"))
+        if among is None or among == _AMONG:
+            return groups
+        if among in table:
+            return replace(groups, among_reads=(among,))
+        if not isinstance(among, str):
+            raise ValueError(
+                f"among must be a column, a condition or a mask. {table.unknown(among)}"
+            )
+        condition = Condition.parse(among, table)
+        return replace(groups, among_reads=condition.reads, condition=condition)
 
-    def columns(self, table: Table) -> list[Hashable]:
-        """List the columns of a table that ``among`` and ``by`` read."""
-        read = [self.among]
-        if self._is_condition(table):
-            read = [*_columns_in(str(self.among), table)]
+    def evaluated(self, whole: Table) -> dict[str, Mask]:
+        """Return the columns to add for a condition, from a table that has all its rows."""
+        if self.condition is None:
+            return {}
+        if not len(whole):
+            return dict.fromkeys([_AMONG, _BY_MISSING], np.zeros(0, bool))
+        selected = self.condition.select(whole)
+        return {_AMONG: selected.rows, _BY_MISSING: selected.by_missing}
+
+    def columns(self) -> list[Hashable]:
+        """List the columns that `flags` and `codes` read."""
+        read = [self.among] if self.condition is None else [_AMONG, _BY_MISSING]
         return [name for name in (*read, self.by) if name is not None]
-
-    def _is_condition(self, table: Table) -> bool:
-        among = self.among
-        return isinstance(among, str) and among not in table and among != "<among>"
 
     def flags(self, table: Table) -> Floats:
         """Return 1 for each row that ``among`` selects, 0 for others, and NaN if missing."""
         if self.among is None:
             return np.ones(len(table))
-        if self._is_condition(table):
-            column = _evaluated(str(self.among), table)
-        else:
-            column = plain(table.raw(self.among))
-        if len(column) != len(table) or not column.dropna().isin([0, 1]).all():
-            raise ValueError(
-                "among must be true or false in each row. Pass a mask, or a condition such as "
-                "'treated == 1'."
-            )
+        if self.condition is not None:
+            selected = table.raw(_AMONG).to_numpy(bool)
+            return np.where(self._by_missing(table) & ~selected, np.nan, selected)
+        column = plain(table.raw(self.among))
+        if not is_true_or_false(column):
+            raise not_true_or_false()
         return column.astype("Float64").to_numpy(float, na_value=np.nan)
+
+    def _by_missing(self, table: Table) -> Mask:
+        """Flag the rows in which a missing value decided the condition."""
+        if self.condition is None:
+            return np.zeros(len(table), bool)
+        return table.raw(_BY_MISSING).to_numpy(bool)
 
     def with_levels(self, table: Table) -> "Subgroups":
         """Find the levels of ``by`` in the selected rows. Raises if there are none, or many."""
@@ -95,13 +114,19 @@ class Subgroups:
     def codes(self, table: Table) -> tuple[Ints, Ints]:
         """Return each row's level, or -1 if it is not averaged.
 
-        Also counts the rows that are left out because ``among``, or else ``by``, is missing.
+        Also counts the rows that are left out because ``among``, or else ``by``, is missing,
+        and those that are averaged only because a value in the condition is.
         """
         flags, codes = self.flags(table), np.zeros(len(table), int)
         if self.by is not None:
             codes = levels_of(plain(table.raw(self.by))).codes_in(list(self.levels))
-        missing = np.isnan(flags).sum(), (codes[flags == 1] < 0).sum()
-        return np.where((flags == 1) & (codes >= 0), codes, -1), np.array(missing)
+        averaged = (flags == 1) & (codes >= 0)
+        lacks_among = np.isnan(flags).sum()
+        lacks_by = (codes[flags == 1] < 0).sum()
+        kept_anyway = (averaged & self._by_missing(table)).sum()
+        return np.where(averaged, codes, -1), np.array(
+            [lacks_among, lacks_by, kept_anyway]
+        )
 
     def in_words(self, count: int) -> str:
         """Describe the averaged rows, given how many they are."""
@@ -109,21 +134,48 @@ class Subgroups:
         within = f", within each level of {self.by_name}" * (self.by is not None)
         if self.among is None:
             return f"all {rows} used{within}"
-        if self.among == "<among>":
+        if self.among == _AMONG:
             return f"a subset of {rows}{within}"
         return f"the {rows} with {self.among}{within}"
 
 
 def left_out(missing: Ints) -> list[str]:
     """Report the counts of missing values from `Subgroups.codes`."""
-    return [
-        f"The average leaves out {counted(int(count), 'row')} where {argument} is missing."
-        for argument, count in zip(("among", "by"), missing, strict=True)
+    lacks_among, lacks_by, kept_anyway = map(int, missing)
+    found = [
+        f"The average leaves out {counted(count, 'row')} where {argument} is missing."
+        for argument, count in (("among", lacks_among), ("by", lacks_by))
         if count
     ]
+    if kept_anyway:
+        found.append(
+            f"The average includes {counted(kept_anyway, 'row')} that among selects only "
+            "because a value is missing, as DataFrame.query does. To leave such rows out, "
+            "add a test such as 'x.notna()' to the condition; to keep them, write 'x.isna()'."
+        )
+    return found
 
 
-def as_column(
+def read_subgroups(
+    whole: Table, sample: Sample, among: Any, by: Any, has_names: bool
+) -> tuple[Table, Subgroups]:
+    """Read ``among`` and ``by`` in memory, and return the sample's rows of the table with them.
+
+    ``whole`` has all rows of the user's table, which a condition sees. Unless ``has_names``,
+    the model has arrays, and ``whole`` only the sample's rows.
+    """
+    table = whole
+    if has_names and not np.array_equal(sample.positions, np.arange(len(whole))):
+        table = whole.take(sample.positions)
+    table, among_column = _as_column(table, sample, among, "among", has_names)
+    table, by_column = _as_column(table, sample, by, "by", has_names)
+    groups = Subgroups.of(among_column, by_column, by, whole)
+    for name, values in groups.evaluated(whole).items():
+        table = table.with_column(name, values[sample.positions])
+    return table, groups
+
+
+def _as_column(
     table: Table, sample: Sample, given: Any, argument: str, has_names: bool
 ) -> tuple[Table, Hashable]:
     """Return the table and a column's name, for an argument that is a name or has values.
@@ -136,7 +188,7 @@ def as_column(
             "items. Combine several columns into one first."
         )
     if given is not None and not is_name(given):
-        values = for_kept_rows(given, sample.source_index, sample.positions, argument)
+        values = for_kept_rows(given, sample, argument)
         return table.with_column(f"<{argument}>", values), f"<{argument}>"
     if given is not None and not has_names:
         raise ValueError(
@@ -144,31 +196,3 @@ def as_column(
             "each row instead."
         )
     return table, given
-
-
-def _columns_in(condition: str, table: Table) -> list[str]:
-    """List the columns of a table that a condition names."""
-    unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", "", condition)
-    words = {word.strip("`") for word in re.findall(r"`[^`]+`|\w+", unquoted)}
-    return sorted(word for word in words if word in table or table.in_index(word))
-
-
-def _evaluated(condition: str, table: Table) -> pd.Series:
-    """Evaluate a condition. It is missing wherever a column is, unless it tests that one."""
-    used = _columns_in(condition, table)
-    frame = pd.DataFrame({name: plain(table.raw(name)).array for name in used})
-    for name in used:  # As in pandas, 32-bit columns are compared in 32 bits.
-        if (narrow := narrow_type(table.dtype(name))) is not None:
-            frame[name] = frame[name].astype(narrow)
-    try:
-        found = frame.eval(condition, engine="python", local_dict={}, global_dict={})
-    except Exception as error:
-        raise ValueError(
-            f"Cannot evaluate among={condition!r}: {type(error).__name__}: {error}. Write it "
-            "as for DataFrame.query, such as 'treated == 1 and age < 30', or pass a mask, "
-            "as you must for a variable of your own."
-        ) from error
-    column = plain(pd.Series(found)) if np.ndim(found) < 2 else pd.Series(dtype=float)
-    tested = _columns_in(" ".join(_TEST_FOR_MISSING.findall(condition)), table)
-    incomplete = frame.drop(columns=tested).isna().any(axis=1)
-    return column.astype(object).mask(incomplete) if incomplete.any() else column

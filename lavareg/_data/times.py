@@ -22,6 +22,7 @@ from lavareg._warnings import counted
 
 _DAY = 86_400.0
 _MONTH = 365.25 / 12 * _DAY
+_SHORTEST_MONTH = 28 * _DAY
 _SECONDS_IN = {
     "year": 12 * _MONTH,
     "half-year": 6 * _MONTH,
@@ -38,6 +39,8 @@ _YEAR_AND_PART = re.compile(r"(\d{4})[- ]?([qm])(\d\d?)", re.I)
 # How far a spacing may be from a whole number of steps, as a share of one. For dates that
 # is two days of a week; for other numbers, the error of months written to two decimals.
 _DATE_TOLERANCE, _NUMBER_TOLERANCE = 0.3, 0.15
+# How far a spacing may be from a multiple of a step such as six weeks: two days, and rounding.
+_DAYS_OFF = 2.5
 
 
 class Periods(NamedTuple):
@@ -47,13 +50,15 @@ class Periods(NamedTuple):
     step: str
 
 
-def read_times(time: Any, schema: Schema, sample: Sample, data: Any) -> Periods:
+def read_times(
+    time: Any, schema: Schema, sample: Sample, table: Table | None
+) -> Periods:
     """Return the time of each sample row in periods, given a column name or values."""
     is_tuple_label = isinstance(time, tuple) and len(time) < schema.nobs
     if is_name(time) or is_tuple_label:
-        column = _named(time, schema, sample, data)
+        column = _named(time, schema, sample, table)
     else:
-        column = for_kept_rows(time, sample.source_index, sample.positions, "time")
+        column = for_kept_rows(time, sample, "time")
     codes, distinct = pd.factorize(column)
     if (codes < 0).any():
         raise ValueError("time is missing in some rows of the sample. Drop them first.")
@@ -121,6 +126,7 @@ def _from_dates(clocks: list[pd.DatetimeIndex], counts: Ints) -> Periods:
 
     ``clocks`` has the same dates in UTC and in local time, and the one with the longest
     common step is used: across summer time, hours are regular in UTC and days locally.
+    Dates a fixed number of days apart, such as 42, are counted in that step instead.
     """
     readings = []
     for index in clocks:
@@ -129,7 +135,29 @@ def _from_dates(clocks: list[pd.DatetimeIndex], counts: Ints) -> Periods:
         by_month = len(np.unique(months)) == index.nunique()  # Months differ in length.
         ticks, length = (months, _MONTH) if by_month else (index.asi8, tick)
         readings.append((index.asi8 * tick, counts, *_in_common_step(ticks, length)))
-    return _rounded_to_calendar(*max(readings, key=lambda each: each[-1]))
+    seconds, _, exact, step = max(readings, key=lambda each: each[-1])
+    by_calendar = _rounded_to_calendar(seconds, counts, exact, step)
+    by_days = _in_long_steps(seconds, counts) if step >= _MONTH else None
+    if by_days is None or np.array_equal(by_days.values, by_calendar.values):
+        return by_calendar
+    return by_days
+
+
+def _in_long_steps(seconds: Floats, counts: Ints) -> Periods | None:
+    """Count times in a fixed step of four weeks or more, or return None if they have none."""
+    days = np.rint((seconds - seconds.min()) / _DAY).astype(int)
+    exact, step = _in_common_step(days, _DAY)
+    if step >= _SHORTEST_MONTH:
+        return Periods(exact, _step_in_words(step))
+    if not len(spacings := np.diff(np.unique(days))):
+        return None
+    step = _DAY * float(np.quantile(spacings, 0.5, method="lower"))
+    if step < _SHORTEST_MONTH:
+        return None
+    rounded = _on_grid(days * _DAY, counts, step, _DAYS_OFF * _DAY / step)
+    if rounded is None:
+        return None
+    return Periods(rounded, f"{_step_in_words(step)}, with times rounded to it")
 
 
 def _in_common_step(ticks: Ints, seconds_a_tick: float) -> tuple[Floats, float]:
@@ -152,10 +180,15 @@ def _rounded_to_calendar(
             rounded = _on_grid(seconds, counts, length, _DATE_TOLERANCE)
             if rounded is not None:
                 return Periods(rounded, f"1 {unit}, with times rounded to it")
+    return Periods(exact, _step_in_words(step))
+
+
+def _step_in_words(step: float) -> str:
+    """Write a step of so many seconds in the longest unit that divides it."""
     for unit, length in _SECONDS_IN.items():
         if np.isclose(count := round(step / length), step / length, 1e-9, 0) and count:
-            return Periods(exact, counted(count, unit))
-    return Periods(exact, f"{step:g} seconds")
+            return counted(count, unit)
+    return f"{step:g} seconds"
 
 
 def _on_grid(
@@ -251,13 +284,13 @@ def _from_numbers(values: Floats, counts: Ints) -> Periods:
     return Periods(periods, f"{step:.4g} units of time")
 
 
-def _named(name: Any, schema: Schema, sample: Sample, data: Any) -> pd.Series:
+def _named(name: Any, schema: Schema, sample: Sample, table: Table | None) -> pd.Series:
     """Return the sample's values of a named time variable: a fixed effect, column or index."""
     for effect, codes in zip(schema.fixed_effects, sample.fixed_effects, strict=True):
         if effect.name == str(name) and effect.by_name:
             return pd.Series(effect.levels).take(codes)
-    if data is not None:
-        return Table.of(data).raw(name).take(sample.positions)
+    if table is not None:
+        return table.raw(name).take(sample.positions)
     if name in sample.source_index.names:
         return pd.Series(sample.index.get_level_values(name))
     raise ValueError(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lavareg._data.counterfactual_checks import (
@@ -17,7 +16,7 @@ from lavareg._data.counterfactuals import (
     MovedDesign,
     TableRows,
 )
-from lavareg._data.subgroups import Subgroups, as_column
+from lavareg._data.subgroups import Subgroups, read_subgroups
 from lavareg._data.tables.table import Table
 from lavareg._model.model_data import ModelData
 from lavareg._numerics.rows.source import RowValues, Source
@@ -25,8 +24,8 @@ from lavareg._numerics.sparse_rows import as_dense
 from lavareg._progress import Tracker
 
 _CHANGED = (
-    "The data has changed since the model was built, or the formula uses variables from "
-    "outside it. Build the model again, with all its variables in the table."
+    "The formula no longer gives the columns that the model was built with: a function in "
+    "it, or an array that shares the table's memory, has changed. Build the model again."
 )
 
 
@@ -75,15 +74,11 @@ def read_rows(
             "Build the model again from its formula and table."
         )
     else:
-        if len(table := Table.of(model_data.data)) != len(sample.source_index):
-            raise ValueError(_CHANGED)
+        table = model_data.data
         require_movable(schema, sample, table, variable)
         moved = MovedDesign.of(schema, variable)
-        if not np.array_equal(sample.positions, np.arange(len(table))):
-            table = table.take(sample.positions)
-    table, among_column = as_column(table, sample, among, "among", bool(schema.design))
-    table, by_column = as_column(table, sample, by, "by", bool(schema.design))
+    table, groups = read_subgroups(table, sample, among, by, schema.design is not None)
     rows = AveragesInMemory(
         backend.source(track), TableRows(table, sample.exog, sample.weights)
     )
-    return moved, Subgroups.of(among_column, by_column, by), rows
+    return moved, groups, rows

@@ -16,6 +16,7 @@ from lavareg._data.prediction import LinearPredictor, Mean, identity
 from lavareg._data.sample import Inputs, ModelState, Sample, Schema
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._data.tables.limits import explaining_memory_errors
+from lavareg._data.tables.table import Table
 from lavareg._data.targets import term_numbers
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.glm.irls import FAMILIES
@@ -109,12 +110,13 @@ def dask_adapter() -> Any:
 class ModelData:
     """A model's state, with a backend unless its rows are gone.
 
-    ``data`` is a formula's table, for columns that a fit names. It is never saved.
+    ``data`` is a formula's table as it was when the model was built, with any variables from
+    outside it, for columns that a fit names. It is never saved.
     """
 
     state: ModelState
     backend: Backend | None
-    data: Any = None
+    data: Table | None = None
 
     @classmethod
     @explaining_memory_errors
@@ -125,25 +127,28 @@ class ModelData:
             **{f.name: given[f.name] for f in fields(Inputs) if f.name in given}
         )
         flags = bool(inputs.standardize), bool(inputs.drop_thin)
-        backend = sample = None
+        backend = sample = data = None
         if inputs.namespace is None:
             schema, sample = sample_from_arrays(inputs)
         elif is_dask_frame(inputs.data):
             backend = dask_adapter().OnDask(inputs, all(flags), tracker(None))
             schema = backend.schema
         else:
-            schema, sample = sample_from_formula(inputs)
+            table = Table.of(inputs.data)
+            schema, sample = sample_from_formula(inputs, table)
+            data = table.detached_from(inputs.data)
         named = [] if inputs.unpenalized is None else inputs.unpenalized
         unpenalized = schema.positions(named, "unpenalized")
         penalty_factor = schema.penalty_factors(inputs.penalty_factor, unpenalized)
         state = ModelState(schema, sample, unpenalized, *flags, penalty_factor)
-        data = None if sample is None or inputs.namespace is None else inputs.data
-        data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         return cls.of(state, backend, data)
 
     @classmethod
     def of(
-        cls, state: ModelState, backend: Backend | None = None, data: Any = None
+        cls,
+        state: ModelState,
+        backend: Backend | None = None,
+        data: Table | None = None,
     ) -> "ModelData":
         """Wrap a state, with an in-memory backend if the state has its rows."""
         if state.sample is not None:

@@ -111,6 +111,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "positions": "positions",
         "second_clusters": "second_clusters",
         "offset": "offset",
+        "has_labels": "has_labels",
     },
     FixedEffect: {
         "name": "name",

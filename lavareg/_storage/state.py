@@ -101,10 +101,14 @@ def _from_2(stored: Stored) -> Stored:
 
 
 def _from_3(stored: Stored) -> Stored:
-    """Forget the adaptive estimate beside a local average, or one on a mean: it was wrong.
+    """Say whether the rows have labels, and forget adaptive estimates that were wrong.
 
-    It served only a warning. The defaults of version 4's new keys suit version 3.
+    Version 3 knew only whether outputs had labels. So a model of plain arrays matches a Series
+    by position, and any other by label. The adaptive estimate beside a local average, or one on
+    a mean, served only a warning.
     """
+    if sample := stored["model"]["sample"]:
+        sample["has_labels"] = stored["model"]["schema"]["labelled"]
     schema, effects = stored["model"]["schema"], stored.get("effects") or {}
     is_linear = schema.get("treatment") is None and schema.get("family") is None
     if "averages" in effects and not is_linear:

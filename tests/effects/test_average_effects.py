@@ -228,7 +228,7 @@ def test_among_and_by_follow_their_rows_and_count_missing_values(data):
     untidy.loc[100:104, "z"] = np.nan
     model = lava(FORMULA, untidy)
     with pytest.warns(LavaWarning) as caught:
-        found = plain(model, among="v != 0", by=untidy.q.sample(frac=1, random_state=0))
+        found = plain(model, among="v > -9", by=untidy.q.sample(frac=1, random_state=0))
     messages = " ".join(str(each.message) for each in caught)
     assert "8 rows where among is missing" in messages
     assert "7 rows where by is missing" in messages
@@ -285,14 +285,14 @@ def test_bad_arguments(data, formula, variable, options, message):
         lava(formula, data).fit_average_effects(variable, **options)
 
 
-def test_the_data_must_be_at_hand_and_unchanged(data):
+def test_the_data_must_be_at_hand_and_the_formula_unchanged(data):
     model = lava(FORMULA, data)
     with pytest.raises(ValueError, match="need the data"):
         pickle.loads(pickle.dumps(model)).fit_average_effects("t")
-    columns = {name: data[name].to_numpy(copy=True) for name in data}
-    model = lava(FORMULA, columns)
-    columns["x"] += 1
-    with pytest.raises(ValueError, match="data has changed"):
+    shift = [0]
+    model = lava("y ~ t * moved(x)", data, eval_env={"moved": lambda x: x + shift[0]})
+    shift[0] = 1
+    with pytest.raises(ValueError, match="no longer gives the columns"):
         model.fit_average_effects("t")
 
 
@@ -486,7 +486,7 @@ def test_a_test_for_missing_values_exempts_only_its_own_column(data):
     data = data.assign(v=data.w.mask(data.index < 9), u=data.w.mask(data.index >= 380))
     model = lava(FORMULA, data)
     with pytest.warns(LavaWarning, match="9 rows where among is missing"):
-        found = plain(model, among="v != 0 and u.notna()")
+        found = plain(model, among="v > -9 and u.notna()")
     expected = plain(model, among=data.v.notna() & data.u.notna())
     assert_allclose(found.params, expected.params)
 

@@ -49,6 +49,9 @@ WRITINGS = {
     "1 quarter": dates("QS"),
     "1 year": dates("YE").date,
     "2 weeks": dates("2W").strftime("%Y-%m-%d"),
+    "6 weeks": dates("42D"),
+    "30 days": dates("30D", tz="CET"),
+    "45 days": dates("45D").strftime("%Y%m%d").astype(int),
     "1 day": dates("D", "2021-03-01", tz="CET"),
     "1 day,": [each.isoformat() for each in dates("D", "2021-03-01", tz="CET")],
     "1 hour": hours("2021-03-27"),
@@ -96,6 +99,16 @@ def test_absent_periods_stay_apart(step, absent):
 def test_dates_a_day_off_are_in_their_period(frequency, shifts):
     days = pd.to_timedelta([shifts.get(at, 0) for at in range(len(T))], "D")
     assert hac(dates(frequency) + days).bse["x"] == pytest.approx(hac(T).bse["x"])
+
+
+def test_six_weekly_dates_a_day_off_are_in_their_period():
+    found = hac(dates("42D") + pd.to_timedelta(1 * (T % 10 == 3), "D"))
+    assert found.bse["x"] == pytest.approx(hac(T).bse["x"])
+    assert "lags of 6 weeks, with times rounded to it" in note(found)
+
+
+def test_first_fridays_are_months():
+    assert hac(dates("WOM-1FRI")).bse["x"] == pytest.approx(hac(T).bse["x"])
 
 
 def test_trading_days_keep_their_weekends():

@@ -246,6 +246,32 @@ def test_scipy_matrices_with_missing_values(large, kind):
         LavaRegression(data.y, kind(dense), missing="drop")
 
 
+def test_duplicate_true_entries_stay_true():
+    nobs, width = 42_000, 100
+    columns = np.repeat(np.arange(nobs) % width, 2)
+    layout = np.ones(2 * nobs, bool), columns, 2 * np.arange(nobs + 1)
+    matrix = sparse.csr_array(layout, (nobs, width))
+    y = (np.arange(nobs) % width) * 1.0
+    fit = LavaRegression(y + np.cos(np.arange(nobs)), matrix).fit(
+        lambda1=0.01, lambda2=1
+    )
+    assert_array_equal(fit.model.exog, matrix.toarray())
+    assert_allclose(fit.predict(matrix), matrix.toarray() @ fit.params)
+    assert matrix.nnz == 2 * nobs
+
+
+def test_sparse_32_bit_columns_keep_their_precision():
+    rng, nobs = np.random.default_rng(0), 42_000
+    x = sparse.random(nobs, 101, 0.02, dtype=np.float32, random_state=0).toarray()
+    x[:, 2] = np.float32(0.1) * x[:, 0] + np.float32(0.9) * x[:, 1]
+    y, d = x[:, 0] + rng.normal(size=(2, nobs))
+    regressor = LavaRegressor(lambda1=0.01, lambda2=1, unpenalized=[0, 1, 2])
+    assert regressor.fit(sparse.csr_array(x), y).coef_[2] == 0
+    model = LavaIV(y, np.ones(nobs), d, sparse.csr_array(x))
+    expected = [0, 0, *[np.finfo(np.float32).eps] * 101, 0]
+    assert_array_equal(model._model_data.schema.rounding, expected)
+
+
 def test_sparse_instruments_and_scikit_learn(large):
     data, dummies = large[0], large[1].exog[:, 1:-1]
     controls = np.column_stack([np.ones(len(data)), data.x])

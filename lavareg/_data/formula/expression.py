@@ -28,6 +28,7 @@ from lavareg._data.formula.patsy_parts import AllLevels, is_contrast, transform_
 from lavareg._data.formula.runtime_checks import (
     AS_GIVEN,
     RuntimeChecks,
+    called_name,
     calls,
     compile_with_checks,
     free_names,
@@ -42,7 +43,7 @@ from lavareg._data.formula.runtime_checks import (
 )
 from lavareg._data.formula.transforms import Call, poly
 from lavareg._data.tables.columns import narrow_type
-from lavareg._data.tables.foreign import library_of
+from lavareg._data.tables.foreign import has_labels, library_of
 from lavareg._data.tables.table import Table
 from lavareg._data.tables.text import check_disguised_numbers
 
@@ -122,6 +123,7 @@ class Expression:
         expression = cls(code, [])
         tree = ast.parse(code, mode="eval")
         tree = expression._fold_constants(tree, table, namespace)
+        lookups = _lookup_tables(tree, table)
         for node, called in free_names(tree):
             if (
                 labels
@@ -130,6 +132,8 @@ class Expression:
                 and table.in_index(node.id)
             ):
                 expression.columns.append(node.id)
+            elif node in lookups and isinstance(namespace.get(node.id), pd.Series):
+                expression.outside[node.id] = _own_copy(namespace[node.id])
             else:
                 expression._bind_name(node.id, called, table, namespace)
         for call in filter(is_quote, calls(tree)):
@@ -175,6 +179,7 @@ class Expression:
         Returns the tree with None in their place, so that their names are not looked up.
         """
         own = own_names(list(ast.walk(tree)))
+        lookups = _lookup_tables(tree, table)
 
         def fold(node: ast.expr) -> ast.expr | None:
             if is_quote(node):
@@ -197,9 +202,13 @@ class Expression:
                 value = eval(ast.unparse(node), BUILT_IN | theirs)
             except Exception:
                 return None  # Evaluating the whole term will explain.
-            if isinstance(value, _ROW_TYPES) and np.shape(value)[:1] == (len(table),):
-                return node
-            if node is tree.body or not _is_constant(value):
+            if _has_rows_of(table, value) and node not in lookups:
+                has_variable = any(_has_rows_of(table, v) for v in theirs.values())
+                if table.has_labels or has_variable or not has_labels(value):
+                    return node
+                # A Series from a dict, say, which pandas would match by its own index.
+                value = value.set_axis(table.index)
+            elif node is tree.body or not _is_constant(value):
                 return None
             self.outside[ast.unparse(node)] = _own_copy(value)
             return ast.Constant(None)
@@ -432,6 +441,34 @@ def _pass_data_by_position(call: ast.Call, scope: Mapping[str, Any]) -> None:
         names = ["data"] * (function is BUILT_IN["C"])
     call.args = [each.value for each in call.keywords if each.arg in names]
     call.keywords = [each for each in call.keywords if each.arg not in names]
+
+
+def _lookup_tables(tree: ast.AST, table: Table) -> list[ast.expr]:
+    """List the nodes in which a column's values are looked up, as ``s`` in ``x.map(s)``.
+
+    The index of such a Series holds keys, so it is never matched to the rows.
+    """
+
+    def is_key(node: ast.expr) -> bool:
+        if not isinstance(node, ast.Name) or node.id not in table:
+            return False
+        return not pd.api.types.is_bool_dtype(table.dtype(node.id))
+
+    found: list[ast.expr] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and called_name(node) in ("map", "replace"):
+            found += node.args[:1]
+        elif isinstance(node, ast.Call) and called_name(node) == "reindex":
+            found.append(getattr(node.func, "value", node.func))
+        elif isinstance(node, ast.Subscript) and is_key(node.slice):
+            owner: Any = node.value
+            found.append(owner.value if getattr(owner, "attr", "") == "loc" else owner)
+    return [node for node in found if not any(name in table for name in names_in(node))]
+
+
+def _has_rows_of(table: Table, value: Any) -> bool:
+    """Return True for an array or pandas object with as many rows as the table."""
+    return isinstance(value, _ROW_TYPES) and np.shape(value)[:1] == (len(table),)
 
 
 def _is_constant(value: Any) -> bool:

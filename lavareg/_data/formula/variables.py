@@ -18,7 +18,6 @@ from lavareg._data.tables.columns import (
     plain,
     recode,
 )
-from lavareg._data.tables.foreign import align
 from lavareg._data.tables.table import Table
 from lavareg._types import Floats, Ints, Mask
 
@@ -112,7 +111,7 @@ def evaluate(
     also_missing = checks.missing if checks.missing.any() else None
     marked = value if isinstance(value, MARKED_CATEGORICAL) else None
     subject = subject_of(expression)
-    value = align(value if marked is None else marked.data, table.index, subject)
+    value = table.align_result(value if marked is None else marked.data, subject)
 
     if marked is None and kind != "levels":
         value = plain(value) if value.ndim == 1 else value

@@ -1,5 +1,6 @@
 """Convert polars, Arrow, sparse and masked data to pandas or NumPy, and align rows."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,24 @@ def is_dask_frame(value: object) -> bool:
 def has_labels(value: object) -> bool:
     """Return True for a pandas Series or DataFrame, the only inputs with a row index."""
     return isinstance(value, pd.Series | pd.DataFrame)
+
+
+def row_labels(value: Any) -> pd.Index | None:
+    """Return the user's own labels of the rows, or None if there are none.
+
+    pandas objects have them, and so does a dict with one among its columns.
+    """
+    columns = value.values() if isinstance(value, Mapping) else [value]
+    return next((each.index for each in columns if has_labels(each)), None)
+
+
+def own_copy(value: Any) -> Any:
+    """Return a copy that later edits do not reach. Under copy-on-write, it shares memory."""
+    if not has_labels(value):
+        return value.copy()
+    is_pandas_2 = pd.__version__.startswith("2.")
+    copies_on_write = not is_pandas_2 or pd.get_option("mode.copy_on_write") is True
+    return value.copy(deep=not copies_on_write)
 
 
 def align(value: Any, index: pd.Index, subject: str, *, by_label: bool = True) -> Any:

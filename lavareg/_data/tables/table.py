@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lavareg._data.tables.columns import is_long, narrow_type, plain
-from lavareg._data.tables.foreign import align, has_labels, to_pandas
+from lavareg._data.tables.foreign import (
+    align,
+    has_labels,
+    own_copy,
+    row_labels,
+    to_pandas,
+)
 from lavareg._types import Floats, Ints
 from lavareg._warnings import nearest
 
@@ -18,12 +24,17 @@ class Table:
     """A DataFrame, or some of its rows, plus variables from the caller's namespace.
 
     The frame is never written to, and only the columns asked for are copied. ``rows`` has
-    the positions of the selected rows in it, or None for all.
+    the positions of the selected rows in it, or None for all. ``has_labels`` is False if the
+    user's data had no index, so that a Series is matched to its rows by position.
     """
 
     def __init__(
-        self, frame: pd.DataFrame, extras: dict[Hashable, Any] | None = None
+        self,
+        frame: pd.DataFrame,
+        extras: dict[Hashable, Any] | None = None,
+        has_labels: bool = True,
     ) -> None:
+        self.has_labels = has_labels
         self._frame = frame
         self._extras = extras or {}
         self._overrides: dict[Hashable, pd.Series] = {}
@@ -41,9 +52,10 @@ class Table:
 
         If ``one_row_allowed``, a Series or a dict of scalars is read as a single row.
         """
+        labels = row_labels(data)
         data = to_pandas(data)
         if isinstance(data, pd.DataFrame):
-            return cls(data)
+            return cls(data, has_labels=labels is not None)
         if one_row_allowed and isinstance(data, pd.Series):
             label = 0 if data.name is None else data.name
             return cls(pd.DataFrame([data.tolist()], [label], data.index))
@@ -54,10 +66,9 @@ class Table:
             )
         sized = {k: v for k, v in data.items() if pd.api.types.is_list_like(v)}
         if one_row_allowed and not sized:
-            return cls(pd.DataFrame([dict(data)]))
-        labelled = [value.index for value in sized.values() if has_labels(value)]
+            return cls(pd.DataFrame([dict(data)]), has_labels=False)
         length = len(next(iter(sized.values()), ()))
-        index = labelled[0] if labelled else pd.RangeIndex(length)
+        index = pd.RangeIndex(length) if labels is None else labels
         columns = {
             name: align(value, index, f"column {name!r}") if name in sized else value
             for name, value in data.items()
@@ -66,7 +77,21 @@ class Table:
         narrow = {
             k: getattr(v, "array", v) for k, v in columns.items() if k not in wide
         }
-        return cls(pd.DataFrame(narrow, index), wide)
+        return cls(pd.DataFrame(narrow, index), wide, labels is not None)
+
+    def detached_from(self, data: Any) -> "Table":
+        """Return the table of ``data`` in a form that the caller's later edits do not reach."""
+        clone = copy.copy(self)
+        if self._frame is data:  # Any other frame was made here.
+            clone._frame = own_copy(self._frame)
+            clone.index = clone._frame.index
+        clone._extras = {name: own_copy(each) for name, each in self._extras.items()}
+        return clone
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The whole frame, without the variables from outside it."""
+        return self._frame
 
     def __len__(self) -> int:
         return len(self.index)
@@ -105,7 +130,19 @@ class Table:
 
     def add_variable(self, name: str, value: Any) -> None:
         """Add, in place, a variable from outside the frame that has a value for each row."""
-        self._extras[name] = align(value, self._frame.index, f"the variable {name!r}")
+        self._extras[name] = align(
+            value, self._frame.index, f"the variable {name!r}", by_label=self.has_labels
+        )
+
+    def align_result(self, value: Any, subject: str) -> Any:
+        """Match to the rows a value that was computed from the columns, and has their index.
+
+        One that is longer than the frame has an index of its own, which unlabelled rows lack.
+        """
+        is_longer = has_labels(value) and len(value) > len(self._frame)
+        return align(
+            value, self.index, subject, by_label=self.has_labels or not is_longer
+        )
 
     def take(self, rows: Ints) -> "Table":
         """Select rows by position."""
