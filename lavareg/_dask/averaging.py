@@ -72,14 +72,12 @@ class AveragesOnDask:
             frame = reader.project(frame)
             add = partial(_with_condition, groups)
             frame = frame.map_partitions(passes.Task(add), meta=add(frame._meta))
-        also = groups.columns()
+        also = [*groups.columns(), *groups.among_reads]
         for name in also:
             Table(frame._meta).raw(name)
         builder = replace(builder, reader=replace(builder.reader, also=also))
         self.source = replace(source, frame=frame, builder=builder)
-        names = [
-            name for each in moved.factors.values() for name in each.expression.columns
-        ]
+        names = sorted(moved.reads, key=str)
         pick = partial(moved.examples, groups=groups)
         found = self.total(
             partial(_Examples.of, pick, list(dict.fromkeys([*names, *also])))

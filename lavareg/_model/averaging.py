@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from lavareg import _checks
 from lavareg._data.counterfactual_checks import (
@@ -28,7 +29,14 @@ from lavareg._model.effects import (
     why_no_estimate,
 )
 from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
+from lavareg._model.estimand_checks import (
+    about_selection_on_outcomes,
+    about_subgroups,
+    about_values,
+)
+from lavareg._model.few_events import about_few_events, few_events_by_dummy
 from lavareg._model.model_data import ModelData
+from lavareg._model.staggered import Cohorts, imputed_effects
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.averages import (
     change_std,
@@ -39,11 +47,13 @@ from lavareg._numerics.effects.averages import (
     overlap_sums,
     sampling_scores,
 )
+from lavareg._numerics.effects.estimand import NotIdentifiedError
 from lavareg._numerics.effects.estimation import (
     EFFECT_METHODS,
     NO_ESTIMATE,
     Estimand,
 )
+from lavareg._numerics.effects.few_events import ExtremeCounts
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowValues, Source
 from lavareg._progress import tracker
@@ -55,6 +65,8 @@ from lavareg._warnings import counted, listing
 
 # An arm with fewer effective rows, and under half as many as it has, is being extrapolated.
 _FEW_ROWS = 10
+# A bias of this many standard errors takes under a point from a 95% interval's coverage.
+_NEGLIGIBLE = 0.2
 
 
 def _sums(averaging: Averaging, rows: AveragedRows) -> tuple[Any, ...]:
@@ -253,13 +265,27 @@ class Averages:
             elif settings.method != "bias-aware" and fit.mean is None:
                 remedy += " method='bias-aware' allows for such rows."
             label = self._labels[error.args[0]]
+            if isinstance(error, NotIdentifiedError) and len(
+                cells := np.intersect1d(error.args[1], self.plan.moved.columns)
+            ):
+                raise ValueError(
+                    f"The effect of {label} is not identified: it depends on the coefficient "
+                    f"of {listing([schema.names[at] for at in cells], 3)}, which the data do not "
+                    f"determine. {remedy}"
+                ) from None
             raise ValueError(why_no_estimate(schema, error, label, remedy)) from None
         averages = self._averages(record, estimands, fit.source)
         for case, average in zip(self.cases, averages, strict=True):
             warnings += self._about_overlap(case, average)
+        examples = self.rows.examples
         if nearly_determined(record, schema.nobs, averages).any():
             warnings += self._about_fixed_effects() + self._about_coding()
-        warnings += self._about_other_columns() + self._about_subgroups()
+            warnings += about_values(self.plan, examples.table)
+        else:
+            warnings += self._about_staggered(record)
+        warnings += self._about_other_columns() + self._about_few_events()
+        on_outcomes = about_selection_on_outcomes(schema, self.plan, examples)
+        warnings += on_outcomes or about_subgroups(schema, self.plan, examples.table)
         if not record.exact:
             warnings += notes.unconverged_selection(settings.solver.exceeded)
         return vars(record) | {
@@ -380,19 +406,66 @@ class Averages:
             f"changes. Write it in the formula instead, as in I({name}**2) or {name}:x."
         ] * bool(functions)
 
-    def _about_subgroups(self) -> list[str]:
-        """Return a warning if the formula does not let the effect differ with ``by``."""
-        schema, (moved, _, groups) = self._model_data.schema, self.plan
-        if len(groups.levels) < 2 or groups.by_name in moved.reads:
+    def _about_staggered(self, record: EffectRecord) -> list[str]:
+        """Warn if an average on the treated cohorts is not the imputation estimate."""
+        schema, sample = self._model_data.schema, self._model_data.state.sample
+        is_linear = schema.family is None and schema.treatment is None
+        if sample is None or not is_linear or not self.plan.changes[0].arms:
             return []
-        variables = schema.design.variables if schema.design else []
-        is_control = any(groups.by_name in v.expression.columns for v in variables)
-        is_constant = moved.is_linear and schema.family is None
+        found = Cohorts.find(self.plan.moved, sample, self.rows.examples.table)
+        if not found or len(self.plan.changes) > 1:
+            return []
+        read = self.rows.read
+        treated, untreated = read.arms()[:, 0].T
+        if not treated[read.codes >= 0].all():
+            return []
+        if unmatched := self._about_fixed_effects():
+            return unmatched
+        if all(each.is_balanced(read.weights, treated) for each in found):
+            return []
+        roles = reduce(ColumnRoles.without, self.plan.moved.columns, self._roles)
+        if (effects := imputed_effects(self.rows.source, roles, untreated)) is None:
+            return []
+        differing = []
+        for level, label in enumerate(self._labels):
+            own = read.codes == level
+            imputed = np.average(effects[own], weights=read.weights[own])
+            distance = abs(imputed - record.estimates.params[level])
+            if distance > _NEGLIGIBLE * record.estimates.bse[level]:
+                differing.append(f"{imputed:.4g} for {label}")
+        if not differing:
+            return []
         return [
-            f"The formula has no interaction of {moved.name} with {groups.by_name}, so the "
-            "estimates do not show how the effect differs with it. by= only chooses the rows: "
-            f"add {moved.name}:C({groups.by_name}) to the formula."
-        ] * (is_control or is_constant)
+            "The units of a cohort differ in their periods or weights, so this is not the "
+            f"imputation estimator, which gives {listing(differing, 3)}. Effects that differ "
+            "within a cohort then bias it. Split each cohort by the periods that its units "
+            "have, and keep weights fixed within units."
+        ]
+
+    def _about_few_events(self) -> list[str]:
+        """Warn if an arm, or in memory an arm of a subgroup, has very few events."""
+        schema, sample = self._model_data.schema, self._model_data.state.sample
+        moved, changes, groups = self.plan
+        if not changes[0].arms:
+            return []
+        if sample is None:
+            dummies = np.unique([each.column for each in self.estimands])
+            return few_events_by_dummy(schema, self.rows.source, dummies)
+        read = self.rows.read
+        names = [name for change in changes for name in change.names]
+        arms = sparse.csr_array(read.arms().reshape(-1, len(names)), dtype=float)
+        distinct = np.unique(names, return_index=True)[1]
+        arms, names = arms[:, distinct], [names[at] for at in distinct]
+        found = about_few_events(schema, ExtremeCounts.of(sample.endog, arms), names)
+        if found or groups.by_name not in moved.reads:
+            return found
+        in_levels = [
+            arms * (read.codes == at)[:, None] for at in range(len(groups.levels))
+        ]
+        counts = ExtremeCounts.of(sample.endog, sparse.hstack(in_levels))
+        cells = product(groups.levels, names)
+        names = [f"{name} and {groups.by_name} = {level}" for level, name in cells]
+        return about_few_events(schema, counts, names)
 
     def _in_words(self, averages: list[Average]) -> list[str]:
         """Return the summary's notes on what was averaged, over which rows, and on overlap."""

@@ -1,0 +1,160 @@
+"""Warnings that an average effect is not the one that ``among`` and ``by`` seem to ask for.
+
+Those arguments only choose rows. The effect in those rows is what the formula says it is.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from lavareg._data.counterfactuals import Averaging, MovedDesign, TableRows
+from lavareg._data.formula.variables import levels_of
+from lavareg._data.sample import Schema
+from lavareg._data.tables.columns import is_numeric, plain
+from lavareg._data.tables.table import Table
+from lavareg._numerics.rows.fixed_effects import is_nested
+from lavareg._numerics.sparse_rows import as_dense
+from lavareg._types import Ints, Mask
+
+# A column with more values in a condition is taken to trim the sample, and not to name a group.
+_MOST_GROUPS = 20
+# A smaller subgroup can have one value of a binary regressor by chance.
+_LEAST_ROWS = 30
+
+
+def codes_of(table: Table, name: Hashable) -> Ints:
+    """Return a code from 1 for each of a column's values, and 0 for a missing one."""
+    return levels_of(plain(table.raw(name))).codes + 1
+
+
+def cells_of(codes: list[Ints]) -> Ints:
+    """Return a code from 0 for each combination of several columns' codes."""
+    cells = np.zeros(len(codes[0]), int)
+    for each in codes:
+        cells = pd.factorize(cells * (each.max() + 1) + each)[0]
+    return cells
+
+
+def _read_by(schema: Schema, columns: Ints | list[int]) -> set[Hashable]:
+    """Return the data's columns that some columns of the design read."""
+    every = list(schema.design.uses()) if schema.design else []
+    return {
+        name
+        for at in (columns if every else ())
+        for variable, _, _ in every[at]
+        for name in variable.expression.columns
+    }
+
+
+def _follows_from(groups: Ints, table: Table, names: set[Hashable]) -> bool:
+    """Return True if groups are cells of some columns, as event time is, or intervals."""
+    discrete = []
+    for name in names:
+        if np.ndim(column := table.raw(name)) != 1:
+            continue
+        if is_numeric(column := plain(column)):
+            in_order = groups[np.argsort(column.to_numpy(float), kind="stable")]
+            if np.count_nonzero(np.diff(in_order)) < len(np.unique(groups)):
+                return True
+        if 2 * column.nunique() <= len(column):
+            discrete.append(codes_of(table, name))
+    if not discrete:
+        return False
+    cells = cells_of(discrete)
+    # Any groups would be a function of cells that have one row each.
+    if 2 * cells.max() < len(cells) and is_nested(cells, groups):
+        return True
+    return any(is_nested(each, groups) for each in discrete)
+
+
+def about_subgroups(schema: Schema, plan: Averaging, table: Table) -> list[str]:
+    """Warn of each grouping with which the formula does not let the effect differ."""
+    moved, _, groups = plan
+    found = []
+    if len(groups.levels) > 1 and groups.by_name not in moved.reads:
+        codes = groups.codes(table)[0]
+        averaged = np.flatnonzero(codes >= 0)
+        is_constant = moved.is_linear and schema.family is None
+        if is_constant or (
+            schema.design
+            and not _follows_from(codes[averaged], table.take(averaged), moved.reads)
+        ):
+            found.append(_no_interaction(moved, groups.by_name, "by"))
+    controls = _read_by(schema, np.arange(len(schema.names)))
+    for name in groups.among_reads:
+        is_trait = name in controls or bool(schema.fixed_effects)
+        if name in moved.reads or name in _outcomes(schema) or not is_trait:
+            continue
+        codes = codes_of(table, name)
+        is_group = len(np.unique(codes)) <= _MOST_GROUPS
+        if is_group and not _follows_from(codes, table, moved.reads):
+            found.append(_no_interaction(moved, name, "among"))
+    return found
+
+
+def _no_interaction(moved: MovedDesign, name: Hashable, argument: str) -> str:
+    return (
+        f"The formula has no interaction of {moved.name} with {name}, so the estimates do not "
+        f"show how the effect differs with it. {argument}= only chooses the rows: add "
+        f"{moved.name}:C({name}) to the formula."
+    )
+
+
+def _outcomes(schema: Schema) -> set[Hashable]:
+    """Name what the variable may affect: the outcome, and any endogenous regressor."""
+    endogenous = [] if schema.treatment is None else [schema.treatment]
+    return {schema.outcome, *_read_by(schema, endogenous)}
+
+
+def about_selection_on_outcomes(
+    schema: Schema, plan: Averaging, rows: TableRows
+) -> list[str]:
+    """Warn if the averaged rows are chosen by something that the variable affects."""
+    moved, _, groups = plan
+    named = {*groups.among_reads, groups.by_name} & _outcomes(schema)
+    if schema.outcome in named:
+        return [
+            f"The averaged rows are chosen by the outcome {schema.outcome}, which "
+            f"{moved.name} affects, so the estimate is not the effect in those rows. Choose "
+            "them by controls."
+        ]
+    if schema.treatment is None:
+        return []
+    if not named and not _fixes_regressor(schema.treatment, plan, rows):
+        return []
+    regressor = schema.names[schema.treatment]
+    return [
+        f"The averaged rows are chosen by {regressor}, which {moved.name} affects, so the "
+        f"estimate is not the effect for those with that value of {regressor}. For the "
+        f"treated compliers, average among the rows with {plan.changes[0].names[0]}."
+    ]
+
+
+def _fixes_regressor(column: int, plan: Averaging, rows: TableRows) -> bool:
+    """Return True if a subgroup has one value of the regressor, and its arms have more."""
+    regressor = as_dense(rows.exog[:, [column]])[:, 0]
+    instrument = codes_of(rows.table, plan.moved.name)
+    codes = plan.groups.codes(rows.table)[0]
+    for level in range(len(plan.groups.levels)):
+        own: Mask = codes == level
+        in_its_arms = np.isin(instrument, instrument[own])
+        is_large = own.sum() >= _LEAST_ROWS
+        if is_large and not np.ptp(regressor[own]) and np.ptp(regressor[in_its_arms]):
+            return True
+    return False
+
+
+def about_values(plan: Averaging, table: Table) -> list[str]:
+    """Return a warning if ``values`` are outside the variable's range."""
+    name = plan.moved.name
+    if not is_numeric(column := plain(table.raw(name))):
+        return []
+    low, high = column.min(), column.max()
+    ends = [float(end.iloc[0]) for change in plan.changes for end in change.values]
+    return [
+        f"values has {end:g}, but {name} only ranges from {low:.4g} to {high:.4g}. Choose "
+        "values within that."
+        for end in ends
+        if not low <= end <= high
+    ]
