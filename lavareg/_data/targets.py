@@ -19,6 +19,8 @@ from lavareg._types import Floats, Ints, Mask, Matrix
 from lavareg._warnings import listing
 
 _CENTRED = re.compile(r"(center|standardize|scale)\(")
+# A power such as (a + b)**2 can put a target into interactions that the user did not intend.
+_POWER_OF_TERMS = re.compile(r"[.)]\s*\*\*")
 
 
 def without_empty_levels(schema: Schema, columns: Ints, wanted: Any) -> Ints:
@@ -141,10 +143,15 @@ def targets_in_controls(
             and moves_with(terms[number], term)
         ]
         if others:
+            remedy = "For that, use fit_average_effects()"
+            if _POWER_OF_TERMS.search(schema.formula or ""):
+                remedy += (
+                    f", or keep it out of them, as in 'y ~ {name} + (. - {name})**2'"
+                )
             messages.append(
                 f"{name} also enters through the controls {listing(others, 3)}. Its estimate "
                 "holds where they do not move with it, as at zero or a base level, and is not "
-                f"the average effect. If you want that, use fit_average_effects()."
+                f"the average effect. {remedy}."
             )
     return messages
 

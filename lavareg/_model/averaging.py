@@ -270,8 +270,8 @@ class Averages:
             ):
                 raise ValueError(
                     f"The effect of {label} is not identified: it depends on the coefficient "
-                    f"of {listing([schema.names[at] for at in cells], 3)}, which the data do not "
-                    f"determine. {remedy}"
+                    f"of {listing([schema.names[at] for at in cells], 3)}, which the data do "
+                    f"not determine. {remedy}"
                 ) from None
             raise ValueError(why_no_estimate(schema, error, label, remedy)) from None
         averages = self._averages(record, estimands, fit.source)

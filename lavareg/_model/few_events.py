@@ -12,7 +12,7 @@ from lavareg._types import Ints
 from lavareg._warnings import listing
 
 # A column has two values if its variance is this close to the greatest that its range allows.
-_TWO_VALUES = 1e-9
+_TWO_VALUES = 1e-11
 
 
 def about_few_events(

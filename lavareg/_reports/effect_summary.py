@@ -191,9 +191,9 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     has_no_test = np.isnan(tests_df(record.estimates))
     if untested := list(names[has_no_test]):
         found.append(
-            f"One {errors.unit} carries the estimate for {listing(untested)}, so it has no "
-            f"p-value, and its interval is unbounded. That {errors.unit}'s own error is not in "
-            "the standard error, which is far too small."
+            f"One {errors.unit}, or very few, carries the estimate for {listing(untested)}, so "
+            "its standard error is unreliable, and it has no p-value. Such an error can be far "
+            "too small, so the interval is unbounded."
         )
     if carried := list(names[np.less(errors.n_effective, least) & ~has_no_test]):
         found.append(

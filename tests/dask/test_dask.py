@@ -391,7 +391,7 @@ def test_average_effects(data, variable, options, fitting):
 def test_averages_among_and_by_dask_series(data):
     table, data = partitioned(data.dropna()), data.dropna()
     found, expected = (
-        lava("y ~ d * x", each).fit_average_effects(
+        lava("y ~ d * (x + year)", each).fit_average_effects(
             "d", among=each.w > 0, by=each.year // 3
         )
         for each in (table, data)

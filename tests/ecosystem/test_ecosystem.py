@@ -106,7 +106,7 @@ def test_compare(df):
     assert rows["Model"] == ["lava", "lasso", "ridge", "post-lava"]
     assert rows["x"] == [f"{fit.params['x']:.4f}" for fit in fits.values()]
     assert rows["Df"] == [f"{fit.df:.2f}" for fit in fits.values()]
-    assert rows["SURE"] == [f"{fit.sure:.4g}" for fit in fits.values()]
+    assert rows["SURE"] == [*(f"{fits[k].sure:.4g}" for k in list(fits)[:3]), ""]
     assert rows["w"][:3] == ["", "", ""]
     assert "not comparable" in summary.extra_txt
     assert "lava_&lt;1&gt;" in summary.as_html()

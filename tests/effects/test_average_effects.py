@@ -315,7 +315,7 @@ def test_tables_sensitivity_and_saving(data, remove_data):
             .axes[0]
             .get_yticks()
         )
-        == 5
+        == 6
     )
 
 

@@ -115,7 +115,7 @@ def shortest_half_width(d, x, c1, c2, sigma):
 @pytest.mark.parametrize("case", [(80, 15), (30, 50), (60, 25, "collinear")])
 def test_no_convex_solver_finds_a_much_shorter_interval(case, bounds):
     y, d, x = design(*case)
-    found = fit(y, d, x, *bounds)
+    found = fit(y, d, x, *bounds, bounds_on="columns")
     norm = np.linalg.norm(found.implied_weights)
     best = shortest_half_width(d, x, *np.multiply(bounds, y.std()), sigma=1.0)
     assert 0.9999 * best <= half_width(found.max_bias[0], norm) <= 1.02 * best

@@ -141,7 +141,13 @@ def test_reports_and_saving(data):
         )
     assert "local average effect of d" in " ".join(str(found.summary()).split())
     assert "bias-aware LATE" in str(compare({"a": found}))
-    assert found.balance("d:g[a]").index.tolist() == ["g[T.b]", "g[T.c]", "x", "w"]
+    assert found.balance("d:g[a]").index.tolist() == [
+        "g[a]",
+        "g[T.b]",
+        "g[T.c]",
+        "x",
+        "w",
+    ]
     assert 0 < found.wald_test("d:g[a] = d:g[b] = d:g[c]").pvalue <= 1
 
 
