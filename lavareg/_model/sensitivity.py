@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from lavareg import _checks
 from lavareg._data.sample import Schema
 from lavareg._data.targets import factors_of, term_numbers
 from lavareg._model.model_data import ModelData
@@ -18,6 +19,8 @@ from lavareg._numerics.columns import Recoding
 from lavareg._numerics.effects import sensitivity
 from lavareg._numerics.effects.estimation import EFFECT_METHODS
 from lavareg._numerics.effects.inference import coefficient_table
+from lavareg._numerics.effects.products import are_products
+from lavareg._numerics.rows.source import Source
 from lavareg._progress import tracker
 from lavareg._records import AverageEffectRecord, EffectRecord
 from lavareg._reports.effect_summary import nearly_determined
@@ -43,6 +46,7 @@ def analyse_sensitivity(
     interactions: bool,
 ) -> SensitivityResults:
     """Compute the sensitivity of the estimate at one position of a record."""
+    interactions = _checks.flag("interactions", interactions)
     listed = list(multiples) if pd.api.types.is_list_like(multiples) else [multiples]
     if not listed or not all(
         isinstance(k, Real) and 0 < float(k) < np.inf for k in listed
@@ -127,8 +131,10 @@ def _read_benchmark(
         )
     own_term = np.flatnonzero(terms == terms[target])
     products = np.setdiff1d(_other_terms_of(schema, columns), own_term).astype(int)
+    source = model_data.rows().source(tracker(None))
+    stats = source.whole().stats
     if averages:
-        always = _is_product_with(schema, products, target, columns)
+        always = _is_product_with(schema, source, products, target, columns)
         columns, products = np.append(columns, products[always]), products[~always]
     notes = []
     if len(products) and interactions:
@@ -140,7 +146,6 @@ def _read_benchmark(
             "interactions=True."
         )
     roles = roles.with_unpenalized(own_term)
-    stats = model_data.rows().source(tracker(None)).whole().stats
     observed = sensitivity.benchmark_r2(
         stats, roles, target, columns, record.controls[at].thin
     )
@@ -192,21 +197,30 @@ def _other_terms_of(schema: Schema, columns: Ints) -> list[int]:
     return [j for j in others if any(each <= reads[j] for each in own)]
 
 
-def _is_product_with(schema: Schema, others: Ints, target: int, columns: Ints) -> Mask:
-    """Flag the ``others`` that are one of ``columns`` times the target's variable alone.
+def _is_product_with(
+    schema: Schema, source: Source, others: Ints, target: int, columns: Ints
+) -> Mask:
+    """Flag the ``others`` that are the benchmark's ``columns`` times the target's variable.
 
-    Without them, a control would be a benchmark in one arm of an average effect only.
+    Without them, a control would be a benchmark in one arm of an average effect only. A product
+    that is not written as one, such as ``I(d*x)`` or ``d:center(x)``, takes a pass.
     """
     reads = _variables_by_column(schema)
     factors = factors_of(schema, np.arange(len(schema.names)))
-    flags = [
-        any(
+    flags = np.zeros(len(others), bool)
+    is_possible = np.zeros(len(others), bool)
+    both = reads[target].union(*(reads[at] for at in columns))
+    for position, j in enumerate(others):
+        flags[position] = any(
             factors[at] < factors[j] and reads[j] == reads[at] | reads[target]
             for at in columns
         )
-        for j in others
-    ]
-    return np.array(flags, dtype=bool)
+        is_possible[position] = reads[target] < reads[j] <= both
+    if (unclear := is_possible & ~flags).any():
+        own = np.flatnonzero([each == reads[target] for each in reads])
+        centres = (schema.low + schema.high) / 2
+        flags[unclear] = are_products(source, centres, own, columns, others[unclear])
+    return flags
 
 
 def _spans_constant(schema: Schema, columns: Ints) -> bool:

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -167,3 +168,52 @@ def test_dummies_that_stand_in_for_the_intercept_are_no_benchmark():
     with pytest.raises(ValueError, match="stands in for the intercept"):
         effect.sensitivity(benchmark="g")
     assert len(effect.sensitivity(benchmark="x", multiples=0.1).summary_frame()) == 1
+
+
+def benchmark_row(terms, table, benchmark, **options):
+    effect = lava(f"y ~ t + {terms}", table).fit_average_effects(
+        "t", method="unpenalized"
+    )
+    found = effect.sensitivity(benchmark=benchmark, multiples=0.1, **options)
+    return found.summary_frame()
+
+
+@pytest.fixture(scope="module")
+def treated(data):
+    return data.assign(t=1 * (data.d > 0), born=1980 + data.k % 8)
+
+
+@pytest.mark.parametrize("partitions", [0, 3])
+@pytest.mark.parametrize(
+    ("benchmark", "product"),
+    [
+        ("z", "I(z * t)"),
+        ("z", "I((1 - t) * z)"),
+        ("z", "t:standardize(z)"),
+        ("g", "t:C(g)"),
+    ],
+)
+def test_a_product_with_the_treatment_counts_in_any_spelling(
+    treated, benchmark, product, partitions
+):
+    table = dd.from_pandas(treated, npartitions=partitions) if partitions else treated
+    found = benchmark_row(f"z + g + {product}", table, benchmark)
+    expected = benchmark_row(
+        f"z + g + t:{benchmark}", treated, benchmark, interactions=True
+    )
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["z", "born"])
+def test_the_product_of_a_square_that_is_held_fixed_does_not_count(treated, name):
+    terms = f"{name} + I({name}**2) + I(t * {name}) + I(t * {name}**2)"
+    found = benchmark_row(terms, treated, name)
+    assert_allclose(found, benchmark_row(terms, treated, [name, f"I(t * {name})"]))
+    whole = benchmark_row(terms, treated, name, interactions=True)
+    assert not np.allclose(found, whole)
+
+
+@pytest.mark.parametrize("value", ["False", 1, None])
+def test_interactions_is_true_or_false(effect, value):
+    with pytest.raises(TypeError, match="interactions must be True or False"):
+        effect.sensitivity(benchmark="z", interactions=value)
