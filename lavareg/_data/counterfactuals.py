@@ -2,7 +2,7 @@
 
 An `Averaging` is planned once, and then reads any rows: the whole sample in memory, or a
 part of it on Dask. Only the factors that read the variable are evaluated anew, with what their
-transforms learned in training. Slopes are central differences.
+transforms learned in training. A term's slope follows from those of its factors.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lavareg._data.counterfactual_checks import (
-    probe_rows,
-    require_precision,
-    require_slope,
-)
+from lavareg._data.compared_values import as_stored, base_value, read_values
+from lavareg._data.counterfactual_checks import probe_rows
 from lavareg._data.formula.design import Design, Variable, term_name
 from lavareg._data.formula.variables import Levels, evaluate_all, levels_of
 from lavareg._data.from_formula import encode_levels
 from lavareg._data.sample import Schema
+from lavareg._data.slopes import Slope, Tangent
 from lavareg._data.subgroups import MOST_LEVELS, Subgroups
 from lavareg._data.tables.columns import is_numeric, plain
 from lavareg._data.tables.table import Table
@@ -30,10 +28,6 @@ from lavareg._numerics.linalg import CACHE_CELLS, spans
 from lavareg._numerics.sparse_rows import as_dense
 from lavareg._types import Floats, Ints, Mask
 from lavareg._warnings import listing
-
-# The step of a central difference, in standard deviations, or relative to a small positive
-# value.
-_STEP = 1e-5
 
 
 class TableRows(NamedTuple):
@@ -44,27 +38,12 @@ class TableRows(NamedTuple):
     weights: Floats | None = None
 
 
-class Slope(NamedTuple):
-    """A derivative in a variable whose range and standard deviation are given."""
-
-    low: float
-    high: float
-    std: float
-
-    def ends(self, x: Floats, multiple: float = 1.0) -> tuple[Floats, Floats]:
-        """Return values just above and below each of x."""
-        # Splines are undefined beyond the range, and logs change fast near zero.
-        size = x if self.low > 0 else np.abs(x) + min(1.0, self.std)
-        step = multiple * _STEP * np.minimum(self.std, size)
-        return np.minimum(x + step, self.high), np.maximum(x - step, self.low)
-
-
 class Change(NamedTuple):
     """One change of a variable, with its label and its description.
 
     It is a ``slope``, or else to the first of two ``values`` from the second. Each is a Series
     of one row, which keeps the dtype. If rows at those values form two arms, ``arms`` has their
-    levels, and ``names`` describes them.
+    levels, and ``names`` describes them. ``base`` is the value that it starts from.
     """
 
     label: str
@@ -73,6 +52,7 @@ class Change(NamedTuple):
     values: Sequence[pd.Series] = ()
     arms: Sequence[Any] = ()
     names: Sequence[str] = ()
+    base: Any = None
 
 
 @dataclass(frozen=True)
@@ -158,6 +138,30 @@ class MovedDesign:
         own = less and {each: less[each] for each in self.factors}
         return self.design.build(values, at, (len(rows), len(self.columns)), own)
 
+    def build_slopes(
+        self, values: Any, slopes: dict[int, Floats], rows: Ints
+    ) -> Floats:
+        """Return the moved columns' derivatives in some rows, by the product rule.
+
+        ``slopes`` has the derivatives of the factors that read the variable.
+        """
+        if self.design is None or self._is_linear_in_factors:
+            return self.build(values | slopes, rows)
+        total = np.zeros((len(rows), len(self.columns)))
+        for at, slope in slopes.items():
+            own = self._columns_with[at]
+            total[:, own] += self.build(values | {at: slope}, rows)[:, own]
+        return total
+
+    @cached_property
+    def _columns_with(self) -> dict[int, Mask]:
+        """For each factor that reads the variable, a flag for each moved column with it."""
+        uses = list(self.design.uses()) if self.design else []
+        return {
+            at: np.array([any(v is factor for v, _, _ in each) for each in uses])
+            for at, factor in self.factors.items()
+        }
+
     @cached_property
     def _is_linear_in_factors(self) -> bool:
         """Whether each term has just one factor that reads the variable."""
@@ -180,45 +184,50 @@ class MovedDesign:
     def changes(self, table: Table, averaged: Ints, values: Any) -> list[Change]:
         """Return the changes to average: between ``values``, from the base, or a slope."""
         column = plain(table.raw(self.name))
-        if (count := column.nunique()) < 2:
+        count = column.nunique()
+        if count < 2 and not column.hasnans:
             raise ValueError(
                 f"{self.name} has only one value in the sample, so it has no effect."
+            )
+        if count < 2 and values is None:
+            raise ValueError(
+                f"{self.name} has only one value where it is not missing. Name the two to "
+                "compare with values=(a, b), or fill the column first."
             )
         one_to_one = [
             v
             for v in self.factors.values()
             if v.seen is not None and v.seen.sum() == count
         ]
-        is_categorical = count == 2 or bool(one_to_one) or not is_numeric(column)
+        is_categorical = count <= 2 or bool(one_to_one) or not is_numeric(column)
         if values is None and not is_categorical:
-            require_precision(list(self.factors.values()), table, self.name, _STEP)
-            return [self._slope(table.take(averaged), column.to_numpy(float))]
+            slope = Slope.plan(self.name, self.factors, table, averaged)
+            return [Change(str(self.name), f"slope in {self.name}", slope)]
         levels = levels_of(column)
         distinct = set(levels.distinct)
         seen = [each for each in levels.ordered() if each in distinct]
         if values is None:
-            base = _base_level(table, one_to_one, levels, seen[0])
+            base = base_value(table, self.name, list(self.factors.values()), seen)
             pairs = [(base, each) for each in seen if each != base]
-        elif (
-            not pd.api.types.is_list_like(values)
-            or len(values) != 2
-            or len({*values}) < 2
-        ):
-            raise ValueError(
-                f"values must be two different values, (from, to), but got {values!r}."
-            )
         else:
-            pairs = [tuple(values)]
-        return [
-            Change(
-                f"{self.name}[T.{new}]" if len(pairs) > 1 else str(self.name),
-                f"effect of changing {self.name} from {base} to {new}",
-                values=[self._one_row(table, levels, each) for each in (new, base)],
-                arms=[new, base] * (is_categorical and new in seen and base in seen),
-                names=[f"{self.name} = {each}" for each in (new, base)],
+            pairs = [read_values(values)]
+        # Levels of 32 bits are found by the numbers that they stand for.
+        dtype = table.dtype(self.name) if is_categorical else None
+        found = []
+        for base, new in pairs:
+            ends = [as_stored(each, dtype, seen) for each in (new, base)]
+            has_arms = is_categorical and (count < 2 or distinct.issuperset(ends))
+            found.append(
+                Change(
+                    f"{self.name}[T.{new}]" if len(pairs) > 1 else str(self.name),
+                    f"effect of changing {self.name} from {base} to {new}",
+                    values=[self._one_row(table, levels, each) for each in ends],
+                    arms=ends if has_arms else [],
+                    names=[f"{self.name} = {each}" for each in (new, base)],
+                    base=ends[1],
+                )
             )
-            for base, new in pairs
-        ]
+        return found
 
     def _one_row(self, table: Table, levels: Levels, value: Any) -> pd.Series:
         """Return a value of the variable as a Series, in the column's dtype if a row has it."""
@@ -236,14 +245,6 @@ class MovedDesign:
             f"{listing([repr(level) for level in levels.distinct])}."
         )
 
-    def _slope(self, averaged: Table, every: Floats) -> Change:
-        """Return the derivative as a change, or raise if the averaged rows have none."""
-        slope = Slope(every.min(), every.max(), every.std())
-        x = plain(averaged.raw(self.name)).to_numpy(float)
-        ends: Any = slope.ends(x), slope.ends(x, 2), (slope.high, slope.low)
-        require_slope(list(self.factors.values()), averaged, self.name, ends)
-        return Change(str(self.name), f"slope in {self.name}", slope)
-
     def examples(self, table: Table, groups: Subgroups) -> Ints:
         """Return a few rows from which the same `changes` and subgroups follow as from all.
 
@@ -255,13 +256,14 @@ class MovedDesign:
         )
         found = [probe_rows(len(table)), selected[:1], _first_of_each(column)]
         if is_numeric(column):
-            x, sizes = (
-                column.to_numpy(float),
-                (len(v.levels or ()) for v in self.factors.values()),
+            x = column.to_numpy(float, na_value=np.nan)
+            finite = np.flatnonzero(np.isfinite(x))
+            most_levels = max(
+                (len(v.levels or ()) for v in self.factors.values()), default=0
             )
-            found[-1] = np.append(
-                found[-1][: 3 + max(sizes, default=0)], [x.argmin(), x.argmax()]
-            )
+            found[-1] = found[-1][: 3 + most_levels]
+            if len(finite):
+                found.append(finite[[x[finite].argmin(), x[finite].argmax()]])
         if groups.by is not None:
             firsts = _first_of_each(plain(table.take(selected).raw(groups.by)))
             found.append(selected[firsts[: MOST_LEVELS + 2]])
@@ -271,21 +273,6 @@ class MovedDesign:
 def _first_of_each(column: pd.Series) -> Ints:
     """Return the position of the first row that has each value."""
     return np.flatnonzero(~column.duplicated().to_numpy())
-
-
-def _base_level(
-    table: Table, factors: list[Variable], levels: Levels, default: Any
-) -> Any:
-    """Return the value of the variable that is a factor's base level, else the default."""
-    for factor in factors:
-        coding = factor.codings.get(False)
-        if coding is not None and coding.values.ndim == 1:
-            (codes,) = encode_levels(
-                [factor], evaluate_all([factor.expression], table, ["levels"])
-            )
-            for row in np.flatnonzero(~np.isin(codes, coding.values))[:1]:
-                return levels.distinct[levels.codes[row]]
-    return default
 
 
 class Averaging(NamedTuple):
@@ -298,6 +285,20 @@ class Averaging(NamedTuple):
     def read(self, rows: TableRows) -> "AveragedRows":
         """Return some rows' part in the averages."""
         return AveragedRows(self, rows)
+
+
+def _tangents(
+    slope: Slope, table: Table, values: dict[int, Floats], is_averaged: bool
+) -> dict[int, Tangent]:
+    """Differentiate factors in some rows. Only averaged rows must have a slope."""
+    if is_averaged:
+        tangents = slope.tangents(table, values)
+        slope.require_defined(table, tangents)
+        return tangents
+    try:
+        return slope.tangents(table, values)
+    except ValueError:  # A spline refuses values beyond its knots.
+        return {}
 
 
 class AveragedRows:
@@ -314,17 +315,37 @@ class AveragedRows:
         )
         self.codes, self.missing = groups.codes(rows.table)
         self._observed = self._moved.evaluate(rows.table, only_own=False)
-        self._ends: dict[int, tuple[Any, Any, Floats | None]] = {}
+        self._ends: dict[int, tuple[Any, Any]] = {}
+        self._tangents: dict[bool, tuple[Any, dict[int, Floats]]] = {}
 
     def arms(self) -> Mask:
-        """Flag, for each change, the rows in its two arms: shape (rows, changes, 2)."""
+        """Flag, for each change, the rows in its two arms: shape (rows, changes, 2).
+
+        An arm has the rows at its value, and those that the formula makes the same, as
+        ``d.fillna(0)`` does.
+        """
+        found = np.zeros((len(self.codes), len(self._changes), 2), bool)
         if not any(each.arms for each in self._changes):
-            return np.zeros((len(self.codes), len(self._changes), 2), bool)
+            return found
         levels = levels_of(plain(self._table.raw(self._moved.name)))
-        codes = np.column_stack(
-            [levels.codes_in(list(each.arms)) for each in self._changes]
+        is_recoded = not any(
+            v.expression.is_column for v in self._moved.factors.values()
         )
-        return codes[:, :, None] == np.arange(2)
+        for at, change in enumerate(self._changes):
+            codes = levels.codes_in(list(change.arms))
+            found[:, at] = codes[:, None] == np.arange(2)
+            if is_recoded and (others := codes < 0).any():
+                alike = np.column_stack(
+                    [self._is_at(v) for v in self._evaluated_ends(at)]
+                )
+                others &= alike.sum(axis=1) == 1
+                found[others, at] = alike[others]
+        return found
+
+    def _is_at(self, values: dict[int, Any]) -> Mask:
+        """Flag the rows in which the factors that read the variable have these values."""
+        same = [values[at] == self._observed[at] for at in self._moved.factors]
+        return np.asarray(np.vstack(same).all(axis=0))
 
     def matches_design(self) -> bool:
         """Return True if the table still gives the moved columns that the model has."""
@@ -341,42 +362,65 @@ class AveragedRows:
         return True
 
     def differences(self, change: int, level: int) -> Iterator[Difference]:
-        """Yield the change in the moved columns, in the rows of one subgroup."""
-        for rows, high, low, step in self._in_spans(change, level):
-            yield Difference(
-                rows, self.weights[rows], self._moved.build(high, rows, low), step
-            )
+        """Yield the moved columns' change, or derivative, in the rows of one subgroup.
 
-    def lower_ends(self, change: int, level: int) -> Iterator[Floats]:
-        """Yield the moved columns where each of the `differences` starts."""
-        return (
-            self._moved.build(low, rows)
-            for rows, _, low, _ in self._in_spans(change, level)
-        )
+        Level -1 has the rows that are not averaged, in which it may be undefined.
+        """
+        slope = self._changes[change].slope
+        for rows in self._in_spans(level):
+            if slope is None:
+                high, low = self._evaluated_ends(change)
+                moved = self._moved.build(high, rows, low)
+            else:
+                values, slopes = self._differentiated(slope, level >= 0)
+                moved = self._moved.build_slopes(values, slopes, rows)
+            yield Difference(rows, self.weights[rows], moved, 1.0)
 
-    def _in_spans(
-        self, change: int, level: int
-    ) -> Iterator[tuple[Ints, Any, Any, Any]]:
-        """Yield a few rows of a subgroup, the factors at both ends, and the step."""
+    def starts(self, change: int, level: int) -> Iterator[Floats]:
+        """Yield the moved columns where each of the `differences` starts, or is taken."""
+        slope = self._changes[change].slope
+        for rows in self._in_spans(level):
+            if slope is None:
+                _, values = self._evaluated_ends(change)
+            else:
+                values, _ = self._differentiated(slope, level >= 0)
+            yield self._moved.build(values, rows)
+
+    def _in_spans(self, level: int) -> Iterator[Ints]:
+        """Yield the rows of a subgroup, a few at a time."""
+        own = np.flatnonzero(self.codes == level)
+        return (own[span] for span in spans(len(own), len(self._moved.columns)))
+
+    def _evaluated_ends(self, change: int) -> tuple[Any, Any]:
+        """Return the factors at the new value of a change, and at its base."""
         if change not in self._ends:
-            self._ends = {change: self._evaluated_ends(self._changes[change])}
-        (high, low, steps), own = (
-            self._ends[change],
-            np.flatnonzero(self.codes == level),
-        )
-        for span in spans(len(own), len(self._moved.columns)):
-            yield own[span], high, low, 1.0 if steps is None else steps[own[span]]
-
-    def _evaluated_ends(self, change: Change) -> tuple[Any, Any, Floats | None]:
-        """Evaluate the factors at both ends of a change. For a slope, also give its steps."""
-        if change.slope is None:
             first = np.zeros(len(self.codes), int)
-            high, low = (self._at(each.take(first)) for each in change.values)
-            return high, low, None
-        above, below = change.slope.ends(
-            plain(self._table.raw(self._moved.name)).to_numpy(float)
-        )
-        return self._at(above), self._at(below), above - below
+            new, base = self._changes[change].values
+            self._ends = {
+                change: (self._at(new.take(first)), self._at(base.take(first)))
+            }
+        return self._ends[change]
+
+    def _differentiated(
+        self, slope: Slope, is_averaged: bool
+    ) -> tuple[Any, dict[int, Floats]]:
+        """Return the factors and their slopes, in the averaged rows or in the others."""
+        if is_averaged not in self._tangents:
+            own = list(self._moved.factors) or [0]
+            values = {at: self._observed[at].copy() for at in own}
+            slopes = {at: np.full(values[at].shape, np.nan) for at in own}
+            wanted = np.flatnonzero((self.codes >= 0) == is_averaged)
+            for span in spans(len(wanted), sum(map(len, values.values()))):
+                rows = wanted[span]
+                observed = {at: values[at][:, rows] for at in own}
+                tangents = _tangents(
+                    slope, self._table.take(rows), observed, is_averaged
+                )
+                for at, tangent in tangents.items():
+                    values[at][:, rows] = tangent.value
+                    slopes[at][:, rows] = tangent.slope
+            self._tangents[is_averaged] = self._observed | values, slopes
+        return self._tangents[is_averaged]
 
     def _at(self, values: Any) -> dict[int, Any]:
         """Evaluate the moved terms' factors, with the variable set to a value in each row."""

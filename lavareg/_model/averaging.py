@@ -14,13 +14,13 @@ from scipy import sparse
 
 from lavareg import _checks
 from lavareg._data.counterfactual_checks import (
-    functions_of_it,
     require_one_instrument,
 )
 from lavareg._data.counterfactuals import (
     AveragedRows,
     Averaging,
 )
+from lavareg._data.held_fixed import exclusive_dummies, functions_of_it
 from lavareg._data.subgroups import left_out
 from lavareg._model.averaged_rows import read_rows
 from lavareg._model.effects import (
@@ -214,14 +214,17 @@ class Averages:
         ):
             linear = linear._replace(roles=linear.roles.keeping_thin(fit.kept_thin))
             read = self.rows.read
-            changes = (
-                zip(read.differences(*case), read.lower_ends(*case), strict=True),
-                self._weights[case[1]],
-            )
+            changes = zip(read.differences(*case), read.starts(*case), strict=True)
             with np.errstate(invalid="ignore", over="ignore"):
                 found.append(
                     mean_estimand(
-                        linear, self.plan.moved.columns, *changes, fit.mean, fit.source
+                        linear,
+                        self.plan.moved.columns,
+                        changes,
+                        self._weights[case[1]],
+                        fit.mean,
+                        fit.source,
+                        is_slope=self.plan.changes[case[0]].slope is not None,
                     )
                 )
             recoding = found[-1].roles.recoding
@@ -388,23 +391,34 @@ class Averages:
         ] * bool(terms)
 
     def _about_other_columns(self) -> list[str]:
-        """Return a warning if columns that are held fixed are functions of the variable."""
-        schema, moved, (table, exog, _) = (
-            self._model_data.schema,
-            self.plan.moved,
-            self.rows.examples,
-        )
-        exempt = np.append(
-            moved.columns, [schema.treatment] * (schema.treatment is not None)
-        )
-        functions, name = (
-            functions_of_it(schema, table.raw(moved.name), exog, exempt),
-            moved.name,
-        )
-        return [
-            f"{listing(functions)} is a function of {name}, but is held fixed as that "
-            f"changes. Write it in the formula instead, as in I({name}**2) or {name}:x."
-        ] * bool(functions)
+        """Return warnings if columns that are held fixed must change with the variable."""
+        schema = self._model_data.schema
+        name = self.plan.moved.name
+        table, exog, _ = self.rows.examples
+        exempt = self.plan.moved.columns
+        if schema.treatment is not None:
+            exempt = np.append(exempt, schema.treatment)
+        found = []
+        if functions := functions_of_it(schema, table.raw(name), exog, exempt):
+            found.append(
+                f"{listing(functions)} is a function of {name}, but is held fixed as that "
+                f"changes. Write it in the formula instead, as in I({name}**2) or {name}:x."
+            )
+        if (
+            schema.family is None
+        ):  # A linear effect is the same at any value of other dummies.
+            return found
+        averaged = self.rows.read.codes >= 0
+        if dummies := exclusive_dummies(
+            schema, table.raw(name), exog, exempt, averaged
+        ):
+            found.append(
+                f"{name} is never 1 together with {listing(dummies)}, which is held fixed as "
+                f"{name} changes, so the average includes rows that cannot occur. If they are "
+                "levels of one variable, use one categorical column in their place. Otherwise "
+                "leave those rows out with among=."
+            )
+        return found
 
     def _about_staggered(self, record: EffectRecord) -> list[str]:
         """Warn if an average on the treated cohorts is not the imputation estimate."""

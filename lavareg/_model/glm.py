@@ -395,7 +395,7 @@ class LavaGLM(ModelWithAverages):
                 map(np.take, effects, rows.fixed_effects), rows.exog @ params + constant
             )
             linear += 0.0 if rows.offset is None else rows.offset
-            mean = FittedMean(params, linear, family.mean, family.distribution.variance)
+            mean = FittedMean(params, linear, family.mean, family.derivatives)
         return Linearized(newton.working, roles.kept_thin, found, mean)
 
     def predict(self, *_: Any, **__: Any) -> NoReturn:

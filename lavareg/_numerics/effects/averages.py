@@ -24,6 +24,10 @@ from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.sparse_rows import as_dense
 from lavareg._types import Floats, Ints
 
+# A slope is taken at the middle of a one-sided difference only if the linear predictor there is
+# this near to the row's own.
+_MOST_SHIFT = 1e-4
+
 
 class Difference(NamedTuple):
     """The ``change`` in the moved columns, in some ``rows`` that have ``weights``.
@@ -100,13 +104,56 @@ def sampling_scores(
 class FittedMean(NamedTuple):
     """A logit or Poisson fit: theta, each row's linear predictor, and the family's functions.
 
-    The link is canonical, so the ``variance`` at a mean is also that mean's derivative.
+    ``derivatives`` gives the first two of the ``mean`` in the linear predictor.
     """
 
     params: Floats
     linear: Floats
     mean: Callable[[Floats], Floats]
-    variance: Callable[[Floats], Floats]
+    derivatives: Callable[[Floats], tuple[Floats, Floats]]
+
+
+class _MeanChange(NamedTuple):
+    """Each of m rows' ``effects`` on the mean, and its derivative r in the linear predictor.
+
+    Row i's gradient in theta is ``r_i Z_i``, plus row i of ``on_moved`` (m, moved).
+    """
+
+    effects: Floats
+    r: Floats
+    on_moved: Floats
+
+
+def _change_in_mean(
+    fit: FittedMean, linear: Floats, coef: Floats, start: Floats, D: Floats
+) -> _MeanChange:
+    """Return the change in the mean mu as the moved columns go from ``start`` to ``start + D``.
+
+    Both are (m, moved), and ``start`` is net of the observed columns. With v the derivative of
+    mu, the effect is ``mu_1 - mu_0``, and its gradient ``v_1 Z_1 - v_0 Z_0``.
+    """
+    end = start + D
+    before = linear + start @ coef
+    after = linear + end @ coef
+    v_0, _ = fit.derivatives(before)
+    v_1, _ = fit.derivatives(after)
+    on_moved = v_1[:, None] * end - v_0[:, None] * start
+    return _MeanChange(fit.mean(after) - fit.mean(before), v_1 - v_0, on_moved)
+
+
+def _slope_of_mean(
+    fit: FittedMean, linear: Floats, coef: Floats, start: Floats, D: Floats
+) -> _MeanChange:
+    """Return the slope of the mean at ``start``, where the moved columns have the slopes D.
+
+    Shapes are as in `_change_in_mean`. By the chain rule, the effect is ``v D'theta``, and its
+    gradient ``v D + v' (D'theta) Z``.
+    """
+    start = np.where(np.abs(start @ coef)[:, None] <= _MOST_SHIFT, start, 0.0)
+    v, v_prime = fit.derivatives(linear + start @ coef)
+    of_linear = D @ coef
+    r = v_prime * of_linear
+    return _MeanChange(v * of_linear, r, v[:, None] * D + r[:, None] * start)
 
 
 def mean_estimand(
@@ -116,17 +163,16 @@ def mean_estimand(
     total: float,
     fit: FittedMean,
     working: Rows,
+    is_slope: bool,
 ) -> Estimand:
     """Return the average change m in a fitted mean, linearised on the ``working`` problem.
 
-    With mu the mean and v its derivative at both ends of the change, m and its gradient are::
-
-        m = sum(s_i (mu_i1 - mu_i0) / step_i)
-        c = sum(s_i (v_i1 Z_i1 - v_i0 Z_i0) / step_i)
+    m and its gradient c are the means, with shares s, of the rows' effects and gradients in
+    `_change_in_mean` or `_slope_of_mean`.
 
     The estimate is ``m + c'(theta~ - theta)``, where a method estimates ``c'theta~``. The
     part of c that falls on the constant and fixed effects, with dummies G, is ``G'r`` for
-    ``r_i = s_i (v_i1 - v_i0) / step_i``. Least squares estimates it with the weights
+    their r times s. Least squares estimates it with the weights
     ``b = W G (G'W G)^-1 G'r``, which leaves ``c - Z'b`` for the other columns. The fit's
     residuals are orthogonal to b, so b changes only the standard error.
 
@@ -136,14 +182,16 @@ def mean_estimand(
     exog, coef, nobs = working.exog, fit.params[columns], len(working.endog)
     shares, effects, r = np.zeros((3, nobs))
     contrast = np.zeros(exog.shape[1])
-    for (rows, weights, change, step), low in differences:
-        shares[rows], low = weights / total, low - as_dense(exog[np.ix_(rows, columns)])
-        for sign, moved in (1, low + change), (-1, low):
-            mean = fit.mean(fit.linear[rows] + moved @ coef)
-            slopes = sign * shares[rows] * fit.variance(mean) / step
-            effects[rows] += sign * mean / step
-            r[rows] += slopes
-            contrast[columns] += slopes @ moved
+    of_rows = _slope_of_mean if is_slope else _change_in_mean
+    for difference, start in differences:
+        rows = difference.rows
+        start = start - as_dense(exog[np.ix_(rows, columns)])
+        D = difference.change / np.reshape(difference.step, (-1, 1))
+        found = of_rows(fit, fit.linear[rows], coef, start, D)
+        shares[rows] = difference.weights / total
+        effects[rows] = found.effects
+        r[rows] = shares[rows] * found.r
+        contrast[columns] += shares[rows] @ found.on_moved
     assert working.weights is not None
     sqrt_w = np.sqrt(working.weights)
     remainder = sqrt_w * working.net_of_fixed_effects(r / sqrt_w)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 from statsmodels.genmod import families
 
 from lavareg._numerics.rows.source import RawRows
@@ -39,6 +40,17 @@ class Family(FamilyRecord):
         """Return the mean of the outcome. Beyond the range of floats, it is the limit."""
         with np.errstate(over="ignore"):
             return self.distribution.link.inverse(linear)
+
+    def derivatives(self, linear: Floats) -> tuple[Floats, Floats]:
+        """Return the mean's first and second derivatives in the linear predictor.
+
+        The first is the variance, but statsmodels' stops at 2e-16 in a logit's tails.
+        """
+        if not self.binary:
+            mean = self.mean(linear)
+            return mean, mean
+        first = expit(linear) * expit(-linear)
+        return first, -first * np.tanh(linear / 2)
 
     def clipped(self, linear: Floats, outcome_mean: float) -> Floats:
         """Clip a linear predictor to where IRLS weights neither vanish nor overflow."""
