@@ -17,6 +17,7 @@ NAMES = [
     "populations",
     "coverage",
     "bias_aware",
+    "hard_designs",
     "averages",
     "staggered",
     "joint",

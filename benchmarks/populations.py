@@ -6,6 +6,7 @@ drawn from it with replacement, so they have real tails, rare cells and heterosk
 Two data sets do not install with pip, and need ``--data``.
 """
 
+import warnings
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -161,7 +162,13 @@ def intervals(case):
     model = lava(
         formula, data.sample(rows, replace=True, random_state=seed, ignore_index=True)
     )
-    return [model.fit_effects("d", method=m).conf_int().to_numpy()[0] for m in METHODS]
+    calls = [{"method": method} for method in METHODS]
+    found = []
+    for options in [*calls, {"method": "bias-aware", "bounds_on": "columns"}]:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            ends = model.fit_effects("d", **options).conf_int().to_numpy()[0]
+        found.append([*ends, bool(caught)])
+    return found
 
 
 def main():
@@ -169,17 +176,20 @@ def main():
         : sized(None, 1)
     ]
     found = in_parallel(intervals, list(product(names, range(DRAWS))))
-    rows = []
+    rows, bounds = [], []
     for name, ends in zip(
-        names, np.reshape(found, (len(names), DRAWS, -1, 2)), strict=True
+        names, np.reshape(found, (len(names), DRAWS, -1, 3)), strict=True
     ):
         truth, controls = prepared(name)[2:]
         coverage = np.mean((ends[..., 0] < truth) & (truth < ends[..., 1]), axis=0)
         widths = np.median(ends[..., 1] - ends[..., 0], axis=0)
+        *widths, on_columns = widths
         cells = [
             f"**{c:.1%}** / {w / widths[-1]:.2f}"
-            for c, w in zip(coverage, widths, strict=True)
+            for c, w in zip(coverage[:-1], widths, strict=True)
         ]
+        warned = ends[:, 0, 2].mean()
+        bounds.append([name, f"{widths[0] / on_columns:.3f}", f"{warned:.1%}"])
         size = f"{POPULATIONS[name].rows} × {controls}"
         rows.append([name, size, *cells, f"{widths[0] / widths[1]:.2f}"])
     table(
@@ -187,3 +197,9 @@ def main():
         ["Population", "Rows × controls", *METHODS, "bias-aware over adaptive"],
         rows,
     )
+    header = [
+        "Population",
+        'Width over that with `bounds_on="columns"`',
+        "Draws with a warning",
+    ]
+    table("populations-bounds", header, bounds)

@@ -22,6 +22,8 @@ _FAR_APART = 1.5
 FEW_CLUSTERS = 10
 # With fewer effective clusters, periods or rows, one of them carries an estimate.
 ONE_CARRIES = 1.5
+# A bias of this many standard errors takes half a point from a 95% interval's coverage.
+NEGLIGIBLE_BIAS = 0.2
 # A standard error under this share of its estimate is rounding error.
 _EXACT = 1e-10
 

@@ -23,6 +23,7 @@ from lavareg._data.slopes import Slope, Tangent
 from lavareg._data.subgroups import MOST_LEVELS, Subgroups
 from lavareg._data.tables.columns import is_numeric, plain
 from lavareg._data.tables.table import Table
+from lavareg._data.targets import level_text
 from lavareg._numerics.effects.averages import Difference
 from lavareg._numerics.linalg import CACHE_CELLS, spans
 from lavareg._numerics.sparse_rows import as_dense
@@ -39,20 +40,20 @@ class TableRows(NamedTuple):
 
 
 class Change(NamedTuple):
-    """One change of a variable, with its label and its description.
+    """One change of a variable, with its label, and the ``words`` before and after its name.
 
     It is a ``slope``, or else to the first of two ``values`` from the second. Each is a Series
     of one row, which keeps the dtype. If rows at those values form two arms, ``arms`` has their
-    levels, and ``names`` describes them. ``base`` is the value that it starts from.
+    levels, and ``names`` describes them. ``base`` says what it is measured from, for a table.
     """
 
     label: str
-    words: str
+    words: tuple[str, str]
     slope: Slope | None = None
     values: Sequence[pd.Series] = ()
     arms: Sequence[Any] = ()
     names: Sequence[str] = ()
-    base: Any = None
+    base: str = ""
 
 
 @dataclass(frozen=True)
@@ -202,7 +203,7 @@ class MovedDesign:
         is_categorical = count <= 2 or bool(one_to_one) or not is_numeric(column)
         if values is None and not is_categorical:
             slope = Slope.plan(self.name, self.factors, table, averaged)
-            return [Change(str(self.name), f"slope in {self.name}", slope)]
+            return [Change(str(self.name), ("slope in ", ""), slope)]
         levels = levels_of(column)
         distinct = set(levels.distinct)
         seen = [each for each in levels.ordered() if each in distinct]
@@ -220,11 +221,11 @@ class MovedDesign:
             found.append(
                 Change(
                     f"{self.name}[T.{new}]" if len(pairs) > 1 else str(self.name),
-                    f"effect of changing {self.name} from {base} to {new}",
+                    ("effect of changing ", f" from {base} to {new}"),
                     values=[self._one_row(table, levels, each) for each in ends],
                     arms=ends if has_arms else [],
                     names=[f"{self.name} = {each}" for each in (new, base)],
-                    base=ends[1],
+                    base=_measured_from(base, new, count == 2 or len(pairs) > 1),
                 )
             )
         return found
@@ -268,6 +269,13 @@ class MovedDesign:
             firsts = _first_of_each(plain(table.take(selected).raw(groups.by)))
             found.append(selected[firsts[: MOST_LEVELS + 2]])
         return np.unique(np.concatenate(found))
+
+
+def _measured_from(base: Any, new: Any, is_level: bool) -> str:
+    """Describe a change by its base level as `bases_of` does, or else by both its values."""
+    if is_level:
+        return f"base {level_text(base)}"
+    return f"{level_text(base)} to {level_text(new)}"
 
 
 def _first_of_each(column: pd.Series) -> Ints:

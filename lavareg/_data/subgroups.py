@@ -131,12 +131,11 @@ class Subgroups:
     def in_words(self, count: int) -> str:
         """Describe the averaged rows, given how many they are."""
         rows = counted(count, "row")
-        within = f", within each level of {self.by_name}" * (self.by is not None)
         if self.among is None:
-            return f"all {rows} used{within}"
+            return f"all {rows} used"
         if self.among == _AMONG:
-            return f"a subset of {rows}{within}"
-        return f"the {rows} with {self.among}{within}"
+            return f"a subset of {rows}"
+        return f"the {rows} with {self.among}"
 
 
 def left_out(missing: Ints) -> list[str]:

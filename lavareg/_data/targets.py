@@ -198,10 +198,16 @@ def bases_of(schema: Schema, columns: Ints) -> list[str]:
         for variable, full, _ in every[at] if every else ():
             if full is False and variable.levels is not None:
                 bases = [variable.levels[level] for level in base_levels(variable)]
-                shown = ", ".join(map(str, bases or variable.levels))
+                shown = ", ".join(map(level_text, bases or variable.levels))
                 parts.append(f"base {shown}" if bases else f"levels {shown}")
         found.append("; ".join(sorted(parts)))
     return found
+
+
+def level_text(level: Any) -> str:
+    """Write a level. Missing values turn whole numbers into floats, which this undoes."""
+    is_whole = isinstance(level, float) and level.is_integer()
+    return str(int(level) if is_whole else level)
 
 
 def base_levels(variable: Variable) -> Ints:

@@ -57,7 +57,7 @@ from lavareg._numerics.effects.few_events import ExtremeCounts
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowValues, Source
 from lavareg._progress import tracker
-from lavareg._records import Average, EffectRecord
+from lavareg._records import NEGLIGIBLE_BIAS, Average, EffectRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import nearly_determined
 from lavareg._types import Floats
@@ -65,8 +65,8 @@ from lavareg._warnings import counted, listing
 
 # An arm with fewer effective rows, and under half as many as it has, is being extrapolated.
 _FEW_ROWS = 10
-# A bias of this many standard errors takes under a point from a 95% interval's coverage.
-_NEGLIGIBLE = 0.2
+# Stands on both sides of a variable's name in a sentence, until that is split there.
+_MARK = "\0"
 
 
 def _sums(averaging: Averaging, rows: AveragedRows) -> tuple[Any, ...]:
@@ -291,13 +291,15 @@ class Averages:
         warnings += on_outcomes or about_subgroups(schema, self.plan, examples.table)
         if not record.exact:
             warnings += notes.unconverged_selection(settings.solver.exceeded)
+        estimand = self._estimand_in_words()
         return vars(record) | {
             "targets": len(schema.names) + np.arange(len(averages)),
             "warnings": [*record.warnings, *warnings, *left_out(self._missing)],
             "averages": averages,
             "moved": self.plan.moved.columns,
             "by": self.plan.groups.by_name,
-            "notes": self._in_words(averages),
+            "notes": ["".join(estimand), *self._about_effective_rows(averages)],
+            "estimand": estimand,
         }
 
     def _averages(
@@ -322,9 +324,19 @@ class Averages:
         for at, (change, level) in enumerate(self.cases):
             roles, rows = estimands[at].roles, int(self._sizes[change, level].sum())
             assert roles.recoding is not None
-            named = self._labels[at], self.plan.groups.levels[level], rows
+            effective_rows, balance = overlaps[at]
             found.append(
-                Average(*named, *roles.recoding, roles.unpenalized, *overlaps[at])
+                Average(
+                    label=self._labels[at],
+                    level=self.plan.groups.levels[level],
+                    rows=rows,
+                    column=roles.recoding.column,
+                    contrast=roles.recoding.contrast,
+                    unpenalized=roles.unpenalized,
+                    effective_rows=effective_rows,
+                    balance=balance,
+                    base=self.plan.changes[change].base,
+                )
             )
         return found
 
@@ -445,7 +457,7 @@ class Averages:
             own = read.codes == level
             imputed = np.average(effects[own], weights=read.weights[own])
             distance = abs(imputed - record.estimates.params[level])
-            if distance > _NEGLIGIBLE * record.estimates.bse[level]:
+            if distance > NEGLIGIBLE_BIAS * record.estimates.bse[level]:
                 differing.append(f"{imputed:.4g} for {label}")
         if not differing:
             return []
@@ -481,35 +493,47 @@ class Averages:
         names = [f"{name} and {groups.by_name} = {level}" for level, name in cells]
         return about_few_events(schema, counts, names)
 
-    def _in_words(self, averages: list[Average]) -> list[str]:
-        """Return the summary's notes on what was averaged, over which rows, and on overlap."""
-        schema, (_, changes, groups) = self._model_data.schema, self.plan
-        what = f"average {listing([each.words for each in changes], 3)}"
+    def _estimand_in_words(self) -> list[str]:
+        """Say what was averaged and over which rows, in the pieces of `AverageEffectRecord`."""
+        schema, (moved, changes, groups) = self._model_data.schema, self.plan
+
+        def marked(name: Any) -> str:
+            return f"{_MARK}{name}{_MARK}"
+
+        outcome = marked(schema.outcome)
+        each_change = [marked(moved.name).join(each.words) for each in changes]
+        what = f"average {listing(each_change, 3)}"
         if schema.treatment is not None:
+            regressor = marked(schema.names[schema.treatment])
             what = (
-                f"local average effect of {schema.names[schema.treatment]}: the {what} on "
-                f"{schema.outcome}, divided by that on {schema.names[schema.treatment]}"
+                f"local average effect of {regressor}: the {what} on {outcome}, divided by "
+                f"that on {regressor}"
             )
         elif schema.family is not None:
             scale = "probability" if schema.family == "binomial" else "mean"
-            what += f", on the {scale} of {schema.outcome}"
+            what += f", on the {scale} of {outcome}"
+        rows = groups.in_words(int(self._sizes[0, :-1].sum()))
+        if groups.by is not None:
+            rows += f", within each level of {marked(groups.by_name)}"
         errors = (
             "allow for those rows being a sample"
             if self._population
             else "hold those rows fixed"
         )
-        rows = groups.in_words(int(self._sizes[0, :-1].sum()))
-        found = [f"The estimand is the {what}, over {rows}. Standard errors {errors}."]
+        text = f"The estimand is the {what}, over {rows}. Standard errors {errors}."
         if schema.family is not None and any(
             each.alone for each in schema.fixed_effects
         ):
-            found[0] += (
+            text += (
                 " Rows that were dropped because a fixed effect predicts them exactly are not "
                 "in the average."
             )
-        if len(averages) == 1 and (effective := averages[0].effective_rows) is not None:
-            arms = zip(effective, changes[0].names, strict=True)
-            found.append(
-                f"Effective rows: {' and '.join(f'{n:,.1f} with {name}' for n, name in arms)}."
-            )
-        return found
+        return text.split(_MARK)
+
+    def _about_effective_rows(self, averages: list[Average]) -> list[str]:
+        """Return the summary's note on the overlap of a single average's arms."""
+        if len(averages) > 1 or (effective := averages[0].effective_rows) is None:
+            return []
+        arms = zip(effective, self.plan.changes[0].names, strict=True)
+        each_arm = [f"{rows:,.1f} with {name}" for rows, name in arms]
+        return [f"Effective rows: {' and '.join(each_arm)}."]

@@ -35,8 +35,8 @@ def numbers(results):
 
 
 def resid(values, *others):
-    X = np.column_stack([np.ones(len(values)), *others])
-    return values - X @ np.linalg.lstsq(X, values, rcond=None)[0]
+    x = np.column_stack([np.ones(len(values)), *others])
+    return values - x @ np.linalg.lstsq(x, values, rcond=None)[0]
 
 
 def test_a_near_duplicate_is_bounded_as_its_residual():
@@ -51,8 +51,8 @@ def test_a_near_duplicate_is_bounded_as_its_residual():
 
 def test_columns_that_a_few_others_do_not_nearly_reproduce_keep_their_bounds():
     df = cohorts()
-    df["close"] = df.z + 0.08 * np.random.default_rng(1).normal(size=len(df))
-    assert 0.993 < df.close.corr(df.z) ** 2 < 0.995
+    df["close"] = df.z + 0.085 * np.random.default_rng(1).normal(size=len(df))
+    assert 0.994 < smf.ols("close ~ z + x + I(x**2) + w", df).fit().rsquared < 0.995
     model = lava("y ~ d + z + close + x + I(x**2) + w + I(x + w)", df)
     found, expected = (model.fit_effects("d", **each) for each in (AWARE, ON_COLUMNS))
     assert np.array_equal(numbers(found), numbers(expected))

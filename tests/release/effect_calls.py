@@ -128,6 +128,11 @@ def sensitivity(is_average, method, **options):
     }
 
 
+def baseline():
+    found = lava(f"y ~ {INTERACTED}", trial()).fit_average_effects("offer", by="g")
+    return found.baseline._asdict()
+
+
 def regularized():
     model = LavaRegression(*arrays("tall"))
     return of_fit(model.fit_regularized(lambda1=0.2, lambda2=0.5))
@@ -234,4 +239,12 @@ ON_RESIDUALS = {
 }
 for name, call in ON_RESIDUALS.items():
     CALLS[f"bounds on columns, {name}"] = partial(call, bounds_on="columns")
+    CALLS[f"bounds on residuals, {name}"] = call
+CALLS["baseline"] = baseline
+CALLS["few treated clusters"] = partial(
+    average,
+    "I(1 * (firm < 3)):treated + x | firm + year",
+    "treated",
+    {"groups": "firm"},
+)
 CALLS = {name: partial(quietly, CALLS[name]) for name in sorted(CALLS)}

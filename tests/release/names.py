@@ -16,6 +16,7 @@ RETURNED = [
     "LavaGLMResults",
     "IVResults",
     "FirstStage",
+    "Baseline",
     "PredictionResults",
 ]
 

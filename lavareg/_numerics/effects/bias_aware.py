@@ -3,7 +3,7 @@
 Let ``y = alpha d + X (delta + beta) + u``, with ``|delta|_1 <= C1`` and ``|beta|_2 <= C2``.
 For any weights with ``a'd = 1``, the bias of ``a'y`` is at most
 ``C1 max|X'a| + C2 |X'a|_2``. The construction is that of Armstrong, Kolesar and Kwon
-(2023), and its use with these bounds is ours.
+(2020), and its use with these bounds is ours.
 
 By the KKT conditions, the weights of least variance for their bias are ``a = v / v'd``,
 where v is the residual of a lava regression of d on X whose two parts have
@@ -35,7 +35,7 @@ from lavareg._numerics.smoother import LinearSmoother
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.search import Settings, lambda2_grid
-from lavareg._records import BiasBound, in_units
+from lavareg._records import NEGLIGIBLE_BIAS, BiasBound, in_units
 from lavareg._types import Floats, Ints
 
 # The level of the interval that the weights make shortest, of the selection of controls, and of
@@ -102,10 +102,11 @@ def bias_aware(source: Source, target: Target, settings: Settings) -> LinearEsti
         chosen,
         residualized=problem.scaling.residualized,
     )
-    tests = (
-        _scheffe_test(target, C1, C2, sigma),
-        _test_against_least_squares(fit, bias[chosen]),
-    )
+    tests = []
+    if problem.needs_tuning and np.isfinite(C1 + C2):
+        tests.append(_scheffe_test(target, C1, C2, sigma))
+        if target.has_least_squares and least_squares(target).first_stage:
+            tests.append(_test_against_least_squares(fit, bias[chosen], se[chosen]))
     return replace(fit, bias=bound, alternatives=W, tests=tests)
 
 
@@ -150,15 +151,14 @@ def with_errors(
 ) -> BiasBound:
     """Complete a `BiasBound` with the robust errors of its alternatives, and of its ``tests``.
 
-    The data contradict the bounds if a test rejects both with those errors, on ``df`` degrees
-    of freedom, and under homoskedasticity.
+    The data contradict the bounds if a test rejects both with its robust error, on ``df``
+    degrees of freedom, and under homoskedasticity.
     """
     of_alternatives, of_tests = np.split(errors, [bound.frontier.shape[1]])
-    misfits = [0.0]
+    misfit = 0.0
     for test, robust in zip(tests, of_tests, strict=True):
         critical = max(test.critical(test.se, 0), test.critical(robust, df))
-        misfits.append(test.statistic - critical)
-    misfit = max(misfits)
+        misfit = max(misfit, test.statistic - critical)
     return replace(
         bound,
         frontier=np.vstack([bound.frontier[:3], of_alternatives]),
@@ -283,8 +283,6 @@ def _scheffe_test(target: Target, C1: float, C2: float, sigma: float) -> Contras
     the controls, given d.
     """
     problem = target.outcome
-    if not problem.needs_tuning or np.isinf(C1 + C2):
-        return _no_test(target)
     grid = lambda2_grid(problem.eigenvalues, 1)
     k = np.array([k_eigenvalues(target.eigenvalues, lambda2) for lambda2 in grid]).T
     slopes = (target.y * target.d) @ k / (target.d**2 @ k)
@@ -305,33 +303,31 @@ def _scheffe_test(target: Target, C1: float, C2: float, sigma: float) -> Contras
     )
 
 
-def _test_against_least_squares(fit: LinearEstimator, bias: float) -> ContrastTest:
-    """Test that an estimate's actual bias is at most ``bias``, if least squares exists.
+def _test_against_least_squares(
+    fit: LinearEstimator, bias: float, se: float
+) -> ContrastTest:
+    """Test that the actual bias is at most ``bias``, for an estimate with the error ``se``.
 
     For ``v = a - a_LS``, the mean of ``v'y`` is that actual bias. So ``|v'y|`` has the critical
-    value of a bias-aware interval, and the test pays for no other direction. For an instrument,
-    ``a_LS`` is rescaled to the same first stage as a, so that the effect cancels.
+    value of a bias-aware interval, and the test pays for no other direction. An excess that is
+    negligible beside ``se`` does not count. For an instrument, ``a_LS`` is rescaled to the same
+    first stage as a, so that the effect cancels.
     """
     target = fit.target
-    if not target.has_least_squares:
-        return _no_test(target)
     unbiased = least_squares(target)
-    if not unbiased.first_stage:
-        return _no_test(target)
     v = fit.weights - unbiased.weights * fit.first_stage / unbiased.first_stage
     variance = target.mse_orthogonal / (target.outcome.df_resid - len(v))
+
+    def critical(error: float, df: float) -> float:
+        by_chance = half_widths(np.array(error), np.array(bias), df, ALPHA)
+        return max(float(by_chance), bias + NEGLIGIBLE_BIAS * se)
+
     return ContrastTest(
         weights=v,
         statistic=float(abs(v @ target.y)),
         se=float(np.sqrt(variance * (v @ v))),
-        critical=lambda se, df: float(
-            half_widths(np.array(se), np.array(bias), df, ALPHA)
-        ),
+        critical=critical,
     )
-
-
-def _no_test(target: Target) -> ContrastTest:
-    return ContrastTest(np.zeros_like(target.d), 0.0, 0.0, lambda se, df: np.inf)
 
 
 def intervals_by_multiple(

@@ -23,7 +23,7 @@ from lavareg._numerics.linalg import (
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowChunk
-from lavareg._numerics.smoother import loo_residuals
+from lavareg._numerics.smoother import LEVERAGE_ONE, loo_residuals, total_leverages
 from lavareg._numerics.sparse_rows import SparseRows, as_dense, cross_product, mapped
 from lavareg._records import are_far_apart
 from lavareg._types import Floats, Ints
@@ -66,7 +66,9 @@ def first_stage_f(
     Where few rows carry some instruments, as judges' dummies do, the inverse of V is mostly
     noise. The effective F, ``|U'd|**2 / trace(var(U'v))``, needs no inverse, and estimates the
     same under homoskedasticity (Montiel Olea and Pflueger 2013). There it replaces a Wald
-    statistic that is far from both it and the classical F.
+    statistic that is far from both it and the classical F. It always does if an instrument
+    predicts several rows exactly, as a judge who convicts all does: the Wald statistic would
+    leave out the strongest instruments.
     """
     k, scaling = len(first.eigenvalues), first.scaling
     if not _has_covariance(first, dependence):
@@ -83,9 +85,16 @@ def first_stage_f(
     if V is None:
         return FirstStageF(np.nan)
     wald = float(np.square(V.whitened(first.Uty[:, None])).mean())
+    if V.is_singular and not dependence.units:
+        rows = dependence.groupings[0].source
+        count = partial(_count_leverage_one, first)
+        if k - len(V.C) > rows.sum_over_chunks(
+            count, False, hat=True, stays_sparse=True
+        ):
+            return FirstStageF(V.effective_f(first.Uty), is_effective=True)
     is_poor = k > 1 and are_far_apart(wald, classical_f(first))
     if is_poor and (V.is_singular or _has_few_rows(first, dependence)):
-        effective = float(first.Uty @ first.Uty / V.trace())
+        effective = V.effective_f(first.Uty)
         if are_far_apart(wald, effective):
             return FirstStageF(effective, is_effective=True)
     return FirstStageF(wald)
@@ -133,18 +142,29 @@ def _has_covariance(first: ReducedProblem, dependence: Dependence) -> bool:
     return 0 < len(first.eigenvalues) < min(first.df_resid, dependence.units or np.inf)
 
 
-def _residuals(
-    first: ReducedProblem, to_resid: Floats, leaves_out: bool, chunk: RowChunk
-) -> Floats:
-    """Return a chunk's residuals ``rows @ to_resid``, or their leave-out form."""
+def _hat_factor(first: ReducedProblem, chunk: RowChunk) -> Any:
+    """Return a chunk's rows of an orthonormal basis of the controls and the instruments."""
 
     def factor(rows: Any) -> Floats:
         return np.hstack([first.unpenalized_factor(rows), first.rotate(rows)[1]])
 
+    return mapped(factor, chunk.rows)
+
+
+def _count_leverage_one(first: ReducedProblem, chunk: RowChunk) -> int:
+    """Count the rows that the first stage fits exactly whatever their values."""
+    leverages = total_leverages(chunk, _hat_factor(first, chunk))
+    return int(np.count_nonzero(leverages > 1 - LEVERAGE_ONE))
+
+
+def _residuals(
+    first: ReducedProblem, to_resid: Floats, leaves_out: bool, chunk: RowChunk
+) -> Floats:
+    """Return a chunk's residuals ``rows @ to_resid``, or their leave-out form."""
     resid = chunk.rows @ to_resid
     if not leaves_out:
         return resid
-    return loo_residuals(chunk, mapped(factor, chunk.rows), resid)
+    return loo_residuals(chunk, _hat_factor(first, chunk), resid)
 
 
 def _score_products(
@@ -237,14 +257,14 @@ class _MomentCovariance(NamedTuple):
         g = self.nobs * self.unit[:, None] * (self.Rt @ moments)
         return solve_triangular(leading, g[kept], "T")
 
-    def trace(self) -> float:
-        """Return the trace of the covariance of ``U'v / sqrt(n) = (R R')^-1 R Z'v / n``."""
+    def effective_f(self, z: Floats) -> float:
+        """Return ``z'z / trace(var(z))``, for ``z = U'v / sqrt(n) = (R R')^-1 R Z'v / n``."""
         total = 0.0
         for span in spans(self.Rt.shape[1], len(self.Rt)):
             Rt = self.Rt[:, span]
             to_U = Rt / row_squares(Rt.T) / self.unit[:, None]
             total += np.square(self.C @ to_U[self.order]).sum()
-        return total / self.nobs**2
+        return float(z @ z * self.nobs**2 / total)
 
 
 def _residual_on(columns: Floats, vectors: Floats) -> Floats:

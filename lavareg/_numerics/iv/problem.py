@@ -32,7 +32,10 @@ def fits_exactly(stats: SufficientStats, treatment: int, record: IVRecord) -> bo
     """
     std = stats.std()
     usual = std[-1] / (std[treatment] * np.sqrt(stats.nobs))
-    is_zero = record.estimates.bse <= _EXACT * usual
+    errors = record.estimates.bse
+    if record.estimates.bias:  # A biased estimate leaves some of d in its residuals.
+        errors = np.fmin(errors, [each.baseline_se for each in record.estimates.bias])
+    is_zero = errors <= _EXACT * usual
     # One row that carries an estimate also gives it a zero variance.
     return bool((is_zero & np.greater(record.errors.n_effective, ONE_CARRIES)).any())
 
