@@ -236,6 +236,8 @@ class Estimates:
     n_effective : ndarray (k,), optional
         Kish's effective number of clusters, periods or rows, which can lower an estimate's
         degrees of freedom. Files before format version 4 lack it, and keep their tests.
+    leaves_out : bool
+        Whether the covariance has leave-out residuals. Ordinary ones understate it.
     """
 
     params: Floats
@@ -245,6 +247,7 @@ class Estimates:
     overlap: Floats
     bias: list[BiasBound] | None = None
     n_effective: Floats | None = None
+    leaves_out: bool = True
 
     @property
     def max_bias(self) -> Floats:

@@ -215,6 +215,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "overlap": "overlap",
         "bias": ("bias", BiasBound),
         "n_effective": "n_effective",
+        "leaves_out": "leaves_out",
     },
     ErrorRecord: {
         "cov_type": "cov_type",

@@ -54,7 +54,7 @@ def test_one_treated_cluster_has_no_test(method):
 
 
 @few_carry
-@pytest.mark.parametrize(("treated", "is_lowered"), [(2, True), (4, True), (8, False)])
+@pytest.mark.parametrize(("treated", "is_lowered"), [(2, True), (5, True), (6, False)])
 def test_few_treated_clusters_get_effective_degrees_of_freedom(treated, is_lowered):
     found = did(reform(treated), cov_type="CRV1", **PLAIN)
     df = effective_clusters(treated) - 1 if is_lowered else 39

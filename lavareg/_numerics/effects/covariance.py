@@ -259,7 +259,8 @@ class Sandwich:
         df, overlap = record.test_df(self._nobs), np.max(overlaps, axis=0)
         params = np.array(self._params)[reported]
         n_effective = 1 / np.max(squares, axis=0)
-        return Estimates.of(params, cov, df, overlap, n_effective), replace(
+        estimates = Estimates.of(params, cov, df, overlap, n_effective)
+        return replace(estimates, leaves_out=self._leaves_out), replace(
             record,
             n_effective=n_effective,
             psd_adjusted=psd_adjusted,

@@ -69,6 +69,7 @@ def estimate_ratios(
         net.overlap,
         net.n_effective,
     )
+    moments = replace(moments, leaves_out=net.leaves_out)
     estimates, squared_bias = ratio(moments), None
     if bounds:
         others = sandwich.alternative_errors()

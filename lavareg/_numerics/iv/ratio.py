@@ -5,6 +5,7 @@ inverts the test of ``m_1 - beta * m_2 = 0``, as in Anderson and Rubin (1949) an
 (1954).
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ def ratio(moments: Estimates) -> Estimates:
     np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0.0))
     n_effective = None if moments.n_effective is None else moments.n_effective[::2]
     overlap = moments.overlap[::2, ::2]
-    return Estimates.of(estimates, cov, moments.df, overlap, n_effective)
+    found = Estimates.of(estimates, cov, moments.df, overlap, n_effective)
+    return replace(found, leaves_out=moments.leaves_out)
 
 
 def robust_set(
