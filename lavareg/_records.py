@@ -123,14 +123,14 @@ class FitRecord:
         return self.included > 0.5
 
     @property
-    def averages(self) -> bool:
+    def is_model_average(self) -> bool:
         """Whether this is an average of many fits."""
         return self.method == "average"
 
     @property
     def clips_by_default(self) -> bool:
         """Whether predictions clip the interactions' part to its training range by default."""
-        return self.averages
+        return self.is_model_average
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -405,7 +405,7 @@ class EffectRecord:
 
 
 @dataclass(frozen=True)
-class Average:
+class AverageEffect:
     """One average effect: the coefficient of ``column``, recoded for a ``contrast``.
 
     Attributes
@@ -441,13 +441,13 @@ class AverageEffectRecord(EffectRecord):
     second is the name of a variable, so that a table can give it a label.
     """
 
-    averages: list[Average]
+    averages: list[AverageEffect]
     moved: Ints
     by: str | None
     notes: Sequence[str]
     estimand: Sequence[str] = ()
 
-    def subgroup(self, average: Average) -> str:
+    def subgroup(self, average: AverageEffect) -> str:
         """Return the end of an average's label that names its level of ``by``, if any."""
         return f":{self.by}[{average.level}]" if self.by else ""
 

@@ -12,8 +12,8 @@ from lavareg._dask import passes
 from lavareg._dask.partitions import Partitions
 from lavareg._dask.reading import Builder
 from lavareg._data.counterfactuals import (
-    AveragedRows,
-    Averaging,
+    CounterfactualPlan,
+    CounterfactualRows,
     MovedDesign,
     TableRows,
 )
@@ -50,10 +50,10 @@ class _Examples:
         return self.of(self.pick, list(frame.columns), both)
 
 
-class AveragesOnDask:
+class TableOnDask:
     """The rows of a model on Dask, with the columns that its averages read.
 
-    It is the counterpart of `AveragesInMemory`. ``examples`` are a few rows to plan from.
+    It is the counterpart of `TableInMemory`. ``examples`` are a few rows to plan from.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class AveragesOnDask:
         )
         self.examples = TableRows(Table(found.frame), found.exog)
 
-    def plan(self, averaging: Averaging) -> None:
+    def plan(self, averaging: CounterfactualPlan) -> None:
         """Have later passes read the rows for these averages."""
         builder = replace(self.source.builder, read_table=averaging.read)
         self.source = replace(self.source, builder=builder)
@@ -96,7 +96,7 @@ class AveragesOnDask:
         frame = source.builder.reader.project(source.frame)
         return passes.run(frame, job, "Averaging rows", source.track)
 
-    def row_values(self, function: Callable[[AveragedRows], Any]) -> RowValues:
+    def row_values(self, function: Callable[[CounterfactualRows], Any]) -> RowValues:
         """Return a function of rows as it is, since the source reads them for it."""
         return function
 

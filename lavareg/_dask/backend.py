@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lavareg._dask.averaging import AveragesOnDask
+from lavareg._dask.averaging import TableOnDask
 from lavareg._dask.outputs import lazy_outputs, lazy_prediction
 from lavareg._dask.partitions import Partitions, StatsCache, partition_starts
 from lavareg._dask.reading import SUBSET, Builder, Reader
@@ -121,7 +121,7 @@ class OnDask:
 
     def averages(
         self, variable: Any, among: Any, by: Any, track: Tracker
-    ) -> tuple[MovedDesign, Subgroups, AveragesOnDask]:
+    ) -> tuple[MovedDesign, Subgroups, TableOnDask]:
         """Read the arguments of an average effect, and return the rows that it needs."""
         require_movable(self.schema, None, Table(self._frame._meta), variable)
         frame, among_column = _as_column(self._frame, among, "among")
@@ -133,7 +133,7 @@ class OnDask:
         return (
             moved,
             groups,
-            AveragesOnDask(replace(self.source(track), frame=frame), moved, groups),
+            TableOnDask(replace(self.source(track), frame=frame), moved, groups),
         )
 
     def folds(self, cv: Any) -> Any:

@@ -279,7 +279,7 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
     result.term_missing.update(_check(reader, evaluated))
     computed = (each for each in reader.expressions if not each.is_column)
     if columns := {name for each in computed for name in each.columns}:
-        probes = audit.probe_rows(evaluated.table, columns, spaced=3)
+        probes = audit.rows_to_audit(evaluated.table, columns, spaced=3)
         rows = evaluated.table.take(probes).rows
         result.samples.append(partition.take(rows))
     keep, weights = evaluated.keep, evaluated.auxiliary.weights

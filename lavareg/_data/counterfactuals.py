@@ -1,6 +1,6 @@
 """How the design changes when one variable of the data is set to other values.
 
-An `Averaging` is planned once, and then reads any rows: the whole sample in memory, or a
+A `CounterfactualPlan` is made once, and then reads any rows: the whole sample in memory, or a
 part of it on Dask. Only the factors that read the variable are evaluated anew, with what their
 transforms learned in training. A term's slope follows from those of its factors.
 """
@@ -283,16 +283,16 @@ def _first_of_each(column: pd.Series) -> Ints:
     return np.flatnonzero(~column.duplicated().to_numpy())
 
 
-class Averaging(NamedTuple):
+class CounterfactualPlan(NamedTuple):
     """The averages that are wanted: one for each of the ``changes`` and each subgroup."""
 
     moved: MovedDesign
     changes: list[Change]
     groups: Subgroups
 
-    def read(self, rows: TableRows) -> "AveragedRows":
+    def read(self, rows: TableRows) -> "CounterfactualRows":
         """Return some rows' part in the averages."""
-        return AveragedRows(self, rows)
+        return CounterfactualRows(self, rows)
 
 
 def _tangents(
@@ -309,13 +309,13 @@ def _tangents(
         return {}
 
 
-class AveragedRows:
+class CounterfactualRows:
     """Some rows, with each one's subgroup in ``codes``, and the design's changes in them.
 
     ``missing`` has the counts of `Subgroups.codes`. Changes are built a few rows at a time.
     """
 
-    def __init__(self, averaging: Averaging, rows: TableRows) -> None:
+    def __init__(self, averaging: CounterfactualPlan, rows: TableRows) -> None:
         self._moved, self._changes, groups = averaging
         self._table, self.exog = rows.table, rows.exog
         self.weights = (

@@ -15,7 +15,7 @@ from lavareg import _checks
 from lavareg._data.sample import Schema
 from lavareg._data.tables.limits import explaining_memory_errors
 from lavareg._data.targets import LevelAxis, base_levels
-from lavareg._model.averaging import Averages
+from lavareg._model.averaging import AverageEstimands
 from lavareg._model.base import ModelBase, restores
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.effects import ModelWithEffects
@@ -104,7 +104,7 @@ class ModelWithAverages(ModelWithEffects):
         _checks.refuse_unknown(self.fit_average_effects, "fit_average_effects", unknown)
         arguments, model_data = locals(), self._model_data
         default = "bias-aware" if model_data.schema.family is None else "adaptive"
-        averages = Averages(model_data, variable, arguments, default)
+        averages = AverageEstimands(model_data, variable, arguments, default)
         fit = self._linearized(
             averages.rows.source, averages.unshrunk_roles(), averages.track
         )

@@ -11,8 +11,8 @@ from lavareg._data.counterfactual_checks import (
     require_movable,
 )
 from lavareg._data.counterfactuals import (
-    AveragedRows,
-    Averaging,
+    CounterfactualPlan,
+    CounterfactualRows,
     MovedDesign,
     TableRows,
 )
@@ -29,23 +29,23 @@ _CHANGED = (
 )
 
 
-class AveragesInMemory:
+class TableInMemory:
     """A model's rows with their table. All of them serve as ``examples`` to plan from."""
 
     def __init__(self, source: Source, rows: TableRows) -> None:
         self.source, self.examples = source, rows
 
-    def plan(self, averaging: Averaging) -> None:
+    def plan(self, averaging: CounterfactualPlan) -> None:
         """Read the rows for these averages."""
         self.read = averaging.read(self.examples)
         if not self.read.matches_design():
             raise ValueError(_CHANGED)
 
-    def total(self, function: Callable[[AveragedRows], Any]) -> Any:
+    def total(self, function: Callable[[CounterfactualRows], Any]) -> Any:
         """Return a function's result for all rows."""
         return function(self.read)
 
-    def row_values(self, function: Callable[[AveragedRows], Any]) -> RowValues:
+    def row_values(self, function: Callable[[CounterfactualRows], Any]) -> RowValues:
         """Evaluate a function on all rows, and return a look-up by position."""
         return function(self.read).__getitem__
 
@@ -78,7 +78,7 @@ def read_rows(
         require_movable(schema, sample, table, variable)
         moved = MovedDesign.of(schema, variable)
     table, groups = read_subgroups(table, sample, among, by, schema.design is not None)
-    rows = AveragesInMemory(
+    rows = TableInMemory(
         backend.source(track), TableRows(table, sample.exog, sample.weights)
     )
     return moved, groups, rows

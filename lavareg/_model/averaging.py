@@ -17,8 +17,8 @@ from lavareg._data.counterfactual_checks import (
     require_one_instrument,
 )
 from lavareg._data.counterfactuals import (
-    AveragedRows,
-    Averaging,
+    CounterfactualPlan,
+    CounterfactualRows,
 )
 from lavareg._data.held_fixed import exclusive_dummies, functions_of_it
 from lavareg._data.subgroups import left_out
@@ -57,7 +57,7 @@ from lavareg._numerics.effects.few_events import ExtremeCounts
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowValues, Source
 from lavareg._progress import tracker
-from lavareg._records import NEGLIGIBLE_BIAS, Average, EffectRecord
+from lavareg._records import NEGLIGIBLE_BIAS, AverageEffect, EffectRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import nearly_determined
 from lavareg._types import Floats
@@ -69,7 +69,7 @@ _FEW_ROWS = 10
 _MARK = "\0"
 
 
-def _sums(averaging: Averaging, rows: AveragedRows) -> tuple[Any, ...]:
+def _sums(averaging: CounterfactualPlan, rows: CounterfactualRows) -> tuple[Any, ...]:
     """Return some rows' sums by change and level: of D, of weights, and of rows in each arm.
 
     Their shapes are (changes, levels + 1, 3, moved), (levels + 1,) and
@@ -96,14 +96,16 @@ def _sums(averaging: Averaging, rows: AveragedRows) -> tuple[Any, ...]:
     return np.array(of_change), weights, np.array(sizes), rows.missing
 
 
-def _scores(case: tuple[int, int], *constants: Any) -> Callable[[AveragedRows], Floats]:
+def _scores(
+    case: tuple[int, int], *constants: Any
+) -> Callable[[CounterfactualRows], Floats]:
     """Return the function that gives any rows' `sampling_scores` for one change and level."""
     return lambda rows: sampling_scores(
         rows.differences(*case), len(rows.codes), *constants
     )
 
 
-class Averages:
+class AverageEstimands:
     """The averages that one call asks for, each a pair of a change and a level in ``cases``.
 
     ``arguments`` are those of `fit_average_effects`. ``estimands`` are the averages of the
@@ -136,7 +138,7 @@ class Averages:
         table = self.rows.examples.table
         groups = groups.with_levels(table)
         averaged = np.flatnonzero(groups.codes(table)[0] >= 0)
-        self.plan = Averaging(
+        self.plan = CounterfactualPlan(
             moved, moved.changes(table, averaged, arguments["values"]), groups
         )
         if schema.treatment is not None:
@@ -304,7 +306,7 @@ class Averages:
 
     def _averages(
         self, record: EffectRecord, estimands: list[Estimand], source: Source
-    ) -> list[Average]:
+    ) -> list[AverageEffect]:
         """Describe each average. The overlap of two arms takes a pass over the rows."""
         overlaps: list[Any] = [(None, None)] * len(estimands)
         if self.plan.changes[0].arms:
@@ -312,7 +314,10 @@ class Averages:
             function = partial(
                 overlap_sums, record.for_each_target("weight_coef"), self.cases, extra
             )
-            wanted = *map(attrgetter, ["exog", "weights", "codes"]), AveragedRows.arms
+            wanted = (
+                *map(attrgetter, ["exog", "weights", "codes"]),
+                CounterfactualRows.arms,
+            )
             sums = source.sum_over_chunks(
                 function,
                 False,
@@ -326,7 +331,7 @@ class Averages:
             assert roles.recoding is not None
             effective_rows, balance = overlaps[at]
             found.append(
-                Average(
+                AverageEffect(
                     label=self._labels[at],
                     level=self.plan.groups.levels[level],
                     rows=rows,
@@ -340,7 +345,9 @@ class Averages:
             )
         return found
 
-    def _about_overlap(self, case: tuple[int, int], average: Average) -> list[str]:
+    def _about_overlap(
+        self, case: tuple[int, int], average: AverageEffect
+    ) -> list[str]:
         """Return a warning for each arm from which an average has to extrapolate."""
         if average.effective_rows is None:
             return []
@@ -530,7 +537,7 @@ class Averages:
             )
         return text.split(_MARK)
 
-    def _about_effective_rows(self, averages: list[Average]) -> list[str]:
+    def _about_effective_rows(self, averages: list[AverageEffect]) -> list[str]:
         """Return the summary's note on the overlap of a single average's arms."""
         if len(averages) > 1 or (effective := averages[0].effective_rows) is None:
             return []

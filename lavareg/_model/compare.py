@@ -152,7 +152,7 @@ def compare(
         )
     }
     errors = None
-    if any(record.averages for _, record in fits.values()):
+    if any(record.is_model_average for _, record in fits.values()):
         errors = [fit._diagnostics.error_if_available() for fit in plain.values()]
     table = comparison_table(fits, most, errors, own_rows, eform)
     return table.captioned(caption, label)

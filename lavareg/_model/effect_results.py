@@ -514,7 +514,9 @@ class EffectResults(ForTableMakers, ResultsBase):
         sample = self._named.sample_record()
         table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets
         _checks.optional_text("label", None if isinstance(label, Real) else label)
-        estimates = effect_plots.Estimates(table, self._scale(), alpha, joint, label)
+        estimates = effect_plots.PlottedEffects(
+            table, self._scale(), alpha, joint, label
+        )
         if at is not None:
             if len(targets) > 1:
                 raise ValueError(

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from lavareg._data.counterfactuals import Averaging, MovedDesign, TableRows
+from lavareg._data.counterfactuals import CounterfactualPlan, MovedDesign, TableRows
 from lavareg._data.formula.variables import levels_of
 from lavareg._data.sample import Schema
 from lavareg._data.tables.columns import is_numeric, plain
@@ -68,7 +68,9 @@ def _follows_from(groups: Ints, table: Table, names: set[Hashable]) -> bool:
     return any(is_nested(each, groups) for each in discrete)
 
 
-def about_subgroups(schema: Schema, plan: Averaging, table: Table) -> list[str]:
+def about_subgroups(
+    schema: Schema, plan: CounterfactualPlan, table: Table
+) -> list[str]:
     """Warn of each grouping with which the formula does not let the effect differ."""
     moved, _, groups = plan
     found = []
@@ -108,7 +110,7 @@ def _outcomes(schema: Schema) -> set[Hashable]:
 
 
 def about_selection_on_outcomes(
-    schema: Schema, plan: Averaging, rows: TableRows
+    schema: Schema, plan: CounterfactualPlan, rows: TableRows
 ) -> list[str]:
     """Warn if the averaged rows are chosen by something that the variable affects."""
     moved, _, groups = plan
@@ -131,7 +133,7 @@ def about_selection_on_outcomes(
     ]
 
 
-def _fixes_regressor(column: int, plan: Averaging, rows: TableRows) -> bool:
+def _fixes_regressor(column: int, plan: CounterfactualPlan, rows: TableRows) -> bool:
     """Return True if a subgroup has one value of the regressor, and its arms have more."""
     regressor = as_dense(rows.exog[:, [column]])[:, 0]
     instrument = codes_of(rows.table, plan.moved.name)
@@ -145,7 +147,7 @@ def _fixes_regressor(column: int, plan: Averaging, rows: TableRows) -> bool:
     return False
 
 
-def about_values(plan: Averaging, table: Table) -> list[str]:
+def about_values(plan: CounterfactualPlan, table: Table) -> list[str]:
     """Return a warning if ``values`` are outside the variable's range."""
     name = plan.moved.name
     if not is_numeric(column := plain(table.raw(name))):

@@ -183,7 +183,7 @@ class FitResults(ResultsBase, abc.ABC):
         sample = self._model_data.sample_record()
         sample = renamed(sample, yname, xname, np.arange(len(sample.names)))
         most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
-        errors = self._diagnostics.errors() if self._record.averages else None
+        errors = self._diagnostics.errors() if self._record.is_model_average else None
         return summarize(
             sample, self._record, title, most, errors, self._wants_ratios(eform)
         )
@@ -212,7 +212,7 @@ class FitResults(ResultsBase, abc.ABC):
         status[record.collinear] = "collinear"
         status[record.thin] = "thin"
         parts = {"coef": record.params, "sparse": record.sparse, "dense": record.dense}
-        if record.averages:
+        if record.is_model_average:
             parts["inclusion"] = record.included
         index = self._model_data.column_index()
         return pd.DataFrame({**parts, "status": status}, index, copy=True)

@@ -15,7 +15,7 @@ from lavareg import _checks
 from lavareg._data.sample import ModelState
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._data.tables.limits import explaining_memory_errors
-from lavareg._model.averaging import Averages
+from lavareg._model.averaging import AverageEstimands
 from lavareg._model.base import (
     ModelBase,
     namespace_of,
@@ -341,7 +341,7 @@ class LavaIV(ModelBase):
         )
         assert schema.treatment is not None
         assert schema.instruments is not None
-        averages = Averages(model_data, instrument, arguments, "bias-aware")
+        averages = AverageEstimands(model_data, instrument, arguments, "bias-aware")
         estimate = partial(
             estimate_ratios, treatment=schema.treatment, instruments=schema.instruments
         )

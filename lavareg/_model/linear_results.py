@@ -205,9 +205,9 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
 
     def _path(self) -> tuple[Floats, Floats]:
         source = self._model_data.rows().source(tracker(None))
-        roles = self._model_data.column_roles(margins=self._record.averages)
+        roles = self._model_data.column_roles(margins=self._record.is_model_average)
         problem = reduce_sample(source.whole(), roles)
-        if self._record.averages:
+        if self._record.is_model_average:
             problem = heaviest_problem(source, problem, roles, self._tuning_columns())
         return coefficient_path(problem, self.lambda1, self.lambda2, self.sigma)
 

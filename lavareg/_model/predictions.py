@@ -86,7 +86,11 @@ class PredictionDiagnostics:
         errors = self.known_errors
         if self.model_data.state.sample is None:
             return self.known_range, errors and errors.compressed(), None
-        return self.known_range, errors, self.resid() if self.record.averages else None
+        return (
+            self.known_range,
+            errors,
+            self.resid() if self.record.is_model_average else None,
+        )
 
     def without_rows(self, model_data: ModelData) -> PredictionDiagnostics:
         """Compute what prediction needs while the rows are in memory, and return only that."""

@@ -36,7 +36,7 @@ _SHIFT, _WIDEST = 0.15, 0.7
 _TICK_ROUNDING = 0.01
 
 
-class Estimates(NamedTuple):
+class PlottedEffects(NamedTuple):
     """A set of effects to plot. ``table`` (targets, 3) has estimate, lower and upper bound.
 
     The intervals have level ``1 - alpha``, and are simultaneous if ``joint``.
@@ -56,7 +56,7 @@ class _Drawn(NamedTuple):
     ``intervals`` has the lines of finite intervals, and ``unbounded`` any others.
     """
 
-    estimates: Estimates
+    estimates: PlottedEffects
     positions: dict[Any, float]
     own: Floats
     intervals: Any
@@ -91,7 +91,7 @@ def _place_intervals(ax: Any, drawn: _Drawn, at: Floats, colour: str) -> None:
 
 def _mark(
     ax: Any,
-    estimates: Estimates,
+    estimates: PlottedEffects,
     positions: dict[Any, float],
     own: Floats,
     upright: bool = True,
@@ -203,7 +203,7 @@ def _level_texts(levels: list[Any]) -> list[str]:
 
 
 def event_study(
-    estimates: Estimates,
+    estimates: PlottedEffects,
     name: str,
     levels: list[Any],
     targets: list[int],
@@ -238,7 +238,7 @@ def event_study(
     return figure_of(ax)
 
 
-def effects(estimates: Estimates, names: Sequence[str], ax: Any) -> Any:
+def effects(estimates: PlottedEffects, names: Sequence[str], ax: Any) -> Any:
     """Plot each estimate and interval in a named row, and return the figure.
 
     With over 30 targets, they are sorted along the x-axis, and only the largest are named.

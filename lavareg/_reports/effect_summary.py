@@ -8,7 +8,7 @@ import numpy as np
 from lavareg._numerics.effects.covariance import LEAVE_OUT
 from lavareg._numerics.effects.inference import tests_df
 from lavareg._records import (
-    Average,
+    AverageEffect,
     AverageEffectRecord,
     EffectRecord,
     ErrorRecord,
@@ -109,7 +109,7 @@ def about_seed(record: EffectRecord) -> list[str]:
 
 
 def nearly_determined(
-    record: EffectRecord, nobs: int, averages: Sequence[Average]
+    record: EffectRecord, nobs: int, averages: Sequence[AverageEffect]
 ) -> Mask:
     """Flag the targets of whose variation the controls leave under 1%.
 

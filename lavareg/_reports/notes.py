@@ -237,7 +237,7 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
     )
     if sample.has_penalty_factor:
         notes.append("Each column's penalties are multiplied as penalty_factor says.")
-    if fit.averages:
+    if fit.is_model_average:
         notes += _about_average(sample)
     elif fit.refit is not None:
         notes.append(
@@ -246,11 +246,11 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
         )
     elif len(fit.fixed) < 2:
         notes.append("SURE is optimistic, as the penalties were chosen on these data.")
-    if sample.has_interactions and fit.clips_by_default and not fit.averages:
+    if sample.has_interactions and fit.clips_by_default and not fit.is_model_average:
         notes.append(
             "predict() holds interactions to their training range unless bounded=False."
         )
-    plain = sample.family is None and not fit.averages
+    plain = sample.family is None and not fit.is_model_average
     if sample.has_interactions and plain:
         notes.append("With interactions, fit('average') usually predicts better.")
     if plain and (sample.groups is not None or fit.score != "iid"):
@@ -269,7 +269,7 @@ def about_fit(sample: SampleRecord, fit: FitRecord) -> list[str]:
     ]
     notes += about_sample(sample)
     if len(fit.collinear):
-        notes.append(collinear_columns(sample, fit.collinear, fit.averages))
+        notes.append(collinear_columns(sample, fit.collinear, fit.is_model_average))
     if len(fit.thin):
         notes.append(thin_columns(sample, fit.thin))
     return notes

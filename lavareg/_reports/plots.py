@@ -225,7 +225,7 @@ def tuning(table: dict[str, Floats], fit: FitRecord, name: str, ax: Any) -> Any:
     the y-axis.
     """
     ax, criterion = axes(ax), table["criterion"]
-    if fit.averages:
+    if fit.is_model_average:
         return _candidates(table, fit, ax)
     lambda2s = np.unique(table["lambda2"])
     along = "lambda2" if len(lambda2s) == len(criterion) else "lambda1"

@@ -12,7 +12,7 @@ from lavareg._warnings import counted
 
 def method_label(fit: FitRecord) -> str:
     """Say how the penalties were chosen."""
-    if len(fit.fixed) == 2 and not fit.averages:
+    if len(fit.fixed) == 2 and not fit.is_model_average:
         return "fixed"
     if fit.folds:
         return f"{fit.method}, {counted(fit.folds, 'fold')}"
@@ -23,7 +23,7 @@ def method_label(fit: FitRecord) -> str:
 
 def estimator_label(fit: FitRecord) -> str:
     """Name the estimator: lava, ridge or the lasso, with any refit."""
-    if fit.averages:
+    if fit.is_model_average:
         return "average of lava fits"
     if np.isinf(fit.lambda1) and not np.isinf(fit.lambda2):
         return "ridge"
@@ -124,7 +124,7 @@ def summarize(
         shown = np.sort(terms_by_priority(fit, most))
     status = dict.fromkeys(fit.unpenalized, "unpenalised")
     status |= dict.fromkeys(np.append(fit.collinear, fit.thin), "left out")
-    rows, averages = [], fit.averages
+    rows, averages = [], fit.is_model_average
     ratio = [sample.family.ratio] if ratios and sample.family else []
     for at in shown:
         parts = [number(fit.sparse[at]), number(fit.dense[at])]

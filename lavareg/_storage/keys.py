@@ -17,7 +17,7 @@ from lavareg._data.prediction import LinearPredictor
 from lavareg._data.sample import FixedEffect, ModelState, Sample, Schema
 from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import (
-    Average,
+    AverageEffect,
     AverageEffectRecord,
     BiasBound,
     Controls,
@@ -251,7 +251,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "seed": "seed",
         "outcome_mean": "outcome_mean",
     },
-    Average: {
+    AverageEffect: {
         "label": "label",
         "level": ("level", LABELS),
         "rows": "rows",
@@ -263,7 +263,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "base": "base",
     },
     AverageEffectRecord: {
-        "averages": ("averages", Average),
+        "averages": ("averages", AverageEffect),
         "moved": "moved",
         "by": "by",
         "notes": "notes",

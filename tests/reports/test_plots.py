@@ -281,7 +281,10 @@ def test_names_stay_text_when_the_ticks_are_made_anew():
 @pytest.mark.parametrize("upright", [False, True])
 def test_an_infinite_interval_runs_across_the_axes(upright, sets):
     table = np.array([[1.0, 0.5, 1.5], [3.0, -np.inf, np.inf]])
-    estimates, ax = effect_plots.Estimates(table, "y", 0.05, False), Figure().subplots()
+    estimates, ax = (
+        effect_plots.PlottedEffects(table, "y", 0.05, False),
+        Figure().subplots(),
+    )
     for _ in range(sets):
         if upright:
             effect_plots.event_study(estimates, "t", [0, 1], [0, 1], [], ax)

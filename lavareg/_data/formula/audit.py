@@ -30,7 +30,7 @@ def _kind(values: Values) -> str:
     return "levels" if isinstance(values, Levels) else "numbers"
 
 
-def probe_rows(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> Ints:
+def rows_to_audit(table: Table, columns: Iterable[Hashable], spaced: int = 50) -> Ints:
     """Return the positions of a few rows on which to test a factor.
 
     They are ``spaced`` evenly spaced rows and, for each column, its minimum, its maximum,
@@ -71,7 +71,7 @@ def depends_on_other_rows(expression: Expression, table: Table, whole: Values) -
     if expression.is_elementwise:
         return False
     ends = _extremes(whole, slice(None))[:, None]
-    for rows in probe_rows(table, expression.columns)[::-1], *ends:
+    for rows in rows_to_audit(table, expression.columns)[::-1], *ends:
         checks = RuntimeChecks(len(rows))
         try:
             part = evaluate(expression, table.take(rows), _kind(whole), checks=checks)
