@@ -26,6 +26,7 @@ from lavareg._numerics.rows.source import (
     cluster_spans,
 )
 from lavareg._numerics.rows.sufficient_stats import compress
+from lavareg._numerics.sparse_rows import as_dense
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints, Mask
 
@@ -122,7 +123,7 @@ class ChunkBuilder:
         for cluster in np.unique(clusters[large[clusters]]).tolist():
             for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
                 chunk = self._chunk(partition, rows, np.array([0, len(rows)]))
-                joined = np.hstack([chunk.rows, chunk.fixed_effects_factor])
+                joined = np.hstack([as_dense(chunk.rows), chunk.fixed_effects_factor])
                 share = _CompressedRows(compress(joined), chunk.values)
                 compressed[cluster] = passes.merge_results(
                     compressed.get(cluster), share
@@ -151,15 +152,15 @@ def sum_over_clusters(
     frame: Any,
     scan: Scan,
     track: Tracker,
-    intact: bool,
+    keeps_rows: bool,
 ) -> Any:
     """Sum a function over chunks that each hold whole clusters, in one or two passes.
 
-    Unless ``intact``, a large cluster is passed as other rows with the same cross-product.
+    Unless ``keeps_rows``, a large cluster is passed as other rows with the same cross-product.
     """
     sizes = np.array([cluster.rows for cluster in scan.clusters.values()])
     large = sizes > max(_MIN_LARGE_ROWS, sizes.sum() / _MAX_LARGE_CLUSTERS)
-    large &= not intact
+    large &= not keeps_rows
     scattered = ~large & np.array([c.owner is None for c in scan.clusters.values()])
     results = []
     if not scattered.all():

@@ -25,6 +25,7 @@ from lavareg._data.sample import Schema
 from lavareg._numerics.rows.fixed_effects import LeveragePlan
 from lavareg._numerics.rows.source import (
     ChunkFunction,
+    Pass,
     RowValues,
     SampleStats,
     Split,
@@ -279,17 +280,15 @@ class Partitions:
         self,
         function: ChunkFunction,
         clustered: bool,
-        hat: bool = False,
-        intact: bool = False,
+        kind: Pass,
         values: Sequence[RowValues] = (),
-        stays_sparse: bool = False,
     ) -> Any:
         """Sum a function over chunks of rows, of whole clusters if ``clustered``."""
         frame = self.builder.reader.project(self.frame)
-        chunker = replace(self._chunk_builder(clustered, hat), values=values)
+        chunker = replace(self._chunk_builder(clustered, kind.has_hat), values=values)
         if clustered and self.cluster_count:
             return sum_over_clusters(
-                chunker, function, frame, self.scan, self.track, intact
+                chunker, function, frame, self.scan, self.track, kind.keeps_rows
             )
         job = partial(chunker.sum_rows, function)
         return passes.run(frame, job, "Summing rows", self.track)

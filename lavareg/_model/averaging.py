@@ -55,7 +55,7 @@ from lavareg._numerics.effects.estimation import (
 )
 from lavareg._numerics.effects.few_events import ExtremeCounts
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import RowValues, Source
+from lavareg._numerics.rows.source import Pass, RowValues, Source
 from lavareg._progress import tracker
 from lavareg._records import NEGLIGIBLE_BIAS, AverageEffect, EffectRecord
 from lavareg._reports import notes
@@ -321,7 +321,7 @@ class AverageEstimands:
             sums = source.sum_over_chunks(
                 function,
                 False,
-                stays_sparse=True,
+                Pass.SCORES,
                 values=list(map(self.rows.row_values, wanted)),
             )
             overlaps = [overlap(each, self.rows.source.whole().stats) for each in sums]

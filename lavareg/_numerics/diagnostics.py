@@ -14,7 +14,7 @@ import numpy as np
 from lavareg._numerics.lava import ProfiledLava, lava_smoother
 from lavareg._numerics.linalg import column_basis
 from lavareg._numerics.reduction import ReducedProblem
-from lavareg._numerics.rows.source import RowChunk, Source
+from lavareg._numerics.rows.source import Pass, RowChunk, Source
 from lavareg._numerics.smoother import LEVERAGE_ONE, LinearSmoother
 from lavareg._records import FitRecord
 from lavareg._types import Floats, Ints, Mask
@@ -149,9 +149,9 @@ def prediction_errors(source: Source, fit: LinearFit) -> PredictionErrors:
     intervals then use residuals that leave out single rows, which takes a second pass.
     """
     sums_of = partial(_ResidualSums.of, fit)
-    sums = for_intervals = source.sum_over_chunks(sums_of, True, hat=True, intact=True)
+    sums = for_intervals = source.sum_over_chunks(sums_of, True, Pass.WIDE_EACH_ROW)
     if source.fixed_effect_ranks()[0]:
-        for_intervals = source.sum_over_chunks(sums_of, False, hat=True, intact=True)
+        for_intervals = source.sum_over_chunks(sums_of, False, Pass.WIDE_EACH_ROW)
     return PredictionErrors(
         mean_square=sums.squares / sums.weight if sums.weight else np.nan,
         undefined=fit.problem.nobs - int(sums.counts.sum()),
@@ -198,6 +198,6 @@ def interaction_part(
         coef[first_order] = -solved / norms
     params = scaling.with_unpenalized_coef(scaling.original_units(coef), outcome=0.0)
     found = source.sum_over_chunks(
-        partial(_Range.of_fitted, params), False, stays_sparse=True
+        partial(_Range.of_fitted, params), False, Pass.SCORES
     )
     return params, found.low, found.high

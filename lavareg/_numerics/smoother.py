@@ -119,9 +119,7 @@ def loo_residuals_factored(chunk: RowChunk, M: Floats, resid: Floats) -> Floats:
 
     If every cluster has low leverage, the inverse is summed as a Neumann series.
     """
-    if isinstance(chunk.rows, SparseRows):
-        return loo_residuals(chunk, chunk.rows.times(M), resid)
-    if chunk.indptr is not None:
+    if chunk.indptr is not None and not isinstance(chunk.rows, SparseRows):
         solved = np.empty_like(resid)
         for rows in clusters_by_size(chunk.indptr):
             series = _neumann_series(
@@ -132,7 +130,7 @@ def loo_residuals_factored(chunk: RowChunk, M: Floats, resid: Floats) -> Floats:
             solved[rows] = series
         else:
             return solved
-    return loo_residuals(chunk, chunk.rows @ M, resid)
+    return loo_residuals(chunk, chunk.times(M), resid)
 
 
 def clusters_by_size(indptr: Ints) -> list[Ints]:

@@ -10,7 +10,7 @@ The functions at the end take dense or sparse rows alike, so that an estimator i
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -233,6 +233,10 @@ class SparseRows:
             of_means = np.ravel((B * BQ).sum(axis=1))[cells.col]
             squares[cells.row] += cells.data * (cells.data * of_means - 2 * cross)
         return np.maximum(squares, 0.0)
+
+
+# Rows of a design, or of a linear function of it: an array, unless the design is sparse.
+DenseOrSparse: TypeAlias = Floats | SparseRows
 
 
 def _quadratic_forms(V: Matrix, Q: Floats) -> Floats:

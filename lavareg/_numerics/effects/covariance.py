@@ -29,10 +29,15 @@ from lavareg._numerics.effects.estimand import LinearEstimator, Target
 from lavareg._numerics.linalg import CHUNK_CELLS, row_squares
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import ChunkFunction, RowChunk, RowValues, Source
+from lavareg._numerics.rows.source import (
+    ChunkFunction,
+    Pass,
+    RowChunk,
+    RowValues,
+    Source,
+)
 from lavareg._numerics.rows.sufficient_stats import compress
 from lavareg._numerics.smoother import loo_residuals, loo_residuals_factored
-from lavareg._numerics.sparse_rows import mapped
 from lavareg._numerics.threads import parallel_map
 from lavareg._records import ErrorRecord, Estimates
 from lavareg._types import Floats, Ints
@@ -197,18 +202,18 @@ class Sandwich:
             self._terms = {key: np.column_stack(parts)}
         return self._terms[key]
 
+    def _pass(self) -> Pass:
+        """Return the kind of pass over the rows that the scores need."""
+        if not self._leaves_out:
+            return Pass.SCORES
+        return Pass.EACH_ROW if self._needs_positions else Pass.LEAVE_OUT
+
     def _score_in_memory(self) -> None:
         """Compute and store the pending estimators' scores, if the rows are in memory."""
         for at, (source, clustered, _, kernel) in enumerate(self._dependence.groupings):
             if not isinstance(source, Rows) or not self._pending:
                 return
-            chunks = source.chunks(
-                clustered,
-                self._leaves_out,
-                self._extra_scores,
-                intact=self._needs_positions,
-                stays_sparse=True,
-            )
+            chunks = source.chunks(clustered, self._pass(), self._extra_scores)
             parts = (
                 _joined(self._pending, kernel is None, chunk) for _, chunk in chunks
             )
@@ -229,7 +234,7 @@ class Sandwich:
             return S.T @ (kernel(S) if kernel else S), row_squares(S.T)
         size, function = 2 * len(self._pending), partial(_cross_products, self._pending)
         sums = source.sum_over_chunks(
-            function, clustered, self._leaves_out, values=self._extra_scores
+            function, clustered, self._pass(), values=self._extra_scores
         )
         self._alternatives[at] = [sums[size**2 :]]
         products = sums[: size**2].reshape(size, size)
@@ -383,7 +388,7 @@ def _scores(
     ``estimates`` of those are for the estimand, and the others are contrasts.
     """
     if callable(mapping):
-        found = mapped(mapping, chunk.rows)
+        found = chunk.mapped(mapping)
         e, weights = np.hsplit(found[:, np.arange(count + 1)], [1])
         e = (
             loo_residuals(chunk, found[:, count + 1 :], e[:, 0])

@@ -30,7 +30,7 @@ from lavareg._numerics.lasso import Lasso, SolverOptions
 from lavareg._numerics.lava import k_eigenvalues, k_transform
 from lavareg._numerics.linalg import column_basis, project_out, row_squares
 from lavareg._numerics.reduction import ReducedProblem
-from lavareg._numerics.rows.source import RowChunk, Source
+from lavareg._numerics.rows.source import Pass, RowChunk, Source
 from lavareg._numerics.smoother import LinearSmoother
 from lavareg._numerics.sparse_rows import column_squares
 from lavareg._numerics.threads import one_thread
@@ -245,9 +245,7 @@ def rigorous_lasso(
     least = noise.LEAST_SIGMA * rms  # An exact fit would give loadings of zero.
     for round_ in range(_LOADING_ROUNDS):
         function = partial(_squared_scores, problem, response, support, coef)
-        loadings = np.sqrt(
-            source.sum_over_chunks(function, True, stays_sparse=True) / nobs
-        )
+        loadings = np.sqrt(source.sum_over_chunks(function, True, Pass.SCORES) / nobs)
         loadings = np.maximum(loadings, least * norms) * problem.scaling.penalty_factor
         data = LassoData(problem.Uty, np.ones_like(problem.Uty), Rt / loadings[:, None])
         with one_thread():

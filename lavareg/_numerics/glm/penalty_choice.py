@@ -18,9 +18,9 @@ from lavareg._numerics.glm.irls import Iterate
 from lavareg._numerics.glm.newton import Newton, Penalties, with_fixed_scales
 from lavareg._numerics.lava import k_eigenvalues, lava_smoother
 from lavareg._numerics.reduction import ReducedProblem, reduce
-from lavareg._numerics.rows.source import HELD_OUT, RowChunk, Source, Split
+from lavareg._numerics.rows.source import HELD_OUT, Pass, RowChunk, Source, Split
 from lavareg._numerics.smoother import LinearSmoother, loo_residuals
-from lavareg._numerics.sparse_rows import as_dense, mapped, row_squares
+from lavareg._numerics.sparse_rows import as_dense, row_squares
 from lavareg._numerics.threads import one_thread
 from lavareg._numerics.tuning.methods import lambda2_candidates, penalty_paths
 from lavareg._numerics.tuning.noise import PluginPenalty
@@ -147,7 +147,7 @@ def _dispersion(newton: Newton, penalties: Penalties) -> float:
     function = partial(_leverage_weighted_squares, problem, coef, fitted, weighting)
     return (
         weight
-        * newton.working.sum_over_chunks(function, True, hat=True, stays_sparse=True)
+        * newton.working.sum_over_chunks(function, True, Pass.LEAVE_OUT)
         / weighting.df
     )
 
@@ -176,7 +176,7 @@ def _leverage_weighted_squares(
             [problem.unpenalized_factor(rows), _DAMPING * factor(fitted, rows)]
         )
 
-    damped = mapped(damped_factor, chunk.rows)
+    damped = chunk.mapped(damped_factor)
     y_less_fit = np.append(-scaling.params(coef), 1.0)
     if scaling.intercept is not None:  # The rows are centred.
         y_less_fit[scaling.intercept] = 0.0
@@ -184,7 +184,7 @@ def _leverage_weighted_squares(
     if weighting is fitted:
         F, resid = damped[:, others:], resid / _DAMPING
     else:
-        F = mapped(partial(factor, weighting), chunk.rows)
+        F = chunk.mapped(partial(factor, weighting))
     scores = chunk.cluster_sums(F if chunk.indptr is None else as_dense(F), resid)
     return float(row_squares(scores).sum())
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from lavareg._numerics.lava import ProfiledLava, joint_refit, lava_smoother
 from lavareg._numerics.reduction import ReducedProblem
-from lavareg._numerics.rows.source import RowChunk, Source
+from lavareg._numerics.rows.source import Pass, RowChunk, Source
 from lavareg._numerics.smoother import (
     JITTER,
     LEVERAGE_ONE,
@@ -91,13 +91,12 @@ def fit_first_stage(
         for lambda2 in lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=30)
         if support or may_be_empty or np.isfinite(lambda2)
     ]
-    function = _approximate_loo_errors if is_tall(problem) else _loo_errors
-    errors = source.sum_over_chunks(
-        partial(function, fits, treatment),
-        True,
-        not is_tall(problem),
-        stays_sparse=is_tall(problem),
-    )
+    if is_tall(problem):
+        function = partial(_approximate_loo_errors, fits, treatment)
+        errors = source.sum_over_chunks(function, True, Pass.SCORES)
+    else:
+        function = partial(_loo_errors, fits, treatment)
+        errors = source.sum_over_chunks(function, True, Pass.WIDE_LEAVE_OUT)
     return fits[int(np.argmax(errors <= errors.min() * (1 + TIE)))]
 
 
@@ -127,7 +126,8 @@ def _significant(
         jitter = 1e-14 * inverse.trace() * np.eye(len(inverse))
         to_basis = to_X @ np.linalg.cholesky(inverse + jitter) / np.sqrt(problem.nobs)
     function = partial(_sandwich_sums, problem, to_X @ inverse, to_resid, to_basis)
-    sums = source.sum_over_chunks(function, True, to_basis is not None)
+    kind = Pass.WIDE_SCORES if to_basis is None else Pass.WIDE_LEAVE_OUT
+    sums = source.sum_over_chunks(function, True, kind)
     return support[coef**2 > critical_t_squared(problem) * sums / problem.nobs**2]
 
 

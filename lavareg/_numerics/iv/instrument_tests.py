@@ -22,9 +22,9 @@ from lavareg._numerics.linalg import (
 )
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import RowChunk
+from lavareg._numerics.rows.source import Pass, RowChunk
 from lavareg._numerics.smoother import LEVERAGE_ONE, loo_residuals, total_leverages
-from lavareg._numerics.sparse_rows import SparseRows, as_dense, cross_product, mapped
+from lavareg._numerics.sparse_rows import SparseRows, as_dense, cross_product
 from lavareg._records import are_far_apart
 from lavareg._types import Floats, Ints
 
@@ -88,9 +88,7 @@ def first_stage_f(
     if V.is_singular and not dependence.units:
         rows = dependence.groupings[0].source
         count = partial(_count_leverage_one, first)
-        if k - len(V.C) > rows.sum_over_chunks(
-            count, False, hat=True, stays_sparse=True
-        ):
+        if k - len(V.C) > rows.sum_over_chunks(count, False, Pass.LEAVE_OUT):
             return FirstStageF(V.effective_f(first.Uty), is_effective=True)
     is_poor = k > 1 and are_far_apart(wald, classical_f(first))
     if is_poor and (V.is_singular or _has_few_rows(first, dependence)):
@@ -107,7 +105,7 @@ def _has_few_rows(first: ReducedProblem, dependence: Dependence) -> bool:
     rows = dependence.groupings[0].source
     assert isinstance(rows, Rows)
     to_U = first.rotate(SparseRows.identity(first.scaling.width + 1))[1]
-    chunks = rows.chunks(clustered=False, hat=False, stays_sparse=True)
+    chunks = rows.chunks(clustered=False, kind=Pass.SCORES)
     return any(chunk.leverages(to_U).max() > _HIGH_LEVERAGE for _, chunk in chunks)
 
 
@@ -148,7 +146,7 @@ def _hat_factor(first: ReducedProblem, chunk: RowChunk) -> Any:
     def factor(rows: Any) -> Floats:
         return np.hstack([first.unpenalized_factor(rows), first.rotate(rows)[1]])
 
-    return mapped(factor, chunk.rows)
+    return chunk.mapped(factor)
 
 
 def _count_leverage_one(first: ReducedProblem, chunk: RowChunk) -> int:
@@ -173,7 +171,7 @@ def _score_products(
     """Return ``S' kernel(S)`` (q, q), for scores S with a row for each cluster."""
     source, clustered, _, kernel = grouping
     assert isinstance(source, Rows)
-    chunks = source.chunks(clustered, leaves_out, intact=False, stays_sparse=True)
+    chunks = source.chunks(clustered, Pass.LEAVE_OUT if leaves_out else Pass.SCORES)
     parts = (scores(chunk) for _, chunk in chunks)
     if kernel is not None:
         S = np.vstack(list(map(as_dense, parts)))
@@ -216,12 +214,10 @@ class _MomentCovariance(NamedTuple):
             to_Z = first.rotate(identity)[1] * np.sqrt(first.nobs)
 
         def scores(chunk: RowChunk) -> Any:
-            if not rotates:
-                Z = scaling.standardized(scaling.partial_out(chunk.rows))
-            elif isinstance(chunk.rows, SparseRows):
-                Z = chunk.rows.times(to_Z)
+            if rotates:
+                Z = chunk.times(to_Z)
             else:
-                Z = chunk.rows @ to_Z
+                Z = scaling.standardized(scaling.partial_out(chunk.rows))
             return chunk.cluster_sums(Z, residuals(chunk))
 
         V: Any = 0.0

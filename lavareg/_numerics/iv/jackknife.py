@@ -25,7 +25,7 @@ from lavareg._numerics.iv.first_stage import (
 from lavareg._numerics.iv.ratio import ratio
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import RowChunk
+from lavareg._numerics.rows.source import Pass, RowChunk
 from lavareg._numerics.smoother import (
     LEVERAGE_ONE,
     clusters_by_size,
@@ -180,7 +180,7 @@ class _JackknifeSums:
             np.empty((problem.nobs, 2)),
         )
         totals: list[Any] = [0.0] * 6
-        for at, chunk in rows.chunks(clustered=True, hat=True, stays_sparse=True):
+        for at, chunk in rows.chunks(clustered=True, kind=Pass.EACH_ROW):
             W, net = _times(chunk, to_W), chunk.rows @ to_net
             standardize = _inverse_sqrt_m(chunk, W, mean_m)
             y_and_d[at], fitted[at] = standardize(net), chunk.rows @ to_fitted
@@ -202,7 +202,7 @@ class _JackknifeSums:
         w = fitted - rows.net_of_fixed_effects(own_part)
         if controls:
             combination = to_W @ totals[5]
-            for at, chunk in rows.chunks(clustered=False, hat=False, stays_sparse=True):
+            for at, chunk in rows.chunks(clustered=False, kind=Pass.SCORES):
                 w[at] += chunk.rows @ combination
         scores = w[:, None] * np.column_stack([y_and_d, w])
         if rows.clusters is not None:
@@ -224,8 +224,8 @@ def _to_hat_factor(fit: FirstStageFit) -> Floats:
 
 def _times(chunk: RowChunk, matrix: Floats) -> Any:
     """Return ``rows @ matrix``. With clusters it is dense, as blocks of H need that."""
-    if isinstance(chunk.rows, SparseRows) and chunk.indptr is None:
-        return chunk.rows.times(matrix)
+    if chunk.indptr is None:
+        return chunk.times(matrix)
     return chunk.rows @ matrix
 
 
@@ -295,7 +295,7 @@ def _residual_pairs(
         partialled[:, treatment] - problem.scaling.standardized(partialled) @ coef
     )
     to_factor = _to_hat_factor(fit)
-    for _, chunk in rows.chunks(clustered=True, hat=True, stays_sparse=True):
+    for _, chunk in rows.chunks(clustered=True, kind=Pass.EACH_ROW):
         F = _times(chunk, to_factor)
         resid = loo_residuals(chunk, F, chunk.rows @ to_resid)
         scores = chunk.cluster_sums(F[:, controls:], resid)

@@ -25,6 +25,7 @@ from lavareg._numerics.rows.source import (
     UNUSED,
     ChunkFunction,
     Folds,
+    Pass,
     RawRows,
     RowChunk,
     RowValues,
@@ -43,7 +44,7 @@ from lavareg._numerics.rows.sufficient_stats import (
     take_rows,
 )
 from lavareg._numerics.rows.thin import thin_columns
-from lavareg._numerics.sparse_rows import SparseRows, as_dense
+from lavareg._numerics.sparse_rows import DenseOrSparse, SparseRows, as_dense
 from lavareg._progress import Tracker, untracked
 from lavareg._types import Floats, Ints, Mask, Matrix
 
@@ -264,15 +265,11 @@ class Rows:
         self,
         function: ChunkFunction,
         clustered: bool,
-        hat: bool = False,
-        intact: bool = False,
+        kind: Pass,
         values: Sequence[RowValues] = (),
-        stays_sparse: bool = False,
     ) -> Any:
         """Add up a function over chunks of rows, which hold whole clusters if ``clustered``."""
-        chunks = self.chunks(
-            clustered, hat, values, intact=intact, stays_sparse=stays_sparse
-        )
+        chunks = self.chunks(clustered, kind, values)
         return reduce(add, (function(chunk) for _, chunk in chunks))
 
     def regrouped(self, clusters: Ints) -> "Rows":
@@ -294,7 +291,7 @@ class Rows:
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Floats:
         """Apply a function to each chunk, and return its values in the order of the rows."""
         values = np.empty(len(self.endog))
-        for at, chunk in self.chunks(clustered, hat=True):
+        for at, chunk in self.chunks(clustered, Pass.WIDE_EACH_ROW):
             values[at] = function(chunk)
         return values
 
@@ -318,31 +315,29 @@ class Rows:
     def chunks(
         self,
         clustered: bool,
-        hat: bool,
+        kind: Pass,
         values: Sequence[RowValues] = (),
-        *,
-        intact: bool = True,
-        stays_sparse: bool = False,
     ) -> Iterator[tuple[Ints | slice, RowChunk]]:
         """Yield each chunk of rows, after the positions of its rows in the sample.
 
-        The arguments are those of `Source.sum_over_chunks`.
+        The arguments are those of `Source.sum_over_chunks`. In memory, `Pass.SCORES` keeps
+        every row as it is.
         """
         nobs, weights = len(self.endog), self.weights
         clustered = clustered and self.clusters is not None
         sqrt_w = np.ones(nobs) if weights is None else np.sqrt(weights / weights.mean())
         factor, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
-        if hat:
+        if kind.has_hat:
             factor, leverage = self._fixed_effects_hat(sqrt_w, clustered)
         width = (
             self.exog.shape[1] + 1 + factor.shape[1] * isinstance(factor, SparseRows)
         )
         # The blocks of a hat matrix need dense rows.
-        stays_sparse = stays_sparse and not (clustered and hat)
-        step = self._chunk_size(width, stays_sparse)
+        is_wide = kind.is_wide or (clustered and kind.has_hat)
+        step = self._chunk_size(width, is_wide)
         pieces: Iterable[Any] = ((span, None) for span in spans(nobs, 1, step))
         if self.clusters is not None and clustered:
-            pieces = cluster_spans(self.clusters, step, by_size=hat)
+            pieces = cluster_spans(self.clusters, step, by_size=kind.has_hat)
         if nobs > _MANY_CHUNKS * step:
             pieces = self.progress.track(
                 pieces := list(pieces), len(pieces), "Passing over the rows"
@@ -358,7 +353,8 @@ class Rows:
                 at,
             )
             chunk = chunk.with_values(values, at)
-            if not (intact or stays_sparse) and len(chunk.rows) > 2 * (step + width):
+            is_long = len(chunk.rows) > 2 * (step + width)
+            if is_long and is_wide and not kind.keeps_rows:
                 chunk = self._compressed(chunk)
             yield (
                 at,
@@ -367,11 +363,11 @@ class Rows:
                 ),
             )
 
-    def _chunk_size(self, width: int, stays_sparse: bool) -> int:
+    def _chunk_size(self, width: int, is_wide: bool) -> int:
         """Return about how many rows a chunk of so many columns should have."""
         return max(1, CHUNK_CELLS // width)
 
-    def _chunk_rows(self, at: Ints | slice, sqrt_w: Floats) -> Any:
+    def _chunk_rows(self, at: Ints | slice, sqrt_w: Floats) -> DenseOrSparse:
         """Return some rows as a `RowChunk` has them, given their weights' square roots."""
         if self.fixed_effects:
             rows = take_rows(self._within, at)

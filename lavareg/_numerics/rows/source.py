@@ -6,6 +6,7 @@ variance, is written as a function of one chunk of rows, whose results the sourc
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -15,7 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from lavareg._numerics.rows.sufficient_stats import SufficientStats
-from lavareg._numerics.sparse_rows import SparseRows, row_squares
+from lavareg._numerics.sparse_rows import (
+    DenseOrSparse,
+    SparseRows,
+    as_dense,
+    mapped,
+    row_squares,
+)
 from lavareg._types import Floats, Ints, Mask, Matrix
 
 # The number of folds, a fold for each row, or pairs of training and held-out rows.
@@ -73,9 +80,43 @@ WorkingResponse: TypeAlias = Callable[[RawRows], tuple[Floats, Floats, Any]]
 RowValues: TypeAlias = Callable[[Any], Any]
 
 
+class Pass(Enum):
+    """What a function of chunks needs, from which the source decides how to make them.
+
+    `SCORES`
+        Residuals and scores, summed within clusters.
+    `LEAVE_OUT`
+        Also leverages or leave-out residuals, so chunks carry the fixed effects' hat matrix.
+    `EACH_ROW`
+        As `LEAVE_OUT`, and the function looks at single rows of a cluster. In the other two, a
+        large cluster may be replaced by fewer rows that have the same cross-product.
+
+    These three are for functions that get every product with many columns from
+    `RowChunk.times` or `RowChunk.mapped`. A function that makes an array about as wide as the
+    design, such as U, takes the ``WIDE_`` kind, whose chunks are short enough for that.
+    """
+
+    # Each value is (has_hat, keeps_rows, is_wide).
+    SCORES = (False, False, False)
+    LEAVE_OUT = (True, False, False)
+    EACH_ROW = (True, True, False)
+    WIDE_SCORES = (False, False, True)
+    WIDE_LEAVE_OUT = (True, False, True)
+    WIDE_EACH_ROW = (True, True, True)
+
+    def __init__(self, has_hat: bool, keeps_rows: bool, is_wide: bool) -> None:
+        self.has_hat = has_hat
+        self.keeps_rows = keeps_rows
+        self.is_wide = is_wide
+
+
 @dataclass(frozen=True)
 class RowChunk:
     """Whole clusters of rows of ``[exog, endog]``, for sums that need residuals.
+
+    ``rows @ matrix`` is an array, so it suits a vector or a few columns. For many columns use
+    `times`, `mapped` or `leverages`, which never make a sparse design dense. What the first two
+    return goes to `cluster_sums`, and to the functions at the end of `sparse_rows`.
 
     Attributes
     ----------
@@ -95,7 +136,7 @@ class RowChunk:
         For each of the `RowValues` that were asked for, its sums by cluster.
     """
 
-    rows: Any
+    rows: DenseOrSparse
     indptr: Ints | None
     fixed_effects_factor: Floats
     fixed_effects_leverage: Floats | float = 0.0
@@ -106,20 +147,28 @@ class RowChunk:
     @cached_property
     def with_fixed_effects(self) -> Floats:
         """``[rows, fixed_effects_factor]`` as one array, stored row by row."""
-        parts = self.rows, self.fixed_effects_factor
+        parts = as_dense(self.rows), self.fixed_effects_factor
         joined = np.empty((len(self.rows), sum(each.shape[1] for each in parts)))
         return np.concatenate(parts, axis=1, out=joined)
 
+    def times(self, matrix: Floats) -> DenseOrSparse:
+        """Return ``rows @ matrix``, which for a sparse design is left unformed."""
+        if isinstance(self.rows, SparseRows):
+            return self.rows.times(matrix)
+        return self.rows @ matrix
+
+    def mapped(self, function: Callable[[Any], Floats]) -> DenseOrSparse:
+        """Return ``function(rows)``, for a linear function of each row, as `times` would."""
+        return mapped(function, self.rows)
+
     def leverages(self, M: Floats) -> Floats:
         """Return the diagonal of ``F F'`` for ``F = rows @ M``, computed once for each M."""
-        if id(M) not in (known := vars(self).setdefault("_leverages", {})):
-            F = (
-                self.rows.times(M)
-                if isinstance(self.rows, SparseRows)
-                else self.rows @ M
-            )
-            known[id(M)] = M, row_squares(F)  # Holding M keeps its identity unique.
-        return np.asarray(known[id(M)][1])
+        known = vars(self).setdefault("_leverages", {})
+        if id(M) not in known:
+            # Holding M keeps its identity unique.
+            known[id(M)] = M, row_squares(self.times(M))
+        _, leverages = known[id(M)]
+        return np.asarray(leverages)
 
     def cluster_sums(self, columns: Any, residual: Floats) -> Any:
         """Return the scores ``X_g' e_g`` of columns X and residuals e, by cluster g."""
@@ -186,16 +235,12 @@ class Source(Protocol):
         self,
         function: ChunkFunction,
         clustered: bool,
-        hat: bool = False,
-        intact: bool = False,
+        kind: Pass,
         values: Sequence[RowValues] = (),
-        stays_sparse: bool = False,
     ) -> Any:
         """Add up a function over chunks of rows, which hold whole clusters if ``clustered``.
 
-        Only with ``hat`` do chunks have the fixed effects' hat matrix. Unless ``intact``, a
-        cluster's rows may be replaced by fewer that have the same cross-product. A function
-        that ``stays_sparse`` forms no wide matrix from `SparseRows`, and so gets long chunks.
+        ``kind`` says what the function needs of them, and ``values`` gives `RowChunk.values`.
         """
 
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:

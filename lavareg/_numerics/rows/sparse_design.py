@@ -187,8 +187,8 @@ class SparseDesign(Rows):
             self._within.take(at), None if self.weights is None else sqrt_w**2
         )
 
-    def _chunk_size(self, width: int, stays_sparse: bool) -> int:
-        return _UNFORMED_ROWS if stays_sparse else max(1, 2 * CHUNK_CELLS // width)
+    def _chunk_size(self, width: int, is_wide: bool) -> int:
+        return max(1, 2 * CHUNK_CELLS // width) if is_wide else _UNFORMED_ROWS
 
     def _compressed(self, chunk: RowChunk) -> RowChunk:
         """Replace each cluster that has more rows than columns by a triangle.
@@ -196,6 +196,7 @@ class SparseDesign(Rows):
         That has the same cross-product, which is all that sums over the cluster depend on.
         """
         assert chunk.indptr is not None
+        assert isinstance(chunk.rows, SparseRows)
         width, factor = chunk.rows.shape[1], chunk.fixed_effects_factor
         parts = [
             chunk.rows,

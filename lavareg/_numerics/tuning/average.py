@@ -19,7 +19,7 @@ from lavareg._numerics.lasso import Solution
 from lavareg._numerics.lava import Fit, ProfiledLava, k_eigenvalues
 from lavareg._numerics.linalg import row_squares
 from lavareg._numerics.reduction import ReducedProblem, reduce_sample
-from lavareg._numerics.rows.source import RowChunk, Source
+from lavareg._numerics.rows.source import Pass, RowChunk, Source
 from lavareg._numerics.smoother import LinearSmoother
 from lavareg._numerics.sparse_rows import as_dense
 from lavareg._numerics.threads import one_thread
@@ -170,7 +170,9 @@ def rescaled_problems(
     penalized, width = problem.scaling.penalized, problem.scaling.width
     orders, excess = roles.orders(width), np.ones(width)
     if roles.standardize:
-        fourth = source.sum_over_chunks(partial(_fourth_powers, problem), False)
+        fourth = source.sum_over_chunks(
+            partial(_fourth_powers, problem), False, Pass.WIDE_SCORES
+        )
         kurtosis = fourth / problem.nobs * problem.scaling.penalty_factor**4
         excess[penalized] = np.maximum(kurtosis / _NORMAL_KURTOSIS, 1.0)
     has_orders, scales = bool(np.ptp(orders[penalized])), []

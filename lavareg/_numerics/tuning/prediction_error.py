@@ -16,7 +16,7 @@ from lavareg._numerics.lasso import Solution
 from lavareg._numerics.lava import ProfiledLava
 from lavareg._numerics.linalg import quick_basis, row_squares
 from lavareg._numerics.reduction import ReducedProblem, reduce
-from lavareg._numerics.rows.source import RowChunk, Source, Split
+from lavareg._numerics.rows.source import Pass, RowChunk, Source, Split
 from lavareg._numerics.rows.sufficient_stats import SufficientStats
 from lavareg._numerics.smoother import (
     JITTER,
@@ -213,7 +213,9 @@ class LeaveOneOut(ErrorEstimator):
     """Leave-one-cluster-out residuals ``(I - H_gg)^-1 e_g / sqrt(n)``, with U in memory."""
 
     def __init__(self, source: Source, problem: ReducedProblem) -> None:
-        chunks = source.sum_over_chunks(partial(_rotated_rows, problem), True, hat=True)
+        chunks = source.sum_over_chunks(
+            partial(_rotated_rows, problem), True, Pass.WIDE_LEAVE_OUT
+        )
         columns = map(np.concatenate, zip(*chunks, strict=True))
         self._plain_U, self._y, self._unpenalized, self._leverage, sizes = columns
         self._clusters = clusters_by_size(np.append(0, np.cumsum(sizes)))

@@ -16,8 +16,8 @@ import numpy as np
 from lavareg._numerics.lava import ProfiledLava, joint_refit, k_eigenvalues
 from lavareg._numerics.linalg import CHUNK_CELLS, spans
 from lavareg._numerics.reduction import ReducedProblem
-from lavareg._numerics.rows.source import RowChunk, Source
-from lavareg._numerics.sparse_rows import cross_product, mapped
+from lavareg._numerics.rows.source import Pass, RowChunk, Source
+from lavareg._numerics.sparse_rows import cross_product
 from lavareg._numerics.tuning.search import Settings
 from lavareg._types import Floats, Ints
 
@@ -132,7 +132,7 @@ def _multiplier_pass(
     problem, found = simulator.problem, {}
     resids = [joint_refit(problem, J, lambda2)[1] for lambda2, J in supports.items()]
     function = partial(_score_covariances, problem, problem.Uty - np.array(resids))
-    covariances = source.sum_over_chunks(function, clustered, stays_sparse=True)
+    covariances = source.sum_over_chunks(function, clustered, Pass.SCORES)
     for lambda2, resid, cov in zip(supports, resids, covariances, strict=True):
         # Multipliers make the score normal with this covariance, so draw from it.
         values, vectors = np.linalg.eigh(cov)
@@ -153,7 +153,7 @@ def _score_covariances(
 
     Each row of ``fitted`` (m, r) is a fit in the singular basis, and e is its residual.
     """
-    U = mapped(lambda rows: problem.rotate(rows)[1], chunk.rows)
+    U = chunk.mapped(lambda rows: problem.rotate(rows)[1])
     y = problem.scaling.partial_out(chunk.rows)[:, -1]
     resids = y - np.sqrt(problem.nobs) * (U @ fitted.T).T
     scores = (chunk.cluster_sums(U, resid) for resid in resids)
