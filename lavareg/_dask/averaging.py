@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,14 @@ class _Examples:
     def of(
         cls, pick: Callable[[Table], Ints], names: list[Hashable], rows: TableRows
     ) -> "_Examples":
-        """Pick from some rows, and keep the named columns."""
-        table = rows.table.take(at := pick(rows.table))
-        return cls(
-            pick, pd.DataFrame({n: table.raw(n).array for n in names}), rows.exog[at]
-        )
+        """Keep the rows that ``pick`` chooses, with the named columns of their table."""
+        at = pick(rows.table)
+        table = rows.table.take(at)
+        frame = pd.DataFrame({name: table.raw(name).array for name in names})
+        return cls(pick, frame, rows.exog[at])
 
     def merge(self, other: "_Examples") -> "_Examples":
-        """Pick from both sets of rows together."""
+        """Join two sets of example rows, and keep only those that ``pick`` chooses from all."""
         # A column without values would have a say in the dtype, and pandas 2 warns of that.
         frames = [each.frame.dropna(axis=1, how="all") for each in (self, other)]
         frame = pd.concat(frames, ignore_index=True).reindex(columns=self.frame.columns)
@@ -59,6 +59,11 @@ class TableOnDask:
     def __init__(
         self, source: Partitions, moved: MovedDesign, groups: Subgroups
     ) -> None:
+        """Find the example rows, in one pass.
+
+        ``moved`` says which columns the variable's change reads, and ``groups`` which rows are
+        averaged. Raises ValueError for a condition that depends on other rows.
+        """
         if groups.condition is not None and groups.condition.pools_rows():
             raise ValueError(
                 f"among={groups.among!r} may depend on other rows than its own, and so differ "
@@ -66,22 +71,23 @@ class TableOnDask:
                 "Dask Series."
             )
         source.whole()  # This finds the columns' ranges, in a pass that needs no more columns.
-        frame, builder = source.frame, source.builder
+        frame = source.frame
+        reader = source.builder.reader
         if groups.condition is not None:
-            reader = replace(builder.reader, also=[*groups.among_reads, groups.by])
-            frame = reader.project(frame)
+            frame = replace(reader, also=[*groups.among_reads, groups.by]).project(
+                frame
+            )
             add = partial(_with_condition, groups)
             frame = frame.map_partitions(passes.Task(add), meta=add(frame._meta))
-        also = [*groups.columns(), *groups.among_reads]
-        for name in also:
-            Table(frame._meta).raw(name)
-        builder = replace(builder, reader=replace(builder.reader, also=also))
+        group_columns = [*groups.columns(), *groups.among_reads]
+        for name in group_columns:
+            Table(frame._meta).raw(name)  # Raises if there is no such column.
+        builder = replace(source.builder, reader=replace(reader, also=group_columns))
         self.source = replace(source, frame=frame, builder=builder)
-        names = sorted(moved.reads, key=str)
+
+        names = list(dict.fromkeys([*sorted(moved.reads, key=str), *group_columns]))
         pick = partial(moved.examples, groups=groups)
-        found = self.total(
-            partial(_Examples.of, pick, list(dict.fromkeys([*names, *also])))
-        )
+        found = self.total(partial(_Examples.of, pick, names))
         self.examples = TableRows(Table(found.frame), found.exog)
 
     def plan(self, averaging: CounterfactualPlan) -> None:
@@ -110,9 +116,11 @@ def _total(
     builder: Builder, function: Callable[[Any], Any], frame: pd.DataFrame, _: int
 ) -> Any:
     """Merge a function's results over the chunks of one partition. None if it is empty."""
-    if (partition := builder.open(frame)) is None:
+    partition = builder.open(frame)
+    if partition is None:
         return None
-    read = (
-        partition.read_table(at, partition.read(at)[0]) for at in partition.chunks()
-    )
-    return reduce(passes.merge_results, map(function, read))
+    total = None
+    for rows in partition.chunks():
+        raw, _ = partition.read(rows)
+        total = passes.merge_results(total, function(partition.read_table(rows, raw)))
+    return total

@@ -9,6 +9,7 @@ import pandas as pd
 from lavareg._dask.averaging import TableOnDask
 from lavareg._dask.outputs import lazy_outputs, lazy_prediction
 from lavareg._dask.partitions import Partitions, StatsCache, partition_starts
+from lavareg._dask.passes import DaskFrame, DaskSeries
 from lavareg._dask.reading import SUBSET, Builder, Reader
 from lavareg._dask.reducing import FoldRule, check_fold_limit
 from lavareg._dask.scan import Scan, joined_probe_rows, scan, with_outcome_levels
@@ -19,7 +20,7 @@ from lavareg._data.counterfactuals import MovedDesign
 from lavareg._data.formula import audit
 from lavareg._data.from_formula import checked_column_names, plan_design, rounding_of
 from lavareg._data.prediction import LinearPredictor, Mean, identity
-from lavareg._data.resolved_formula import is_name, resolve_formula
+from lavareg._data.resolved_formula import ResolvedFormula, is_name, resolve_formula
 from lavareg._data.row_selection import count_dropped
 from lavareg._data.sample import FixedEffect, Inputs, Schema
 from lavareg._data.subgroups import Subgroups
@@ -37,7 +38,7 @@ def _is_series(value: Any) -> bool:
     return library_of(value) == "dask" and hasattr(value, "index") and value.ndim == 1
 
 
-def _as_column(frame: Any, value: Any, argument: str) -> tuple[Any, Any]:
+def _as_column(frame: DaskFrame, value: Any, argument: str) -> tuple[DaskFrame, Any]:
     """Return (frame, column name) for an argument that is a name, a Dask Series or None.
 
     A Series that is not already a column is added as one, named ``<argument>``.
@@ -51,9 +52,57 @@ def _as_column(frame: Any, value: Any, argument: str) -> tuple[Any, Any]:
             f"With a Dask DataFrame, {argument} must be a column name or a Dask Series, "
             f"but got {type(value).__name__}. Add it to the table as a column."
         )
+    # Dask gives equal computations the same _name.
     if value.name in frame.columns and frame[value.name]._name == value._name:
         return frame, value.name
     return frame.assign(**{f"<{argument}>": value}), f"<{argument}>"
+
+
+def _with_arguments_as_columns(inputs: Inputs) -> tuple[DaskFrame, ResolvedFormula]:
+    """Return the table with a column for each Series among the arguments, and its formula.
+
+    Raises for what Dask cannot do: two-way clusters, or several absorbed fixed effects.
+    """
+    absorb = inputs.absorb
+    if isinstance(absorb, list | tuple) and len(absorb) == 1:
+        (absorb,) = absorb
+    offsets = inputs.offsets
+    # As in memory, '.' leaves out the column that an argument's Series is named after.
+    arguments = [inputs.weights, inputs.groups, absorb, *offsets.values()]
+    reserved = [value.name for value in arguments if _is_series(value)]
+
+    frame, weights = _as_column(inputs.data, inputs.weights, "weights")
+    for argument, value in offsets.items():
+        frame, offsets[argument] = _as_column(frame, value, argument)
+    if isinstance(inputs.groups, list | tuple) and len(inputs.groups) == 2:
+        raise ValueError(
+            "Two-way clusters need the rows in memory. Cluster by one of the two, or "
+            "select the columns that the model uses and call .compute()."
+        )
+    frame, groups = _as_column(frame, inputs.groups, "groups")
+    is_list_of_names = isinstance(absorb, list | tuple) and all(map(is_name, absorb))
+    if not is_list_of_names:
+        frame, absorb = _as_column(frame, absorb, "absorb")
+    if inputs.subset is not None:
+        if not _is_series(inputs.subset) or inputs.subset.dtype.kind != "b":
+            raise TypeError(
+                "With a Dask DataFrame, subset must be a boolean Dask Series, such as "
+                "table['year'] > 2000."
+            )
+        frame = frame.assign(**{SUBSET: inputs.subset})
+
+    table = Table(frame._meta)
+    named = replace(inputs, weights=weights, groups=groups, absorb=absorb, **offsets)
+    formula = resolve_formula(named, table, [*reserved, SUBSET])
+    if len(formula.fixed_effects) > 1:
+        raise ValueError(
+            "Only one fixed effect can be absorbed exactly on Dask. Absorb the one with "
+            "most levels, and add the others as C(name) terms listed in unpenalized=."
+        )
+    for name in [weights, *offsets.values()]:
+        if name is not None:
+            table.raw(name)  # Raises if there is no such column.
+    return frame, formula
 
 
 class OnDask:
@@ -64,60 +113,32 @@ class OnDask:
     """
 
     def __init__(self, inputs: Inputs, find_thin: bool, track: Tracker) -> None:
-        data, subset = inputs.data, inputs.subset
-        weights, groups, absorb = inputs.weights, inputs.groups, inputs.absorb
-        if isinstance(absorb, list | tuple) and len(absorb) == 1:
-            absorb = absorb[0]
-        # As in memory, '.' leaves out the column that an argument's Series is named after.
-        given = weights, groups, absorb, *inputs.offsets.values()
-        reserved = [value.name for value in given if _is_series(value)]
-        frame, weights = _as_column(data, weights, "weights")
-        offsets = inputs.offsets
-        for argument, value in offsets.items():
-            frame, offsets[argument] = _as_column(frame, value, argument)
-        if isinstance(groups, list | tuple) and len(groups) == 2:
-            raise ValueError(
-                "Two-way clusters need the rows in memory. Cluster by one of the two, or "
-                "select the columns that the model uses and call .compute()."
-            )
-        frame, groups = _as_column(frame, groups, "groups")
-        if not isinstance(absorb, list | tuple) or not all(map(is_name, absorb)):
-            frame, absorb = _as_column(frame, absorb, "absorb")
-        if subset is not None:
-            if not _is_series(subset) or subset.dtype.kind != "b":
-                raise TypeError(
-                    "With a Dask DataFrame, subset must be a boolean Dask Series, such as "
-                    "table['year'] > 2000."
-                )
-            frame = frame.assign(**{SUBSET: subset})
-        columns = Table(frame._meta)
-        named = replace(
-            inputs, weights=weights, groups=groups, absorb=absorb, **offsets
-        )
-        formula = resolve_formula(named, columns, [*reserved, SUBSET])
-        if len(formula.fixed_effects) > 1:
-            raise ValueError(
-                "Only one fixed effect can be absorbed exactly on Dask. Absorb the one with "
-                "most levels, and add the others as C(name) terms listed in unpenalized=."
-            )
-        for name in weights, *offsets.values():
-            if name is not None:
-                columns.raw(name)
-
-        reader = Reader(formula, inputs.missing, subset is not None)
+        """Scan the table. With ``find_thin``, fits will flag columns of near-zero variance."""
+        frame, formula = _with_arguments_as_columns(inputs)
+        reader = Reader(formula, inputs.missing, has_subset=inputs.subset is not None)
         learn_states(reader, frame, track)
         reader = with_outcome_levels(reader, frame, track)
         reader, self._scan = scan(reader, frame, track)
         schema, self._builder = _plan(reader, self._scan, frame._meta)
         self.schema = _named_after_series(schema, inputs)
-        self._frame, self._find_thin, self._cache = frame, find_thin, StatsCache()
-        if () not in formula.terms:  # Only the design can tell if a column is constant.
+        self._frame = frame
+        self._find_thin = find_thin
+        self._cache = StatsCache()
+        has_intercept = () in formula.terms
+        if not has_intercept:  # Only the design can tell if a column is constant.
             self.source(track).whole()
 
     def source(self, track: Tracker) -> Partitions:
         """Return the `Source` through which estimators make passes over the partitions."""
-        known = self._builder, self._scan, self.schema, self._find_thin, self._cache
-        return Partitions(self._frame, *known, track)
+        return Partitions(
+            frame=self._frame,
+            builder=self._builder,
+            scan=self._scan,
+            schema=self.schema,
+            find_thin=self._find_thin,
+            cache=self._cache,
+            track=track,
+        )
 
     def averages(
         self, variable: Any, among: Any, by: Any, track: Tracker
@@ -130,16 +151,13 @@ class OnDask:
         groups = Subgroups.of(among_column, by_column, by, Table(frame._meta))
         if _is_series(among):  # A mask, even where it is also a column.
             groups = replace(groups, among_reads=())
-        return (
-            moved,
-            groups,
-            TableOnDask(replace(self.source(track), frame=frame), moved, groups),
-        )
+        source = replace(self.source(track), frame=frame)
+        return moved, groups, TableOnDask(source, moved, groups)
 
     def folds(self, cv: Any) -> Any:
         """Convert ``cv``: a column name to a Dask Series, or an array to a `FoldRule`."""
         if isinstance(cv, str):
-            Table(self._frame._meta).raw(cv)
+            Table(self._frame._meta).raw(cv)  # Raises if there is no such column.
             return self._frame[cv]
         if _is_series(cv):
             return cv
@@ -156,15 +174,15 @@ class OnDask:
 
     def outputs(
         self, predictor: LinearPredictor, mean: Mean = identity
-    ) -> tuple[Any, Any]:
+    ) -> tuple[DaskSeries, DaskSeries]:
         """Return lazy fitted values and residuals."""
         return lazy_outputs(self._frame, self._builder, predictor, mean)
 
-    def labelled(self, values: Any) -> Any:
+    def labelled(self, values: DaskSeries) -> DaskSeries:
         """Return a lazy Series as it is, since it has its labels."""
         return values
 
-    def table(self, columns: list[Any], names: pd.Index) -> Any:
+    def table(self, columns: list[DaskSeries], names: pd.Index) -> DaskFrame:
         """Join lazy Series on the same rows into a lazy DataFrame."""
         others = dict(zip(names[1:], columns[1:], strict=True))
         return columns[0].to_frame(names[0]).assign(**others)
@@ -172,12 +190,10 @@ class OnDask:
 
 def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
     """Return the schema with a Series argument's name in place of, say, ``<weights>``."""
-    for argument in "weights", "groups":
-        if getattr(schema, argument) == f"<{argument}>":
-            changed: dict[str, Any] = {
-                argument: name_of(getattr(inputs, argument), argument)
-            }
-            schema = replace(schema, **changed)
+    if schema.weights == "<weights>":
+        schema = replace(schema, weights=name_of(inputs.weights, "weights"))
+    if schema.groups == "<groups>":
+        schema = replace(schema, groups=name_of(inputs.groups, "groups"))
     for argument, value in inputs.offsets.items():
         if _is_series(value):
             schema.offsets[argument] = name_of(value, argument)
@@ -194,38 +210,35 @@ def _named_after_series(schema: Schema, inputs: Inputs) -> Schema:
 def _plan(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> tuple[Schema, Builder]:
     """Return the schema, and the `Builder` of each partition's design, from a scan.
 
-    The columns' ranges are left infinite until the first pass that builds the design.
+    ``meta`` is an empty table with the right columns. The columns' ranges are left infinite
+    until the first pass that builds the design. Warns of suspicious data, as in memory.
     """
-    formula, counts = reader.formula, scanned.counts
-    nobs = int(partition_starts(scanned, kept=True)[-1])
-    sizes = counts["candidates"], counts["complete"], nobs
-    dropped = count_dropped(counts["zeros"], *sizes, scanned.missing, reader.uniform)
+    formula = reader.formula
+    nobs = sum(size.kept for size in scanned.sizes.values())
+    dropped = count_dropped(
+        scanned.counts["zeros"],
+        scanned.counts["candidates"],
+        scanned.counts["complete"],
+        nobs,
+        scanned.missing,
+        reader.uniform,
+    )
     groups = grouping_name(formula.group_parts) if formula.groups else None
     sample = joined_probe_rows(reader, scanned, meta)
     audit.warn_of_missing(scanned.term_missing)
     variables = [
-        scanned.kinds[at].variable(each, sample, nobs)
-        for at, each in enumerate(formula.factors)
+        scanned.kinds[at].variable(factor, sample, nobs)
+        for at, factor in enumerate(formula.factors)
     ]
+    # Only a chunk of rows and a few square matrices are held at once.
     design = plan_design(formula, variables, lambda width: min(nobs, 4 * width))
-    names, alone = checked_column_names(formula, design), list(reader.singletons)
+    names = checked_column_names(formula, design)
     warn_of_untidy_labels(list(scanned.clusters), f"groups ({groups})")
-    shares = np.array([level.weight for level in scanned.levels.values()])
-    shares /= shares.sum() or 1
-    levels, fixed_effects = list(scanned.levels), []
-    for parts in formula.fixed_effects:
-        name = grouping_name(parts)
-        warn_of_untidy_labels(levels + alone, f"The fixed effect {name}")
-        fixed_effects.append(
-            FixedEffect(name, levels, parts, alone=alone, shares=shares)
-        )
-    low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-    if () in formula.terms:
+    fixed_effects = _fixed_effects(reader, scanned)
+    low = np.full(len(names), -np.inf)
+    high = np.full(len(names), np.inf)
+    if () in formula.terms:  # The intercept is the first column.
         low[0] = high[0] = 1.0
-    order = [*(each.code for each in formula.expressions), *scanned.missing]
-    missing_in = sorted(
-        scanned.missing, key=lambda n: (-scanned.missing[n], order.index(n))
-    )
     schema = Schema(
         names=names,
         labelled=True,
@@ -234,7 +247,7 @@ def _plan(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> tuple[Schema, Bu
         low=low,
         high=high,
         dropped=dropped,
-        missing_in=missing_in,
+        missing_in=_most_missing_first(formula, scanned),
         offsets={argument: str(name) for argument, name in formula.offsets.items()},
         design=design,
         rounding=rounding_of(formula, design, sample),
@@ -244,6 +257,28 @@ def _plan(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> tuple[Schema, Bu
         fixed_effects=fixed_effects,
         **formula.described(),
     )
-    cluster_codes = {label: code for code, label in enumerate(scanned.clusters)}
-    level_code = {label: code for code, label in enumerate(levels)}
-    return schema, Builder(reader, design, names, cluster_codes, level_code)
+    codes_of_clusters = {label: code for code, label in enumerate(scanned.clusters)}
+    codes_of_levels = {label: code for code, label in enumerate(scanned.levels)}
+    return schema, Builder(reader, design, names, codes_of_clusters, codes_of_levels)
+
+
+def _fixed_effects(reader: Reader, scanned: Scan) -> list[FixedEffect]:
+    """Describe the one fixed effect, if there is any, and warn of untidy labels in it."""
+    if not reader.formula.fixed_effects:
+        return []
+    (parts,) = reader.formula.fixed_effects
+    name = grouping_name(parts)
+    levels = list(scanned.levels)
+    dropped_levels = list(reader.singletons)
+    warn_of_untidy_labels(levels + dropped_levels, f"The fixed effect {name}")
+    shares = np.array([level.weight for level in scanned.levels.values()])
+    shares /= shares.sum() or 1
+    return [FixedEffect(name, levels, parts, alone=dropped_levels, shares=shares)]
+
+
+def _most_missing_first(formula: ResolvedFormula, scanned: Scan) -> list[str]:
+    """List the variables with missing values, most first, and then in the formula's order."""
+    order = [*(each.code for each in formula.expressions), *scanned.missing]
+    return sorted(
+        scanned.missing, key=lambda name: (-scanned.missing[name], order.index(name))
+    )

@@ -9,12 +9,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lavareg._dask import passes
+from lavareg._dask.passes import DaskFrame
 from lavareg._dask.reading import CLUSTER, Builder, Partition
 from lavareg._dask.scan import Scan
 from lavareg._data.auxiliary import labels_from_table
@@ -30,9 +31,12 @@ from lavareg._numerics.sparse_rows import as_dense
 from lavareg._progress import Tracker
 from lavareg._types import Floats, Ints, Mask
 
-# A cluster is large if it has over 1/500 of all rows, and over 10,000 rows.
+# A cluster is large if its share of all rows is above one over this,
 _MAX_LARGE_CLUSTERS = 500
+# and it has more rows than this.
 _MIN_LARGE_ROWS = 10_000
+
+LevelsInHat: TypeAlias = Literal["dummies", "leverage"] | None
 
 
 @dataclass(frozen=True)
@@ -42,39 +46,41 @@ class ChunkBuilder:
     ``means`` (levels, p + 1) and ``level_weights`` (levels,) have the mean of
     ``[exog, endog]`` and the total weight in each level of the fixed effect; without one,
     all rows are one level. ``hat`` says how the levels enter the hat matrix: as
-    "dummies", as "leverage" on its diagonal, or for None not at all.
+    "dummies", as "leverage" on its diagonal, or for None not at all. ``values`` are the
+    functions that give `RowChunk.values`.
     """
 
     builder: Builder
     means: Floats
     level_weights: Floats
     mean_weight: float
-    hat: str | None
+    hat: LevelsInHat
     values: Sequence[RowValues] = ()
 
     def _chunk(
         self, partition: Partition, rows: Ints, indptr: Ints | None = None
     ) -> RowChunk:
         """Build the `RowChunk` of some rows, in which clusters start at ``indptr``."""
-        read = partition.read(rows)[0]
-        levels = (
-            read.fixed_effects[0] if read.fixed_effects else np.zeros(len(rows), int)
-        )
-        weights = np.ones(len(rows)) if read.weights is None else read.weights
-        joined = np.column_stack([read.exog, read.endog])
+        raw, _ = partition.read(rows)
+        levels = raw.fixed_effects[0] if raw.fixed_effects else np.zeros(len(rows), int)
+        weights = np.ones(len(rows)) if raw.weights is None else raw.weights
+        joined = np.column_stack([raw.exog, raw.endog])
         joined -= self.means[0] if len(self.means) == 1 else self.means[levels]
         sqrt_w = np.sqrt(weights / self.mean_weight)
         joined *= sqrt_w[:, None]
-        share, basis = weights / self.level_weights[levels], np.zeros((len(rows), 0))
+
+        share_of_level = weights / self.level_weights[levels]
+        factor = np.zeros((len(rows), 0))
+        leverage = np.zeros(len(rows))
         if self.hat == "dummies":
             dummies = levels[:, None] == np.arange(len(self.means))
-            basis = dummies * np.sqrt(share)[:, None]
-        chunk = RowChunk(
-            joined, indptr, basis, share * (self.hat == "leverage"), sqrt_w
-        )
+            factor = dummies * np.sqrt(share_of_level)[:, None]
+        elif self.hat == "leverage":
+            leverage = share_of_level
+        chunk = RowChunk(joined, indptr, factor, leverage, sqrt_w)
         if not self.values:
             return chunk
-        return chunk.with_values(self.values, partition.read_table(rows, read))
+        return chunk.with_values(self.values, partition.read_table(rows, raw))
 
     def by_row(self, function: ChunkFunction, frame: pd.DataFrame) -> pd.Series:
         """Return a function's value for each kept row of a partition of whole clusters."""
@@ -109,26 +115,30 @@ class ChunkBuilder:
     ) -> tuple[Any, dict[int, "_CompressedRows"]] | None:
         """Return a function's sum over small clusters, and the large ones compressed.
 
-        ``here`` and ``large`` are masks over all clusters, which select those two sets.
+        ``here`` flags, among all clusters, the small ones to sum, each of which must lie in one
+        partition. ``large`` flags those whose rows in this partition are to be compressed.
         """
         partition = self.builder.open(frame)
         if partition is None or partition.clusters is None:
             return None
-        clusters, total = partition.clusters, None
+        clusters = partition.clusters
+        total = None
         small = np.flatnonzero(here[clusters])
         for at, indptr in cluster_spans(clusters[small], partition.step):
             chunk = self._chunk(partition, small[at], indptr)
             total = passes.merge_results(total, function(chunk))
-        compressed: dict[int, _CompressedRows] = {}
+        compressed = {}
         for cluster in np.unique(clusters[large[clusters]]).tolist():
-            for rows in partition.chunks(np.flatnonzero(clusters == cluster)):
-                chunk = self._chunk(partition, rows, np.array([0, len(rows)]))
-                joined = np.hstack([as_dense(chunk.rows), chunk.fixed_effects_factor])
-                share = _CompressedRows(compress(joined), chunk.values)
-                compressed[cluster] = passes.merge_results(
-                    compressed.get(cluster), share
-                )
+            chunks = partition.chunks(np.flatnonzero(clusters == cluster))
+            parts = (self._compressed(partition, rows) for rows in chunks)
+            compressed[cluster] = reduce(_CompressedRows.merge, parts)
         return total, compressed
+
+    def _compressed(self, partition: Partition, rows: Ints) -> "_CompressedRows":
+        """Compress some rows of one cluster, with their rows of the fixed effects' factor."""
+        chunk = self._chunk(partition, rows, indptr=np.array([0, len(rows)]))
+        joined = np.hstack([as_dense(chunk.rows), chunk.fixed_effects_factor])
+        return _CompressedRows(compress(joined), chunk.values)
 
 
 @dataclass(frozen=True)
@@ -142,6 +152,7 @@ class _CompressedRows:
     values: Sequence[Floats]
 
     def merge(self, other: "_CompressedRows") -> "_CompressedRows":
+        """Compress two parts of the same cluster together."""
         rows = compress(np.vstack([self.rows, other.rows]))
         return _CompressedRows(rows, list(map(add, self.values, other.values)))
 
@@ -149,7 +160,7 @@ class _CompressedRows:
 def sum_over_clusters(
     chunker: ChunkBuilder,
     function: ChunkFunction,
-    frame: Any,
+    frame: DaskFrame,
     scan: Scan,
     track: Tracker,
     keeps_rows: bool,
@@ -158,40 +169,52 @@ def sum_over_clusters(
 
     Unless ``keeps_rows``, a large cluster is passed as other rows with the same cross-product.
     """
-    sizes = np.array([cluster.rows for cluster in scan.clusters.values()])
-    large = sizes > max(_MIN_LARGE_ROWS, sizes.sum() / _MAX_LARGE_CLUSTERS)
-    large &= not keeps_rows
-    scattered = ~large & np.array([c.owner is None for c in scan.clusters.values()])
+    clusters = scan.clusters.values()
+    sizes = np.array([cluster.rows for cluster in clusters])
+    none = np.zeros(len(sizes), bool)
+    large = none
+    if not keeps_rows:
+        large = sizes > max(_MIN_LARGE_ROWS, sizes.sum() / _MAX_LARGE_CLUSTERS)
+    in_one_partition = np.array([cluster.owner is not None for cluster in clusters])
+    local = ~large & in_one_partition
+    scattered = ~large & ~in_one_partition
+
     results = []
-    if not scattered.all():
-        job = partial(chunker.sum_clusters, function, ~large & ~scattered, large)
+    if local.any() or large.any():
+        job = partial(chunker.sum_clusters, function, local, large)
         total, compressed = passes.run(frame, job, "Summing clusters", track)
-        results += [] if total is None else [total]
-        for each in compressed.values():
-            joined, basis = np.hsplit(each.rows, [chunker.means.shape[1]])
-            indptr = np.array([0, len(joined)])
+        if total is not None:
+            results.append(total)
+        width = chunker.means.shape[1]
+        for cluster in compressed.values():
+            rows, factor = np.hsplit(cluster.rows, [width])
+            indptr = np.array([0, len(rows)])
             results.append(
-                function(RowChunk(joined, indptr, basis, values=each.values))
+                function(RowChunk(rows, indptr, factor, values=cluster.values))
             )
     if scattered.any():
         gathered = gather_clusters(frame, chunker.builder, scattered)
-        job = partial(chunker.sum_clusters, function, scattered, np.zeros_like(large))
-        results.append(passes.run(gathered, job, "Gathering clusters", track)[0])
+        job = partial(chunker.sum_clusters, function, scattered, none)
+        total, _ = passes.run(gathered, job, "Gathering clusters", track)
+        results.append(total)
     return reduce(add, results)
 
 
-def gather_clusters(frame: Any, builder: Builder, wanted: Mask) -> Any:
+def gather_clusters(frame: DaskFrame, builder: Builder, wanted: Mask) -> DaskFrame:
     """Return a Dask frame of the ``wanted`` clusters, shuffled so each is in one partition."""
     # Shuffling on a code, not the label, keeps 1 and 1.0 in one cluster.
     tag = partial(_tagged, builder, wanted)
-    return frame.map_partitions(
+    tagged = frame.map_partitions(
         passes.Task(tag), meta=tag(frame._meta), enforce_metadata=False
-    ).shuffle(CLUSTER)
+    )
+    return tagged.shuffle(CLUSTER)
 
 
 def _tagged(builder: Builder, wanted: Mask, frame: pd.DataFrame) -> pd.DataFrame:
     """Return a partition's rows in the ``wanted`` clusters, with a column of cluster codes."""
     labels = labels_from_table(builder.reader.formula.group_parts, Table(frame)).values
-    known = [builder.clusters.get(label, -1) for label in labels.distinct]
-    codes = np.array([*known, -1])[labels.codes]
-    return frame.assign(**{CLUSTER: codes})[(codes >= 0) & wanted[codes]]
+    code_of_label = [builder.clusters.get(label, -1) for label in labels.distinct]
+    # A missing label has the code -1, which picks the last entry.
+    codes = np.array([*code_of_label, -1])[labels.codes]
+    is_wanted = (codes >= 0) & wanted[codes]
+    return frame.assign(**{CLUSTER: codes})[is_wanted]

@@ -1,15 +1,22 @@
 """The `Source` protocol for a Dask DataFrame: statistics and sums by passes over it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lavareg._dask import passes
-from lavareg._dask.chunks import ChunkBuilder, gather_clusters, sum_over_clusters
+from lavareg._dask.chunks import (
+    ChunkBuilder,
+    LevelsInHat,
+    gather_clusters,
+    sum_over_clusters,
+)
 from lavareg._dask.outputs import lazy
+from lavareg._dask.passes import DaskFrame, DaskSeries
 from lavareg._dask.reading import FOLD, Builder
 from lavareg._dask.reducing import (
     FoldRule,
@@ -34,6 +41,7 @@ from lavareg._numerics.rows.source import (
     check_fold_count,
 )
 from lavareg._numerics.rows.sufficient_stats import (
+    SufficientStats,
     WithinStats,
     leave_each_out,
     merge_all,
@@ -54,11 +62,11 @@ class StatsCache:
 class Partitions:
     """A `Source` of rows on a Dask DataFrame, made anew for each fit.
 
-    ``held_out_fold`` is a fold rule and one of its folds, whose rows `reweighted` then
-    marks as held out.
+    With ``find_thin``, columns of near-zero variance are flagged. ``held_out_fold`` is a fold
+    rule and one of its folds, whose rows `reweighted` then marks as held out.
     """
 
-    frame: Any
+    frame: DaskFrame
     builder: Builder
     scan: Scan
     schema: Schema
@@ -72,15 +80,18 @@ class Partitions:
         """Return the sufficient statistics of all rows, computed on first use."""
         if self.cache.whole is None:
             builder = self.builder.without_clusters()
-            pieces = self._reduce(self.frame, builder, None)
-            merged = [pieces[0]]
+            pieces = self._reduce(self.frame, builder, rule=None)
+            (all_rows,) = pieces.values()
             (whole,) = self._with_thin_columns(
-                self.frame, builder, None, pieces, merged
+                self.frame, builder, None, pieces, [all_rows]
             )
-            self.cache.grouped, self.cache.whole = pieces[0].grouped, whole
+            self.cache.grouped = all_rows.grouped
+            self.cache.whole = whole
         return self.cache.whole
 
-    def _run(self, frame: Any, job: Any, label: str) -> Any:
+    def _run(
+        self, frame: DaskFrame, job: Callable[[pd.DataFrame, int], Any], label: str
+    ) -> Any:
         """Run a job on the needed columns of every partition, and merge the results."""
         return passes.run(self.builder.reader.project(frame), job, label, self.track)
 
@@ -101,7 +112,8 @@ class Partitions:
     ) -> tuple[WithinStats, Any]:
         """Apply a working response, and return (statistics if ``reduced``, its totals)."""
         builder = replace(self.builder, working_response=working_response)
-        builder = builder if self.held_out_fold else builder.without_clusters()
+        if self.held_out_fold is None:  # Only folds need the clusters.
+            builder = builder.without_clusters()
         job = partial(reweight_partition, builder, self.held_out_fold, reduced)
         return self._run(self.frame, job, "Reweighting rows")
 
@@ -117,10 +129,11 @@ class Partitions:
 
     def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
         """Return only the totals from ``working_response``, such as the deviance."""
-        return self._reweighting(working_response, reduced=False)[1]
+        _, totals = self._reweighting(working_response, reduced=False)
+        return totals
 
     def _reduce(
-        self, frame: Any, builder: Builder, rule: FoldRule | None
+        self, frame: DaskFrame, builder: Builder, rule: FoldRule | None
     ) -> dict[Any, PartitionStats]:
         """Return each fold's statistics, in one pass. Without a rule, all rows are fold 0.
 
@@ -141,7 +154,7 @@ class Partitions:
 
     def _with_thin_columns(
         self,
-        frame: Any,
+        frame: DaskFrame,
         builder: Builder,
         rule: FoldRule | None,
         pieces: dict[Any, PartitionStats],
@@ -154,63 +167,85 @@ class Partitions:
         pass.
         """
         tallies = [piece.tally for piece in merged if piece.tally is not None]
+        # A suspect is a column with a non-zero value that may fill nearly all its rows.
         suspects = sorted({pair for tally in tallies for pair in tally.suspects()})
-        sums = [np.zeros((3, 0))] * len(pieces)
         if suspects:
             job = partial(sum_about_suspects, builder, rule, suspects)
             by_fold = self._run(frame, job, "Checking thin columns")
             sums = [by_fold[fold] for fold in pieces]
+        else:
+            sums = [np.zeros((3, 0)) for _ in pieces]
         totals = [merge_all(sums, np.add)]
-        totals += leave_each_out(sums, np.add) if rule else []
-        parts = []
+        if rule is not None:
+            totals.extend(leave_each_out(sums, np.add))
+        results = []
         for piece, total in zip(merged, totals, strict=True):
             thin: Mask | None = None
             if piece.tally is not None:
-                thin = piece.tally.thin(dict(zip(suspects, total.T, strict=True)))
-            parts.append(self._sample_stats(piece.grouped, thin))
-        return parts
+                by_suspect = dict(zip(suspects, total.T, strict=True))
+                thin = piece.tally.thin(by_suspect)
+            results.append(self._sample_stats(piece.grouped, thin))
+        return results
 
     def split(self, folds: Any, seed: int) -> Split:
         """Return the statistics of the whole sample and of each training and held-out set.
 
         ``folds`` is a number of folds, a `FoldRule`, or a Dask Series of labels.
         """
-        frame, builder, rule = self.frame, self.builder, folds
+        frame = self.frame
         if isinstance(folds, int):
             rule = self._counted_rule(folds, seed)
-        elif not isinstance(folds, FoldRule):
-            frame, rule = frame.assign(**{FOLD: folds}), FoldRule()
-        pieces = self._reduce(frame, builder, rule)
+        elif isinstance(folds, FoldRule):
+            rule = folds
+        else:
+            frame = frame.assign(**{FOLD: folds})
+            rule = FoldRule()
+        pieces = self._reduce(frame, self.builder, rule)
         check_fold_labels(len(pieces), has_missing=False)
         check_fold_limit(len(pieces))
         held_out = list(pieces.values())
-        flags = [piece.clusters for piece in held_out if piece.clusters is not None]
-        if flags and np.sum(flags, axis=0).max() > 1:
+        has_cluster = [
+            piece.clusters for piece in held_out if piece.clusters is not None
+        ]
+        if has_cluster and np.sum(has_cluster, axis=0).max() > 1:
             warn_of_split_groups()
 
-        merged = [merge_all(held_out, PartitionStats.merge)]
-        merged += leave_each_out(held_out, PartitionStats.merge)
-        whole, *training = self._with_thin_columns(frame, builder, rule, pieces, merged)
-        self._grouped = merged[0].grouped
-        tests = (
-            test.grouped.held_out_from(train.grouped, part.stats.mean)
-            if self.schema.fixed_effects
-            else test.grouped.stats(absorbed=False)
-            for test, train, part in zip(held_out, merged[1:], training, strict=True)
+        all_rows = merge_all(held_out, PartitionStats.merge)
+        training = list(leave_each_out(held_out, PartitionStats.merge))
+        whole, *training_stats = self._with_thin_columns(
+            frame, self.builder, rule, pieces, [all_rows, *training]
         )
-        marked = [
+        self._grouped = all_rows.grouped
+        held_out_stats = map(self._held_out_stats, held_out, training, training_stats)
+        sources = [
             replace(self, frame=frame, held_out_fold=(rule, fold)) for fold in pieces
         ]
         return Split(
-            whole, len(held_out), zip(training, tests, strict=True), marked.__getitem__
+            whole,
+            count=len(held_out),
+            folds=zip(training_stats, held_out_stats, strict=True),
+            with_fold_parts=sources.__getitem__,
+        )
+
+    def _held_out_stats(
+        self,
+        held_out: PartitionStats,
+        training: PartitionStats,
+        training_stats: SampleStats,
+    ) -> SufficientStats:
+        """Return the statistics of a fold's held-out rows, less training's fixed effects."""
+        if not self.schema.fixed_effects:
+            return held_out.grouped.stats(absorbed=False)
+        return held_out.grouped.held_out_from(
+            training.grouped, training_stats.stats.mean
         )
 
     def _counted_rule(self, count: int, seed: int) -> FoldRule:
         """Return the rule for ``count`` random folds, which keeps any clusters whole."""
         check_fold_limit(count)
         if self.scan.clusters:
-            each = np.arange(len(self.scan.clusters))
-            folds = assign_folds(count, len(each), each, seed)
+            codes = np.arange(len(self.scan.clusters))
+            folds = assign_folds(count, len(codes), codes, seed)
             return FoldRule(count, by_cluster=folds)
         check_fold_count(count, self.schema.nobs, "rows")
         return FoldRule(count, seed, starts=partition_starts(self.scan, kept=True))
@@ -240,20 +275,23 @@ class Partitions:
     def _hat_plan(self) -> LeveragePlan:
         """Decide if the fixed effect is nested in clusters, and if its leverage is exact."""
         levels = self.scan.levels.values()
-        nested = [all(level.owner is not None for level in levels)]
         sizes = [len(levels)] if levels else []
-        return LeveragePlan.of(
-            self.schema.nobs, sizes, nested if self.cluster_count else None
-        )
+        nested = None
+        if (
+            self.cluster_count
+        ):  # A level's owner is the one cluster that holds it, if any does.
+            nested = [all(level.owner is not None for level in levels)]
+        return LeveragePlan.of(self.schema.nobs, sizes, nested)
 
-    def _levels_in_hat(self, clustered: bool) -> str | None:
+    def _levels_in_hat(self, clustered: bool) -> LevelsInHat:
         """Return `ChunkBuilder.hat`: how the constant or fixed effect enters the hat matrix."""
         if not self.scan.levels and self.schema.intercept is None:
             return None
         if not (clustered and self.cluster_count):
             return "leverage"
         plan = self._hat_plan()
-        return "dummies" if plan.exact and not plan.without_dummies else None
+        is_nested = bool(plan.without_dummies)
+        return "dummies" if plan.exact and not is_nested else None
 
     def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
         """Count the fixed-effect levels left out of the hat matrix, as (nested, too costly).
@@ -261,19 +299,25 @@ class Partitions:
         The first number applies if the levels are nested in clusters, and the second
         otherwise.
         """
-        rank = 0 if self._levels_in_hat(clustered) else len(self.scan.levels)
-        return (rank, 0) if self._hat_plan().without_dummies else (0, rank)
+        if self._levels_in_hat(clustered) is not None:
+            return 0, 0
+        rank = len(self.scan.levels)
+        is_nested = bool(self._hat_plan().without_dummies)
+        return (rank, 0) if is_nested else (0, rank)
 
     def _chunk_builder(self, clustered: bool, hat: bool) -> ChunkBuilder:
-        """Return a `ChunkBuilder` with the whole sample's level means and weights."""
+        """Return a `ChunkBuilder` with the whole sample's level means and weights.
+
+        With ``hat``, its chunks carry the hat matrix of the constant or fixed effect.
+        """
         grouped = self._all_rows()
         centred = bool(self.schema.fixed_effects) or self.schema.intercept is not None
         return ChunkBuilder(
-            self.builder if clustered else self.builder.without_clusters(),
-            grouped.means * centred,
-            grouped.weights,
-            grouped.weights.sum() / grouped.nobs,
-            self._levels_in_hat(clustered) if hat else None,
+            builder=self.builder if clustered else self.builder.without_clusters(),
+            means=grouped.means if centred else np.zeros_like(grouped.means),
+            level_weights=grouped.weights,
+            mean_weight=grouped.weights.sum() / grouped.nobs,
+            hat=self._levels_in_hat(clustered) if hat else None,
         )
 
     def sum_over_chunks(
@@ -293,15 +337,15 @@ class Partitions:
         job = partial(chunker.sum_rows, function)
         return passes.run(frame, job, "Summing rows", self.track)
 
-    def by_row(self, function: ChunkFunction, *, clustered: bool) -> Any:
+    def by_row(self, function: ChunkFunction, *, clustered: bool) -> DaskSeries:
         """Return a function's value for each row, as a lazy Series.
 
         If ``clustered`` and a cluster spans partitions, the rows are shuffled first.
         """
         frame = self.builder.reader.project(self.frame)
-        chunker = self._chunk_builder(clustered, True)
-        owners = (cluster.owner for cluster in self.scan.clusters.values())
-        if clustered and None in owners:
+        chunker = self._chunk_builder(clustered, hat=True)
+        clusters = self.scan.clusters.values()
+        if clustered and any(cluster.owner is None for cluster in clusters):
             every = np.ones(self.cluster_count, bool)
             frame = gather_clusters(frame, self.builder, every)
         return lazy(frame, partial(chunker.by_row, function))
@@ -309,4 +353,6 @@ class Partitions:
 
 def partition_starts(scan: Scan, kept: bool) -> Ints:
     """Return each partition's first row number, then the total: of ``kept`` rows, or of all."""
-    return np.cumsum([0, *(scan.sizes[at][kept] for at in range(len(scan.sizes)))])
+    sizes = [scan.sizes[number] for number in range(len(scan.sizes))]
+    counts = [size.kept if kept else size.rows for size in sizes]
+    return np.cumsum([0, *counts])

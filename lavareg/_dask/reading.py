@@ -1,5 +1,6 @@
 """Evaluate the formula on one partition, and build its design a chunk at a time."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lavareg._dask.passes import DaskFrame
 from lavareg._data.auxiliary import AuxiliaryColumns, Labels
 from lavareg._data.counterfactuals import TableRows
 from lavareg._data.formula.design import Design
@@ -20,7 +22,9 @@ from lavareg._numerics.rows.source import RawRows, WorkingResponse
 from lavareg._types import Floats, Ints, Mask
 
 # Columns that carry what the user passed as Dask Series, or that a pass adds.
-SUBSET, FOLD, CLUSTER = "<subset>", "<fold>", "<cluster>"
+SUBSET = "<subset>"
+FOLD = "<fold>"
+CLUSTER = "<cluster>"
 # Entries of the design that are built at once: 16 MiB.
 _CHUNK_CELLS = 2**21
 
@@ -64,7 +68,9 @@ class Reader:
         """The outcome, the factors, and the parts of the fixed effect."""
         return [*self.formula.expressions, *self.formula.parts]
 
-    def project(self, frame: Any, columns: Iterable[Hashable] | None = None) -> Any:
+    def project(
+        self, frame: DaskFrame, columns: Iterable[Hashable] | None = None
+    ) -> DaskFrame:
         """Select the columns that the model uses, so that Dask reads no others.
 
         ``columns`` replaces those of the outcome and factors. Auxiliary columns always
@@ -82,18 +88,25 @@ class Reader:
     def candidates(
         self, partition: pd.DataFrame
     ) -> tuple[Table, AuxiliaryColumns, int]:
-        """Apply `ResolvedFormula.candidates` to a partition, with its subset column."""
+        """Return a partition's rows that are in the subset and of non-zero weight.
+
+        Also returns their weights, clusters and such, and the count of rows of weight zero.
+        """
         subset = partition[SUBSET].astype("boolean").array if self.has_subset else None
         return self.formula.candidates(Table(partition), subset)
 
     def evaluate(
         self, partition: pd.DataFrame, kinds: list[str | None]
     ) -> Evaluated | None:
-        """Evaluate every factor and find the rows to keep; None if there are no rows."""
+        """Evaluate every factor and find the rows to keep; None if there are no rows.
+
+        ``kinds`` says for each factor if it is "numbers" or "levels", or None if not yet known.
+        """
         if not len(partition):
             return None
         table, auxiliary, zeros = self.candidates(partition)
-        values, missing_masks = [], []
+        values = []
+        missing_masks = []
         if len(table):
             kinds = [self.formula.outcome_kind, *kinds]
             values = evaluate_all(self.formula.expressions, table, kinds)
@@ -104,8 +117,9 @@ class Reader:
         keep = complete
         if self.singletons:
             levels = auxiliary.fixed_effects[0].values
-            alone = [level in self.singletons for level in levels.distinct]
-            keep = complete & ~np.array([*alone, False])[levels.codes]
+            is_dropped = [level in self.singletons for level in levels.distinct]
+            # A missing level has the code -1, which picks the last entry.
+            keep = complete & ~np.array([*is_dropped, False])[levels.codes]
         return Evaluated(table, auxiliary, values, zeros, complete, keep, counts)
 
 
@@ -139,12 +153,16 @@ class Builder:
             if variable.levels is not None:
                 _require_known(variable.expression.code, coded[rows])
         endog = single_outcome(self.reader.formula, evaluated.values[0])[rows]
-        clusters = _numbered(auxiliary.clusterings, self.clusters)
-        levels = _numbered(auxiliary.fixed_effects, self.levels)
-        offset = None if auxiliary.offset is None else auxiliary.offset.values
-        table, weights = evaluated.table.take(rows), auxiliary.weights
         return Partition(
-            self, table, rows, codes, endog, weights, clusters, levels, offset
+            builder=self,
+            table=evaluated.table.take(rows),
+            _rows=rows,
+            _codes=codes,
+            endog=endog,
+            weights=auxiliary.weights,
+            clusters=_numbered(auxiliary.clusterings, self.clusters),
+            levels=_numbered(auxiliary.fixed_effects, self.levels),
+            offset=None if auxiliary.offset is None else auxiliary.offset.values,
         )
 
     def without_clusters(self) -> "Builder":
@@ -153,11 +171,15 @@ class Builder:
 
 
 def _numbered(groupings: Sequence[Labels], known: dict[Any, int]) -> Ints | None:
-    """Return each row's code in ``known`` for the first grouping, or None if there is none."""
+    """Return each row's code in ``known`` for the first grouping, or None if there is none.
+
+    Raises ValueError for a label that is not known.
+    """
     if not groupings or not known:
         return None
     values = groupings[0].values
-    codes = np.array([known.get(level, -1) for level in values.distinct])[values.codes]
+    code_of_label = np.array([known.get(label, -1) for label in values.distinct])
+    codes = code_of_label[values.codes]
     _require_known(groupings[0].name, codes)
     return codes
 
@@ -173,7 +195,10 @@ def _require_known(name: str, codes: Ints) -> None:
 
 @dataclass(frozen=True)
 class Partition:
-    """The kept rows of a partition, whose design is built on request."""
+    """The kept rows of a partition, whose design is built on request.
+
+    ``_codes`` has each factor's values on all evaluated rows, of which ``_rows`` are kept.
+    """
 
     builder: Builder
     table: Table
@@ -194,7 +219,8 @@ class Partition:
         weights = None if self.weights is None else self.weights[rows]
         offset = None if self.offset is None else self.offset[rows]
         levels = [] if self.levels is None else [self.levels[rows]]
-        exog, endog = self.exog(rows), self.endog[rows]
+        exog = self.exog(rows)
+        endog = self.endog[rows]
         raw = RawRows(exog, endog, weights, offset, levels, fold_parts)
         if self.builder.working_response is None:
             return raw, None
@@ -204,9 +230,9 @@ class Partition:
     def read_table(self, rows: Ints, raw: RawRows) -> Any:
         """Return some kept rows with their table, as the builder reads them."""
         found = TableRows(self.table.take(rows), raw.exog, raw.weights)
-        return (
-            found if self.builder.read_table is None else self.builder.read_table(found)
-        )
+        if self.builder.read_table is None:
+            return found
+        return self.builder.read_table(found)
 
     @property
     def step(self) -> int:
@@ -217,7 +243,8 @@ class Partition:
     def chunks(self, rows: Ints | None = None) -> Iterator[Ints]:
         """Split row positions (all kept rows by default) into chunks of at most `step`."""
         rows = np.arange(len(self.endog)) if rows is None else rows
-        return iter(np.array_split(rows, -(-len(rows) // self.step)))
+        count = math.ceil(len(rows) / self.step)
+        return iter(np.array_split(rows, count))
 
     def exog(self, rows: Ints) -> Floats:
         """Build the design of some kept rows."""

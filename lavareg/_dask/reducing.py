@@ -47,17 +47,22 @@ class FoldRule:
     starts: Ints | None = None
 
     def labels(self, partition: Partition, number: int) -> tuple[Ints, list[Any]]:
-        """Return a code for each kept row, and the fold that each code stands for."""
+        """Return a code for each kept row, and the fold that each code stands for.
+
+        ``number`` is the partition's. Raises for missing labels, or too many folds.
+        """
         folds = list(range(self.count))
         if self.by_cluster is not None:
             return self.by_cluster[partition.clusters], folds
         if self.starts is None:
             codes, folds = level_codes(partition.table.raw(FOLD))
         elif self.by_row is not None:
-            codes = self.by_row[self.starts[number] + np.asarray(partition.table.rows)]
+            row_numbers = self.starts[number] + np.asarray(partition.table.rows)
+            codes = self.by_row[row_numbers]
         else:
             return self._random_folds(self.starts[number], len(partition.endog)), folds
-        check_fold_labels(2, bool((codes < 0).any()))
+        # One partition may have a single fold, so only missing labels are an error here.
+        check_fold_labels(2, has_missing=bool((codes < 0).any()))
         check_fold_limit(len(folds))
         return codes, folds
 
@@ -68,9 +73,13 @@ class FoldRule:
         result does not depend on how the table is partitioned.
         """
         runs, places = np.divmod(np.arange(start, start + size), self.count)
-        stream = np.random.PCG64([self.seed, 1]).advance(int(runs[0]))
-        shifts = stream.random_raw(int(runs[-1] - runs[0]) + 1) % self.count
-        return (places + shifts.astype(int)[runs - runs[0]]) % self.count
+        first_run = int(runs[0])
+        last_run = int(runs[-1])
+        # Run number i always gets the generator's draw number i.
+        stream = np.random.PCG64([self.seed, 1]).advance(first_run)
+        shifts = stream.random_raw(last_run - first_run + 1) % self.count
+        shift_of_row = shifts.astype(int)[runs - first_run]
+        return (places + shift_of_row) % self.count
 
 
 @dataclass(frozen=True)
@@ -106,12 +115,15 @@ def _fold_chunks(
     partition = builder.open(frame)
     if partition is None:
         return
-    codes, folds = np.zeros(len(partition.endog), int), [0]
+    codes = np.zeros(len(partition.endog), int)
+    folds = [0]
     if rule is not None:
         codes, folds = rule.labels(partition, number)
     for code, fold in enumerate(folds):
-        if len(rows := np.flatnonzero(codes == code)):
-            yield from ((fold, partition, chunk) for chunk in partition.chunks(rows))
+        rows = np.flatnonzero(codes == code)
+        if len(rows):
+            for chunk in partition.chunks(rows):
+                yield fold, partition, chunk
 
 
 def reduce_partition(
@@ -126,15 +138,15 @@ def reduce_partition(
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
         exog = partition.exog(rows)
         low, high = require_finite(exog, builder.names, partition.table.index[rows])
-        weights, levels, clusters = (
-            None if values is None else values[rows]
-            for values in (partition.weights, partition.levels, partition.clusters)
-        )
-        if clusters is not None:
-            clusters = np.bincount(clusters, minlength=len(builder.clusters)) > 0
+        weights = None if partition.weights is None else partition.weights[rows]
+        levels = None if partition.levels is None else partition.levels[rows]
+        has_cluster = None
+        if partition.clusters is not None:
+            has_cluster = np.zeros(len(builder.clusters), bool)
+            has_cluster[partition.clusters[rows]] = True
         grouped = WithinStats.of(exog, partition.endog[rows], weights, levels)
         tally = Tally.of(exog) if find_thin else None
-        piece = PartitionStats(grouped, tally, low, high, clusters)
+        piece = PartitionStats(grouped, tally, low, high, has_cluster)
         pieces[fold] = merge_results(pieces.get(fold), piece)
     return pieces
 
@@ -150,7 +162,8 @@ def sum_about_suspects(
 
     A suspect is a column that may be thin, being nearly always equal to that value.
     """
-    columns, centres = map(np.array, zip(*suspects, strict=True))
+    columns = np.array([column for column, _ in suspects])
+    centres = np.array([value for _, value in suspects])
     sums: dict[Any, Floats] = {}
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
         values = partition.exog(rows).T[columns]
@@ -171,9 +184,11 @@ def reweight_partition(
     if there are no rows. ``held_out`` is a fold rule and the fold whose rows to mark as
     held out.
     """
-    result, rule = None, held_out and held_out[0]
+    rule, held_out_fold = (None, None) if held_out is None else held_out
+    result = None
     for fold, partition, rows in _fold_chunks(builder, rule, frame, number):
-        fold_part = HELD_OUT if held_out and fold == held_out[1] else TRAINING
+        is_held_out = held_out is not None and fold == held_out_fold
+        fold_part = HELD_OUT if is_held_out else TRAINING
         read, total = partition.read(rows, np.full(len(rows), fold_part))
         levels = read.fixed_effects[0] if read.fixed_effects else None
         grouped = None

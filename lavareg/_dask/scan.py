@@ -3,12 +3,13 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lavareg._dask import passes
+from lavareg._dask.passes import DaskFrame
 from lavareg._dask.reading import Evaluated, Reader
 from lavareg._data.formula import audit
 from lavareg._data.formula.design import Variable
@@ -43,8 +44,8 @@ class FactorSummary:
     """A factor's type over some partitions: numeric with ``width`` columns, or categorical.
 
     ``counts`` has the rows of each level, and ``kept`` its weight in the sample.
-    ``mixed`` is True if partitions declare different categories. ``declared`` and
-    ``marked`` are as in `Levels`.
+    ``declared`` has the categories of a categorical column, and ``mixed`` is True if those
+    differ between partitions. ``marked`` is True for a factor that is written with ``C()``.
     """
 
     code: str
@@ -63,24 +64,32 @@ class FactorSummary:
     ) -> "FactorSummary":
         """Summarise a factor's values in one partition, whose sample rows ``keep`` flags."""
         if not isinstance(values, Levels):
-            return cls(factor.code, len(values))
+            return cls(factor.code, width=len(values))
         counts = Counter(values.counts())
-        declared, marked = values.declared, values.marked
-        if len(counts) > _MAX_UNCHECKED_LEVELS and declared is None and not marked:
+        is_categorical_by_choice = values.declared is not None or values.marked
+        if len(counts) > _MAX_UNCHECKED_LEVELS and not is_categorical_by_choice:
             check_disguised_numbers(counts, subject_of(factor))
-        weights = None if weights is None else weights[keep]
-        sums = np.bincount(values.codes[keep], weights)
-        kept = Counter(dict(zip(values.distinct, sums.tolist(), strict=False)))
-        has_floats = any(isinstance(level, float) for level in values.distinct)
-        ordered = values.is_ordered
+        kept_weights = None if weights is None else weights[keep]
+        by_level = np.bincount(values.codes[keep], kept_weights).tolist()
         return cls(
-            factor.code, None, counts, kept, declared, marked, has_floats, ordered
+            factor.code,
+            width=None,
+            counts=counts,
+            kept=Counter(dict(zip(values.distinct, by_level, strict=False))),
+            declared=values.declared,
+            marked=values.marked,
+            has_floats=any(isinstance(level, float) for level in values.distinct),
+            is_ordered=values.is_ordered,
         )
+
+    def _has_text(self) -> bool:
+        """Return True if any level is a string."""
+        return any(isinstance(level, str) for level in self.counts)
 
     def merge(self, other: "FactorSummary") -> "FactorSummary":
         """Combine the summaries of two partitions, and raise if their types differ."""
-        text = (any(isinstance(v, str) for v in each.counts) for each in (self, other))
-        clash = bool(self.counts and other.counts) and len(set(text)) == 2
+        both_have_levels = bool(self.counts and other.counts)
+        clash = both_have_levels and self._has_text() != other._has_text()
         if self.width != other.width or clash:
             raise ValueError(
                 f"{self.code} holds numbers in some partitions and text or categories "
@@ -105,9 +114,9 @@ class FactorSummary:
         """Return the design's `Variable`. Any contrast is evaluated on ``sample``."""
         if self.width is not None:
             return Variable(expression, width=self.width)
-        distinct = [
-            float(v) if self.has_floats and type(v) is int else v for v in self.counts
-        ]
+        distinct = list(self.counts)
+        if self.has_floats:  # With all rows at once, whole numbers would be floats too.
+            distinct = [float(v) if type(v) is int else v for v in distinct]
         contrast = None
         if self.marked:  # Contrasts do not travel to workers, so make it here.
             contrast = getattr(evaluate(expression, sample, "levels"), "contrast", None)
@@ -157,6 +166,13 @@ class GroupSummary:
         )
 
 
+class PartitionSize(NamedTuple):
+    """The number of a partition's ``rows``, and of those that are ``kept`` in the sample."""
+
+    rows: int
+    kept: int
+
+
 @dataclass(frozen=True)
 class Scan:
     """What the first pass found in some partitions.
@@ -164,7 +180,7 @@ class Scan:
     Attributes
     ----------
     sizes
-        For each partition's number, (all rows, kept rows).
+        The size of each partition, by its number.
     counts
         The rows that are "candidates", that are "complete", and of zero weight ("zeros").
     missing, term_missing
@@ -175,7 +191,7 @@ class Scan:
         A few rows of each partition, to test if terms are row-wise across partitions.
     """
 
-    sizes: dict[int, tuple[int, int]]
+    sizes: dict[int, PartitionSize]
     counts: Counter[str] = field(default_factory=Counter)
     missing: Counter[str] = field(default_factory=Counter)
     kinds: dict[int, FactorSummary] = field(default_factory=dict)
@@ -186,14 +202,20 @@ class Scan:
 
     def merge(self, other: "Scan") -> "Scan":
         """Combine the scans of two sets of partitions, field by field."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         merge = passes.merge_results
         return Scan(
-            *(a + b if isinstance(a, Counter) else merge(a, b) for a, b in pairs)
+            sizes=self.sizes | other.sizes,
+            counts=self.counts + other.counts,
+            missing=self.missing + other.missing,
+            kinds=merge(self.kinds, other.kinds),
+            clusters=merge(self.clusters, other.clusters),
+            levels=merge(self.levels, other.levels),
+            term_missing=self.term_missing + other.term_missing,
+            samples=self.samples + other.samples,
         )
 
 
-def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
+def scan(reader: Reader, frame: DaskFrame, track: Tracker) -> tuple[Reader, Scan]:
     """Scan all partitions, and return the reader to use from now on with the result.
 
     If the fixed effect fits some levels exactly, the reader drops them and the scan is
@@ -201,9 +223,13 @@ def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
     """
     job = partial(_scan_partition, reader)
     scanned = passes.run(reader.project(frame), job, "Reading levels", track)
-    uniform = {k: g.rows for k, g in scanned.levels.items() if g.limit is not None}
+    levels = scanned.levels
+    # All outcomes of such a level are at one boundary of a GLM's range.
+    uniform = {
+        label: level.rows for label, level in levels.items() if level.limit is not None
+    }
     singletons = frozenset(
-        k for k, g in scanned.levels.items() if g.rows == 1 or k in uniform
+        label for label, level in levels.items() if level.rows == 1 or label in uniform
     )
     if not singletons:
         return reader, scanned
@@ -211,14 +237,15 @@ def scan(reader: Reader, frame: Any, track: Tracker) -> tuple[Reader, Scan]:
     return scan(reader, frame, track)
 
 
-def with_outcome_levels(reader: Reader, frame: Any, track: Tracker) -> Reader:
+def with_outcome_levels(reader: Reader, frame: DaskFrame, track: Tracker) -> Reader:
     """Return a reader that knows the two levels of a non-numeric binary outcome.
 
     Finding them takes one or two passes. For other outcomes, the reader is unchanged.
     """
-    formula, outcome = reader.formula, reader.formula.outcome
-    plain = outcome.is_column and frame.dtypes[outcome.columns[0]].kind in "iuf"
-    if plain or not is_binary(formula.family):
+    formula = reader.formula
+    outcome = reader.formula.outcome
+    is_numeric = outcome.is_column and frame.dtypes[outcome.columns[0]].kind in "iuf"
+    if is_numeric or not is_binary(formula.family):
         return reader
     job = partial(_outcome_levels, reader)
     projected = reader.project(frame, outcome.columns)
@@ -239,7 +266,10 @@ def _outcome_levels(
     reader: Reader, partition: pd.DataFrame, _: int
 ) -> FactorSummary | None:
     """Summarise the outcome in one partition, or return None if it has no values there."""
-    if not len(partition) or not len(table := reader.candidates(partition)[0]):
+    if not len(partition):
+        return None
+    table = reader.candidates(partition)[0]
+    if not len(table):
         return None
     values = evaluate(reader.formula.outcome, table, None)
     present = ~missing_rows(values)
@@ -255,7 +285,8 @@ def _levels_of_complete_rows(
     evaluated = reader.evaluate(partition, [None] * len(reader.formula.factors))
     if evaluated is None or not evaluated.values:
         return []
-    if not isinstance(outcome := evaluated.values[0], Levels):
+    outcome = evaluated.values[0]
+    if not isinstance(outcome, Levels):
         return []
     codes = np.unique(outcome.codes[evaluated.complete])
     return [outcome.distinct[code] for code in codes]
@@ -266,43 +297,59 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
     factors = reader.formula.factors
     evaluated = reader.evaluate(partition, [None] * len(factors))
     kept = 0 if evaluated is None else int(evaluated.keep.sum())
-    result = Scan({number: (len(partition), kept)})
+    result = Scan(sizes={number: PartitionSize(len(partition), kept)})
     if evaluated is None:
         return result
     result.missing.update(evaluated.missing_counts)
-    complete = int(evaluated.complete.sum())
     result.counts.update(
-        candidates=len(evaluated.table), zeros=evaluated.zero_weights, complete=complete
+        candidates=len(evaluated.table),
+        zeros=evaluated.zero_weights,
+        complete=int(evaluated.complete.sum()),
     )
     if not len(evaluated.table):
         return result
     result.term_missing.update(_check(reader, evaluated))
-    computed = (each for each in reader.expressions if not each.is_column)
-    if columns := {name for each in computed for name in each.columns}:
+
+    computed = [each for each in reader.expressions if not each.is_column]
+    columns = {name for each in computed for name in each.columns}
+    if columns:
         probes = audit.rows_to_audit(evaluated.table, columns, spaced=3)
-        rows = evaluated.table.take(probes).rows
-        result.samples.append(partition.take(rows))
-    keep, weights = evaluated.keep, evaluated.auxiliary.weights
-    for at, values in enumerate(evaluated.values[1:]):
+        result.samples.append(partition.take(evaluated.table.take(probes).rows))
+    keep = evaluated.keep
+    outcome, *factor_values = evaluated.values
+    for at, values in enumerate(factor_values):
+        # Numbers that are all missing say nothing about the factor's type.
         if isinstance(values, Levels) or not missing_rows(values).all():
+            weights = evaluated.auxiliary.weights
             result.kinds[at] = FactorSummary.of(factors[at], values, keep, weights)
 
     auxiliary = evaluated.auxiliary.take(np.flatnonzero(keep))
-    zeros = np.zeros(kept, int)
-    clusters = Levels(zeros, [None])
+    all_alike = np.zeros(kept, int)
+    clusters = Levels(all_alike, [None])
     if auxiliary.groups is not None:
-        clusters, here = auxiliary.groups.values, Levels(zeros, [number])
-        result.clusters.update(_groups(clusters, auxiliary.weights, here))
+        clusters = auxiliary.groups.values
+        this_partition = Levels(all_alike, [number])
+        result.clusters.update(
+            _groups(clusters, auxiliary.weights, owners=this_partition)
+        )
     if auxiliary.fixed_effects:
         labels = auxiliary.fixed_effects[0].values
-        endog = single_outcome(reader.formula, evaluated.values[0])[keep]
-        result.levels.update(_groups(labels, auxiliary.weights, clusters))
-        sizes = np.bincount(labels.codes)
-        for limit, at_limit in enumerate(boundary_masks(endog, reader.formula.family)):
-            uniform = (np.bincount(labels.codes, at_limit) == sizes) & (sizes > 0)
-            for level in (labels.distinct[code] for code in np.flatnonzero(uniform)):
-                result.levels[level] = replace(result.levels[level], limit=limit)
+        result.levels.update(_groups(labels, auxiliary.weights, owners=clusters))
+        endog = single_outcome(reader.formula, outcome)[keep]
+        for label, limit in _limits(labels, endog, reader.formula.family).items():
+            result.levels[label] = replace(result.levels[label], limit=limit)
     return result
+
+
+def _limits(labels: Levels, endog: Floats, family: str | None) -> dict[Any, int]:
+    """Map each level whose outcomes are all at a boundary of a GLM's range to it, 0 or 1."""
+    sizes = np.bincount(labels.codes)
+    limits = {}
+    for limit, is_at_limit in enumerate(boundary_masks(endog, family)):
+        rows_at_limit = np.bincount(labels.codes, is_at_limit)
+        for code in np.flatnonzero((rows_at_limit == sizes) & (sizes > 0)):
+            limits[labels.distinct[code]] = limit
+    return limits
 
 
 def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
@@ -311,10 +358,14 @@ def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
     Raises ValueError for infinite values, an outcome out of range, or a term that is not
     row-wise.
     """
-    formula, values, keep = reader.formula, evaluated.values, evaluated.keep
-    index, endog = evaluated.table.index[keep], single_outcome(formula, values[0])[keep]
+    formula = reader.formula
+    values = evaluated.values
+    keep = evaluated.keep
+    index = evaluated.table.index[keep]
+    endog = single_outcome(formula, values[0])[keep]
     require_in_range(endog, formula.family, formula.outcome_name, index)
-    if (offset := evaluated.auxiliary.offset) is not None:
+    offset = evaluated.auxiliary.offset
+    if offset is not None:
         offset.take(np.flatnonzero(keep)).require_finite(index)
     not_row_wise, missing_counts = audit_factors(formula, evaluated.table, values, keep)
     if not_row_wise:
@@ -328,11 +379,16 @@ def _check(reader: Reader, evaluated: Evaluated) -> audit.MissingCounts:
 def joined_probe_rows(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> Table:
     """Return the scan's sampled rows from all partitions as one table.
 
-    Raises ValueError if a term turns out, on those rows, to depend on other rows.
+    ``meta`` is an empty table with the right columns. Raises ValueError if a term turns out,
+    on those rows, to depend on other rows.
     """
-    # A column without values would have a say in the dtype, and pandas 2 warns of that.
-    samples = [each.dropna(axis=1, how="all") for each in scanned.samples] or [meta]
-    columns = (scanned.samples or [meta])[0].columns
+    if scanned.samples:
+        # A column without values would have a say in the dtype, and pandas 2 warns of that.
+        samples = [each.dropna(axis=1, how="all") for each in scanned.samples]
+        columns = scanned.samples[0].columns
+    else:
+        samples = [meta]
+        columns = meta.columns
     table = Table(pd.concat(samples).reindex(columns=columns))
     for expression in reader.expressions:
         if not expression.is_elementwise:
@@ -353,7 +409,8 @@ def _groups(
     A label's owner is the value of ``owners`` that all its rows share, or None.
     """
     by_label = pd.Series(owners.codes).groupby(labels.codes, sort=False)
-    sums, groups = np.bincount(labels.codes, weights), {}
+    sums = np.bincount(labels.codes, weights)
+    groups = {}
     for code, size, low, high in by_label.agg(["size", "min", "max"]).itertuples():
         owner = owners.distinct[low] if low == high else None
         groups[labels.distinct[code]] = GroupSummary(size, float(sums[code]), owner)

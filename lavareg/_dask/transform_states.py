@@ -12,8 +12,10 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from lavareg._dask import passes
+from lavareg._dask.passes import DaskFrame
 from lavareg._dask.reading import Reader
 from lavareg._dask.scan import not_row_wise_error
 from lavareg._data.formula.expression import Expression, NeedsState
@@ -46,9 +48,12 @@ class Sketch:
         """Summarise one partition's values, of which there must be at least one."""
         ordered = np.sort(values)
         grid = np.linspace(0, len(values), _SKETCH_POINTS + 1)
-        ends = np.unique(np.ceil(grid).astype(int))
-        runs = np.diff(ends)
-        return cls(float(ordered[0]), ordered[ends[1:] - 1], runs, int(runs.max()))
+        boundaries = np.unique(np.ceil(grid).astype(int))
+        runs = np.diff(boundaries)
+        maxima = ordered[boundaries[1:] - 1]
+        return cls(
+            least=float(ordered[0]), marks=maxima, runs=runs, slack=int(runs.max())
+        )
 
     def merge(self, other: "Sketch") -> "Sketch":
         """Join two sketches."""
@@ -64,11 +69,16 @@ class Sketch:
     def brackets(self, probabilities: Floats) -> Floats:
         """Return [low, high] for each quantile, around the two order statistics it needs."""
         order = np.argsort(self.marks)
-        marks, counted = self.marks[order], np.cumsum(self.runs[order])
+        marks = self.marks[order]
+        # The number of values up to each mark is at least this, and at most `slack` more.
+        counted = np.cumsum(self.runs[order])
         ranks = np.floor(self.positions(probabilities))
-        low = np.searchsorted(counted, ranks - self.slack, side="right")
-        high = np.minimum(np.searchsorted(counted, ranks + 2), len(marks) - 1)
-        return np.column_stack([np.append(self.least, marks)[low], marks[high]])
+        marks_surely_below = np.searchsorted(counted, ranks - self.slack, side="right")
+        low = np.append(self.least, marks)[marks_surely_below]
+        # The second order statistic is number ranks + 2, counting from one.
+        first_surely_above = np.searchsorted(counted, ranks + 2)
+        high = marks[np.minimum(first_surely_above, len(marks) - 1)]
+        return np.column_stack([low, high])
 
 
 @dataclass(frozen=True)
@@ -89,8 +99,13 @@ class BracketCounts:
         """Add up the counts of two partitions."""
         within = []
         for mine, theirs in zip(self.within, other.within, strict=True):
-            values, at = np.unique(np.append(mine[0], theirs[0]), return_inverse=True)
-            within.append((values, np.bincount(at, np.append(mine[1], theirs[1]))))
+            my_values, my_counts = mine
+            their_values, their_counts = theirs
+            values, at = np.unique(
+                np.append(my_values, their_values), return_inverse=True
+            )
+            counts = np.bincount(at, np.append(my_counts, their_counts))
+            within.append((values, counts))
         return BracketCounts(self.below + other.below, within)
 
     def quantiles(self, positions: Floats) -> Floats:
@@ -99,6 +114,7 @@ class BracketCounts:
         for position, below, (values, counts) in zip(
             positions, self.below, self.within, strict=True
         ):
+            # The ranks, within the bracket, of the two values around the quantile.
             ranks = np.array([np.floor(position), np.ceil(position)]) - below
             low, high = values[np.searchsorted(np.cumsum(counts), ranks, side="right")]
             quantiles.append(low + (high - low) * (position % 1))
@@ -109,15 +125,18 @@ class BracketCounts:
 class _Moments:
     """The count, means and centred sums of squares for ``center`` or ``standardize``."""
 
-    kind: Any
+    kind: type
     count: int
     mean: Floats
     squares: Floats
 
     def merge(self, other: "_Moments") -> "_Moments":
-        count, difference = self.count + other.count, other.mean - self.mean
+        """Return the moments of both sets of rows together."""
+        count = self.count + other.count
+        difference = other.mean - self.mean
         share = other.count / count
-        squares = self.squares + other.squares + difference**2 * self.count * share
+        between = difference**2 * self.count * share
+        squares = self.squares + other.squares + between
         return _Moments(self.kind, count, self.mean + difference * share, squares)
 
 
@@ -129,6 +148,7 @@ class _Spline:
     sketch: Sketch
 
     def merge(self, other: "_Spline") -> "_Spline":
+        """Join the sketches of two partitions."""
         return _Spline(self.options, self.sketch.merge(other.sketch))
 
     @property
@@ -137,53 +157,70 @@ class _Spline:
         options = self.options
         if options["knots"] is not None or options["df"] is None:
             return np.zeros(0)
-        inner = options["df"] - options["degree"] - bool(options["include_intercept"])
+        inner = options["df"] - options["degree"]
+        if options["include_intercept"]:
+            inner -= 1
         return np.linspace(0, 1, max(inner, 0) + 2)[1:-1]
 
-    def state(self, windows: BracketCounts | None) -> dict[str, Any]:
-        """Return the attributes of patsy's ``BS`` as if it had been trained on all rows."""
-        options, spline = dict(self.options), BS()
-        if windows is not None:
+    def state(self, counts: BracketCounts | None) -> dict[str, Any]:
+        """Return the attributes of patsy's ``BS`` as if it had been trained on all rows.
+
+        ``counts`` gives the quantiles for the inner knots, and is None if none are needed.
+        """
+        options = dict(self.options)
+        if counts is not None:
             positions = self.sketch.positions(self.probabilities)
-            options["knots"] = windows.quantiles(positions)
+            options["knots"] = counts.quantiles(positions)
+        # Given the knots, a spline learns only the range of its data.
         extremes = np.array([self.sketch.least, self.sketch.marks.max()])
+        spline = BS()
         spline.memorize_chunk(extremes, **options)
         spline.memorize_finish()
         return vars(spline)
 
 
-def learn_states(reader: Reader, frame: Any, track: Tracker) -> None:
+def learn_states(reader: Reader, frame: DaskFrame, track: Tracker) -> None:
     """Train all stateful transforms in the formula, and store their states in its expressions.
 
     Each pass trains the next transform of every expression. Spline knots take one more.
     """
-    while waiting := [e for e in reader.expressions if len(e.states) < _transforms(e)]:
-        columns: list[Hashable] = [name for e in waiting for name in e.columns]
-        narrow = reader.project(frame, columns)
-        job = partial(_first_pass, reader, waiting)
-        summaries = passes.run(narrow, job, "Learning transforms", track)
-        if len(summaries) < len(waiting):
-            code = next(e.code for at, e in enumerate(waiting) if at not in summaries)
-            raise ValueError(f"No complete row is left: {code} is missing everywhere.")
-        brackets = {
-            at: summary.sketch.brackets(summary.probabilities)
-            for at, summary in summaries.items()
-            if isinstance(summary, _Spline) and len(summary.probabilities)
-        }
-        windows = {}
-        if brackets:
-            second = partial(_second_pass, reader, waiting, brackets)
-            windows = passes.run(narrow, second, "Placing knots", track)
-        for at, summary in summaries.items():
-            if isinstance(summary, _Spline):
-                waiting[at].states.append(summary.state(windows.get(at)))
-            elif isinstance(summary, Poly):
-                waiting[at].states.append(vars(summary))
-            else:
-                state = moment_state(
-                    summary.kind, summary.count, summary.mean, summary.squares
-                )
-                waiting[at].states.append(state)
+    while True:
+        waiting = [e for e in reader.expressions if len(e.states) < _transforms(e)]
+        if not waiting:
+            return
+        _learn_next_states(reader, waiting, frame, track)
+
+
+def _learn_next_states(
+    reader: Reader, waiting: Sequence[Expression], frame: DaskFrame, track: Tracker
+) -> None:
+    """Train the first untrained transform of each expression, and append its state there."""
+    columns: list[Hashable] = [name for each in waiting for name in each.columns]
+    narrow = reader.project(frame, columns)
+    job = partial(_first_pass, reader, waiting)
+    summaries = passes.run(narrow, job, "Learning transforms", track)
+    if len(summaries) < len(waiting):
+        code = next(each.code for at, each in enumerate(waiting) if at not in summaries)
+        raise ValueError(f"No complete row is left: {code} is missing everywhere.")
+    brackets = {
+        at: summary.sketch.brackets(summary.probabilities)
+        for at, summary in summaries.items()
+        if isinstance(summary, _Spline) and len(summary.probabilities)
+    }
+    bracket_counts = {}
+    if brackets:
+        second = partial(_second_pass, reader, waiting, brackets)
+        bracket_counts = passes.run(narrow, second, "Placing knots", track)
+    for at, summary in summaries.items():
+        if isinstance(summary, _Spline):
+            state = summary.state(bracket_counts.get(at))
+        elif isinstance(summary, Poly):
+            state = vars(summary)
+        else:
+            state = moment_state(
+                summary.kind, summary.count, summary.mean, summary.squares
+            )
+        waiting[at].states.append(state)
 
 
 def _transforms(expression: Expression) -> int:
@@ -201,15 +238,19 @@ def _transforms(expression: Expression) -> int:
 
 
 def _interrupt(call: Call) -> NoReturn:
+    """Stop an evaluation at an untrained transform, and hand its call to the caller."""
     raise NeedsState(call)
 
 
 def _next_calls(
-    reader: Reader, waiting: Sequence[Expression], partition: Any
+    reader: Reader, waiting: Sequence[Expression], partition: pd.DataFrame
 ) -> dict[int, Call]:
     """Return the first untrained transform call of each expression, keyed by its position."""
-    table, calls = reader.candidates(partition)[0], {}
-    for at, expression in enumerate(waiting if len(table) else ()):
+    table, _, _ = reader.candidates(partition)
+    if not len(table):
+        return {}
+    calls = {}
+    for at, expression in enumerate(waiting):
         try:
             evaluate(expression, table, None, _interrupt)
         except NeedsState as stop:
@@ -227,20 +268,22 @@ def _spline_arguments(call: Call) -> tuple[Floats, dict[str, Any]]:
 
 
 def _first_pass(
-    reader: Reader, waiting: Sequence[Expression], partition: Any, _: int
+    reader: Reader, waiting: Sequence[Expression], partition: pd.DataFrame, _: int
 ) -> dict[int, _Moments | _Spline | Poly]:
     """Summarise, on one partition, the input of each expression's next untrained transform."""
     summaries: dict[int, _Moments | _Spline | Poly] = {}
     for at, call in _next_calls(reader, waiting, partition).items():
         call.check_size()
         if call.kind is Poly:
-            summaries[at] = learnt = Poly()
-            learnt.memorize_chunk(*call.args, **call.kwargs)
+            poly = Poly()
+            poly.memorize_chunk(*call.args, **call.kwargs)
+            summaries[at] = poly
         elif call.kind is BS:
             values, options = _spline_arguments(call)
             summaries[at] = _Spline(options, Sketch.of(values))
         else:
-            summaries[at] = _Moments(call.kind, *call.moments())
+            count, mean, squares = call.moments()
+            summaries[at] = _Moments(call.kind, count, mean, squares)
     return summaries
 
 
@@ -248,12 +291,13 @@ def _second_pass(
     reader: Reader,
     waiting: Sequence[Expression],
     brackets: dict[int, Floats],
-    partition: Any,
+    partition: pd.DataFrame,
     _: int,
 ) -> dict[int, BracketCounts]:
     """Count, on one partition, each spline's input below and within its knots' brackets."""
-    return {
-        at: BracketCounts.of(_spline_arguments(call)[0], brackets[at])
-        for at, call in _next_calls(reader, waiting, partition).items()
-        if at in brackets
-    }
+    counts = {}
+    for at, call in _next_calls(reader, waiting, partition).items():
+        if at in brackets:
+            values, _options = _spline_arguments(call)
+            counts[at] = BracketCounts.of(values, brackets[at])
+    return counts

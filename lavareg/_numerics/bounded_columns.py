@@ -42,6 +42,8 @@ _TIE = 1e-9
 _KEY_DECIMALS = 7
 # Projections on so many random directions tell which columns are proportional.
 _DIRECTIONS = 8
+# Singular values of regressors below this share of the largest count as zero.
+_RCOND = 1e-13
 
 
 class BoundedColumns(NamedTuple):
@@ -72,7 +74,7 @@ class _Regression(NamedTuple):
         own = columns[column]
         X = columns[regressors]
         norms = np.linalg.norm(X, axis=1)
-        coef = np.linalg.lstsq(X.T / norms, own, rcond=1e-13)[0] / norms
+        coef = np.linalg.lstsq(X.T / norms, own, rcond=_RCOND)[0] / norms
         errors = floor[column] + coef**2 @ floor[regressors] + _COLLINEAR * (own @ own)
         return cls(column, regressors, coef, own - coef @ X, float(errors))
 
@@ -120,6 +122,7 @@ def _transform(regressions: list[_Regression], width: int) -> sparse.csr_array:
     """Return the matrix that replaces columns by their residuals, one after the other."""
     transform = sparse.eye_array(width, format="lil")
     for each in regressions:
+        # Subtract coef times the regressor's row, going through its non-zeros alone.
         for regressor, coef in zip(each.regressors, each.coef, strict=True):
             for at in transform.rows[regressor]:
                 transform[each.column, at] -= coef * transform[regressor, at]
@@ -129,11 +132,13 @@ def _transform(regressions: list[_Regression], width: int) -> sparse.csr_array:
 def _empty_cells(
     columns: Floats, floor: Floats, penalized: Ints, target: int, change_std: Floats
 ) -> tuple[Ints, list[_Regression]]:
-    """Find the interactions ``d * x`` in whose rows with non-zero x, d does not vary.
+    """Find the interactions ``d * x`` whose target d is constant where x is not zero.
 
-    There ``d * x`` is zero, or with the arms swapped a multiple of x. Once it is recoded, it is
-    that plus a multiple of the target. Returns those columns, and for the second kind the
-    regressions on x, by whose residuals they are replaced: the multiples of the target.
+    There ``d * x`` is zero, or with the arms swapped a multiple of x. Once it is recoded, it
+    is that plus a multiple of the target. Returns those columns, and for the second kind the
+    regressions on x, whose residuals overwrite them in ``columns``: the multiples of the
+    target. The interactions are the columns that change with d, so have a positive
+    ``change_std``.
     """
     d = columns[target]
     changes = change_std[penalized] > 0
@@ -150,16 +155,13 @@ def _empty_cells(
     # The controls come first, so that an interaction is matched with one if it can be.
     others = np.append(penalized[~changes], interactions)
     others = others[~is_multiple[others]]
-    directions = np.random.default_rng(0).standard_normal((len(d), _DIRECTIONS))
-    projected = (columns @ directions - np.outer(multiples, d @ directions))[others]
-    projected /= np.linalg.norm(projected, axis=1, keepdims=True)
-    duplicates = find_duplicate_columns(projected)
-    firsts = others if duplicates is None else others[duplicates[0]]
+    matches = _first_proportional(columns, others, d, multiples)
     on_margins = []
-    for column, margin in zip(others, firsts, strict=True):
+    for column, margin in zip(others, matches, strict=True):
         if change_std[column] > 0 and not change_std[margin] > 0:
             both = _Regression.of(columns, floor, column, np.array([margin, target]))
-            resid = both.coef[1] * d
+            _, coef_on_target = both.coef
+            resid = coef_on_target * d
             if both.is_exact and resid @ resid > both.floor:
                 empty.append(column)
                 on_margin = both._replace(
@@ -168,6 +170,24 @@ def _empty_cells(
                 on_margin.replace_column(columns, floor)
                 on_margins.append(on_margin)
     return np.array(empty, int), on_margins
+
+
+def _first_proportional(
+    columns: Floats, among: Ints, d: Floats, multiples: Floats
+) -> Ints:
+    """For each column ``among`` some, return the first that is proportional to it, net of d.
+
+    That may be itself. ``multiples`` has all columns' coefficients on d. The residuals are
+    compared by their projections on a few random directions.
+    """
+    directions = np.random.default_rng(0).standard_normal((len(d), _DIRECTIONS))
+    projected = (columns @ directions - np.outer(multiples, d @ directions))[among]
+    projected /= np.linalg.norm(projected, axis=1, keepdims=True)
+    duplicates = find_duplicate_columns(projected)
+    if duplicates is None:
+        return among
+    firsts, _ = duplicates
+    return among[firsts]
 
 
 def _canonical_order(
@@ -181,6 +201,7 @@ def _canonical_order(
     products = np.abs(columns @ columns[target])[penalized]
     norms = np.sqrt(row_squares(columns))
     correlations = products / norms[penalized] / (norms[target] or 1.0)
+    # lexsort sorts by the last key first.
     keys = np.round([correlations, np.abs(mean_over_std[penalized])], _KEY_DECIMALS)
     return penalized[np.lexsort(-keys)]
 
@@ -197,6 +218,7 @@ def _near_duplicates(
     with_target = [target] if columns[target].any() else []
 
     def regression_at(rank: int) -> _Regression | None:
+        """Return the regression that replaces a column, or None if it is to stay."""
         (chosen,), (unexplained,) = _forward_selection(correlations, np.array([rank]))
         if unexplained[-1] >= _LEAST_UNEXPLAINED:
             return None
@@ -210,8 +232,9 @@ def _near_duplicates(
     ranks = correlations.worth_searching()
     suspects: list[int] = []
     for span in spans(len(ranks), len(order)):
-        unexplained = _forward_selection(correlations, ranks[span])[1]
-        suspects += ranks[span][unexplained[:, -1] < _LEAST_UNEXPLAINED].tolist()
+        _, unexplained = _forward_selection(correlations, ranks[span])
+        is_suspect = unexplained[:, -1] < _LEAST_UNEXPLAINED
+        suspects += ranks[span][is_suspect].tolist()
     regressions = []
     for rank in suspects:
         # A residual may be a near duplicate in turn, as that of a cube is of the square's.
@@ -223,7 +246,10 @@ def _near_duplicates(
 
 
 class _Correlations:
-    """The correlations of some columns. They are stored, unless the design is very wide."""
+    """The correlations of some columns. They are stored, unless the design is very wide.
+
+    The columns are given as rows, which are overwritten. A column's *rank* is its position.
+    """
 
     def __init__(self, columns: Floats) -> None:
         columns /= np.sqrt(row_squares(columns))[:, None]
@@ -244,12 +270,12 @@ class _Correlations:
         largest = np.zeros(len(unit))
         for span in spans(len(unit), len(unit), 8 * CHUNK_CELLS):
             block = unit[span] @ unit[: span.stop].T
-            block[:, span] = np.tril(block[:, span], -1)
+            block[:, span] = np.tril(block[:, span], -1)  # Only earlier columns count.
             largest[span] = np.maximum(block.max(axis=1), -block.min(axis=1))
         return np.flatnonzero(largest**2 > _LEAST_FIRST_STEP)
 
     def between(self, ranks: Ints, count: int) -> Floats:
-        """Return those of the columns at ``ranks`` with the first ``count``, as a new array."""
+        """Return a new array of the correlations of some columns with the first ``count``."""
         if self._stored is None:
             return self._unit[ranks] @ self._unit[:count].T
         return self._stored[ranks, :count]
@@ -258,7 +284,9 @@ class _Correlations:
         """Put another column in the place of one."""
         self._unit[rank] = column / np.linalg.norm(column)
         if self._stored is not None:
-            self._stored[rank] = self._stored[:, rank] = self._unit @ self._unit[rank]
+            with_others = self._unit @ self._unit[rank]
+            self._stored[rank] = with_others
+            self._stored[:, rank] = with_others
 
 
 def _forward_selection(correlations: _Correlations, ranks: Ints) -> tuple[Ints, Floats]:
@@ -271,18 +299,22 @@ def _forward_selection(correlations: _Correlations, ranks: Ints) -> tuple[Ints, 
     count = int(ranks.max())
     each = np.arange(len(ranks))
     covariances = correlations.between(ranks, count)
-    variances = np.where(np.arange(count) < ranks[:, None], 1.0, 0.0)
+    is_earlier = np.arange(count) < ranks[:, None]
+    variances = np.where(is_earlier, 1.0, 0.0)
     chosen = np.empty((len(ranks), _MOST_EARLIER), int)
     explained = np.empty(chosen.shape)
     factors: list[Floats] = []
     for step in range(_MOST_EARLIER):
+        # An infinite variance rules out a candidate that is later, or already explained.
         variances[variances < _LEAST_PARTIAL_VARIANCE] = np.inf
         gains = covariances**2 / variances
-        best = np.argmax(gains >= gains.max(axis=1, keepdims=True) * (1 - _TIE), axis=1)
+        is_tied_for_best = gains >= gains.max(axis=1, keepdims=True) * (1 - _TIE)
+        best = np.argmax(is_tied_for_best, axis=1)
         chosen[:, step] = best
         explained[:, step] = gains[each, best]
         if step + 1 < _MOST_EARLIER:
             std = np.sqrt(variances[each, best])[:, None]
+            # Each candidate's covariance with the chosen column, net of those before.
             factor = correlations.between(best, count)
             for earlier in factors:
                 factor -= earlier[each, best][:, None] * earlier

@@ -16,11 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from lavareg._numerics.linalg import CHUNK_CELLS, spans
-from lavareg._numerics.sparse_rows import SparseRows
+from lavareg._numerics.sparse_rows import DenseOrSparse, SparseRows
 from lavareg._types import Floats, Ints, Mask, Matrix
 
 # An interaction is collinear with its margins if its residual is below this share of it.
 _COLLINEAR = 1e-10
+# Eigenvalues of the margins' correlations below this share of the largest count as zero.
+_MARGINS_RCOND = 1e-12
 
 
 class Interaction(NamedTuple):
@@ -36,29 +38,48 @@ def remove_margins(
 ) -> sparse.csr_array:
     """Replace each interaction by its residual on its margins, in place, lowest order first.
 
-    ``columns`` has a row for each column of the design. ``usable`` is cleared where the
-    residual is zero. Returns the sparse matrix M such that the new rows are M times the
-    old.
+    ``columns`` has a row for each column of the design. Only ``usable`` ones take part, and
+    that flag is cleared where a residual's mean square is within the column's ``noise``.
+    Returns the sparse matrix M such that the new rows are M times the old.
     """
     M = sparse.eye_array(len(columns), format="csr")
-    for order in sorted({each.order for each in interactions}):
-        by_shape, entries = defaultdict(list), []
-        for each in (each for each in interactions if each.order == order):
-            own, margins = (at[usable[at]] for at in (each.columns, each.margins))
-            if len(own) and len(margins):
-                by_shape[len(own), len(margins)].append((own, margins))
-        for shape, pairs in by_shape.items():
-            for span in spans(
-                len(pairs), sum(shape) * columns.shape[1], 2 * CHUNK_CELLS
-            ):
-                own, margins = map(np.array, zip(*pairs[span], strict=True))
-                coef = _regress_on_margins(columns, own, margins, usable, noise)
-                where = np.broadcast_arrays(own[:, :, None], margins[:, None], coef)
-                entries.append([each.ravel() for each in where])
-        if entries:
-            rows, parents, values = map(np.concatenate, zip(*entries, strict=True))
-            M -= sparse.csr_array((values, (rows, parents)), M.shape) @ M
+    for order in sorted({term.order for term in interactions}):
+        terms = [term for term in interactions if term.order == order]
+        rows = []
+        regressors = []
+        values = []
+        for own, margins in _batches(terms, usable, length=columns.shape[1]):
+            coef = _regress_on_margins(columns, own, margins, usable, noise)
+            rows.append(np.broadcast_to(own[:, :, None], coef.shape).ravel())
+            regressors.append(np.broadcast_to(margins[:, None], coef.shape).ravel())
+            values.append(coef.ravel())
+        if values:
+            where = np.concatenate(rows), np.concatenate(regressors)
+            M -= sparse.csr_array((np.concatenate(values), where), M.shape) @ M
     return M
+
+
+def _batches(
+    terms: Sequence[Interaction], usable: Mask, length: int
+) -> list[tuple[Ints, Ints]]:
+    """Group terms that have equally many usable columns and margins, to regress them at once.
+
+    Each batch is their columns (terms, a) and their margins (terms, b). It is small enough to
+    copy those columns, of ``length`` entries each.
+    """
+    by_shape = defaultdict(list)
+    for term in terms:
+        own = term.columns[usable[term.columns]]
+        margins = term.margins[usable[term.margins]]
+        if len(own) and len(margins):
+            by_shape[len(own), len(margins)].append((own, margins))
+    batches = []
+    for shape, pairs in by_shape.items():
+        all_own = np.array([own for own, _ in pairs])
+        all_margins = np.array([margins for _, margins in pairs])
+        for span in spans(len(pairs), sum(shape) * length, 2 * CHUNK_CELLS):
+            batches.append((all_own[span], all_margins[span]))
+    return batches
 
 
 def _regress_on_margins(
@@ -66,13 +87,16 @@ def _regress_on_margins(
 ) -> Floats:
     """Replace the columns ``own`` (terms, a) by their residuals on ``margins`` (terms, b).
 
-    Returns the least-squares coefficients, shape (terms, a, b).
+    ``columns`` has a row for each column, and is overwritten. So is ``usable``, which is
+    cleared where a residual is no more than errors, whose mean square in each column is
+    ``noise``. Returns the least-squares coefficients, shape (terms, a, b).
     """
-    resid, X = columns[own], columns[margins]
+    resid = columns[own]
+    X = columns[margins]
     norms = np.linalg.norm(X, axis=2)
     X /= norms[:, :, None]
     Xt = X.transpose(0, 2, 1)
-    inverse = np.linalg.pinv(X @ Xt, 1e-12, hermitian=True)
+    inverse = np.linalg.pinv(X @ Xt, _MARGINS_RCOND, hermitian=True)
     floor = noise[own] + _COLLINEAR**2 * np.square(resid).sum(axis=2)
     coef = np.zeros((*own.shape, margins.shape[1]))
     for _ in range(2):  # Iterative refinement, as normal equations lose digits.
@@ -80,8 +104,10 @@ def _regress_on_margins(
         resid -= step @ X
         coef += step
     coef /= norms[:, None]
-    floor += (coef**2 @ noise[margins][:, :, None])[:, :, 0]
-    columns[own], usable[own] = resid, np.square(resid).sum(axis=2) > floor
+    errors_of_margins = coef**2 @ noise[margins][:, :, None]
+    floor += errors_of_margins[:, :, 0]
+    columns[own] = resid
+    usable[own] = np.square(resid).sum(axis=2) > floor
     return coef
 
 
@@ -102,14 +128,23 @@ class Recoding(NamedTuple):
             columns[at] -= self.contrast[at] * new
         columns[self.column] = new
 
+    def propagate_errors(self, errors: Floats) -> None:
+        """Overwrite the mean squared errors of ``[exog, endog]`` with the recoded columns'.
+
+        A new column has the errors of its two parts, which are taken as independent.
+        """
+        errors[self.column] /= self.contrast[self.column] ** 2
+        is_other = np.arange(len(self.contrast)) != self.column
+        errors[:-1] += errors[self.column] * self.contrast**2 * is_other
+
     def original_coef(self, coef: Floats) -> Floats:
         """Turn coefficients on the recoded columns into those on the original ones."""
-        others = coef.copy()
-        others[self.column] = 0.0
-        others[self.column] = (
-            coef[self.column] - self.contrast @ others
-        ) / self.contrast[self.column]
-        return others
+        original = coef.copy()
+        original[self.column] = 0.0
+        # Solve contrast @ original = coef[column] for the one coefficient that differs.
+        remainder = coef[self.column] - self.contrast @ original
+        original[self.column] = remainder / self.contrast[self.column]
+        return original
 
 
 @dataclass(frozen=True)
@@ -173,6 +208,14 @@ class ColumnRoles:
         )
 
 
+class _ScalingMatrices(NamedTuple):
+    """Sparse matrices that multiply rows on the right, for three methods of `Scaling`."""
+
+    recoding: Matrix
+    partialling: Matrix
+    standardizing: Matrix
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The map between the columns of ``[exog, endog]`` and the standardised columns X.
@@ -223,7 +266,8 @@ class Scaling:
     def original_units(self, coef: Floats) -> Floats:
         """Turn standardised coefficients (p,) into coefficients on the columns of ``exog``."""
         if self.transform is not None:
-            return ((coef / self.scale) @ self.transform)[:-1]
+            with_outcome = (coef / self.scale) @ self.transform
+            return with_outcome[:-1]
         params = np.zeros(self.width)
         params[self.penalized] = coef / self.scale
         return params
@@ -233,7 +277,11 @@ class Scaling:
         return self.with_unpenalized_coef(self.original_units(coef))
 
     def with_unpenalized_coef(self, params: Floats, outcome: float = 1.0) -> Floats:
-        """Fill in W's coefficients: least squares of ``outcome * y - X params`` on W."""
+        """Fill in the coefficients of the unpenalised columns W, overwriting ``params``.
+
+        They are least squares of ``outcome * y - exog @ params`` on W and any constant. So
+        ``params`` must be zero at those columns, and ``outcome=0`` leaves y out.
+        """
         combination = np.append(-params, outcome)
         params[self.unpenalized] = self.coef_on_unpenalized @ combination
         if self.intercept is not None:
@@ -242,50 +290,63 @@ class Scaling:
         return params
 
     @cached_property
-    def _as_matrices(self) -> tuple[Matrix, Matrix, Matrix]:
-        """`recoded`, `partial_out` and `standardized`, each as a sparse matrix on the right."""
-        recoding = identity = sparse.eye_array(self.width + 1, format="csr")
+    def _as_matrices(self) -> _ScalingMatrices:
+        """`recoded`, `partial_out` and `standardized` as matrices, which sparse rows need."""
+        identity = sparse.eye_array(self.width + 1, format="csr")
+        recoding = identity
         if self.recoding is not None:
+            # Only the row of the recoded column differs from the identity.
             at, contrast = self.recoding
             row = np.append(contrast, 0.0) / -contrast[at]
             row[at] = 1 / contrast[at]
-            parts = identity[:at], sparse.csr_array(row[None]), identity[at + 1 :]
+            parts = [identity[:at], sparse.csr_array(row[None]), identity[at + 1 :]]
             recoding = sparse.vstack(parts, format="csr")
-        explained = recoding[:, self.unpenalized] @ sparse.csr_array(
-            self.coef_on_unpenalized
-        )
-        kept = (
+        coef = sparse.csr_array(self.coef_on_unpenalized)
+        explained = recoding[:, self.unpenalized] @ coef
+        to_kept = (
             identity[:, self.penalized] if self.transform is None else self.transform.T
         )
-        return recoding, recoding - explained, sparse.csr_array(kept * (1 / self.scale))
+        return _ScalingMatrices(
+            recoding=recoding,
+            partialling=recoding - explained,
+            standardizing=sparse.csr_array(to_kept * (1 / self.scale)),
+        )
 
-    def recoded(self, rows: Any) -> Any:
+    def recoded(self, rows: DenseOrSparse) -> DenseOrSparse:
         """Return rows of ``[exog, endog]`` after any `recoding`."""
-        if self.recoding is not None and isinstance(rows, SparseRows):
-            return rows.times(self._as_matrices[0])
-        if self.recoding is not None:
-            self.recoding.apply_in_place((rows := rows.copy(order="F")).T)
-        return rows
+        if not isinstance(rows, SparseRows):
+            return self._recoded_copy(rows)
+        if self.recoding is None:
+            return rows
+        return rows.times(self._as_matrices.recoding)
 
-    def partial_out(self, rows: Any) -> Any:
+    def _recoded_copy(self, rows: Floats) -> Floats:
+        """Return a recoded copy of dense rows, or the same rows if there is no recoding."""
+        if self.recoding is None:
+            return rows
+        recoded = rows.copy(order="F")
+        self.recoding.apply_in_place(recoded.T)
+        return recoded
+
+    def partial_out(self, rows: DenseOrSparse) -> Any:
         """Return the residuals of centred rows of ``[exog, endog]`` on W."""
         if isinstance(rows, SparseRows):
-            return rows.times(self._as_matrices[1])
-        rows = self.recoded(rows)
+            return rows.times(self._as_matrices.partialling)
+        rows = self._recoded_copy(rows)
         if not len(self.unpenalized):
             return rows
         explained = np.empty_like(rows)  # Reused for the result, to spare a copy.
         np.matmul(rows[:, self.unpenalized], self.coef_on_unpenalized, out=explained)
         return np.subtract(rows, explained, out=explained)
 
-    def partialling_matrix(self) -> Any:
+    def partialling_matrix(self) -> SparseRows:
         """Return the square matrix M, not formed, with ``partial_out(rows) = rows @ M``."""
-        return self.partial_out(SparseRows.identity(self.width + 1))
+        return SparseRows.identity(self.width + 1).times(self._as_matrices.partialling)
 
-    def standardized(self, partialled_rows: Any) -> Any:
+    def standardized(self, partialled_rows: DenseOrSparse) -> Any:
         """Return rows of X, the standardised penalised columns, from partialled-out rows."""
         if isinstance(partialled_rows, SparseRows):
-            return partialled_rows.times(self._as_matrices[2])
+            return partialled_rows.times(self._as_matrices.standardizing)
         if self.transform is not None:
             return (self.transform @ partialled_rows.T).T / self.scale
         columns = partialled_rows[:, self.penalized]

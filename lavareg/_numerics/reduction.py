@@ -6,12 +6,13 @@ R (r, p), ``z = U'y / sqrt(n)`` and the mean square of y outside U. Those follow
 sufficient statistics, so U itself is never formed, but for a chunk of rows at a time.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lavareg._numerics.bounded_columns import bounded_columns
 from lavareg._numerics.columns import ColumnRoles, Scaling, remove_margins
@@ -25,17 +26,29 @@ from lavareg._numerics.linalg import (
 )
 from lavareg._numerics.rows.source import SampleStats
 from lavareg._numerics.rows.sufficient_stats import SufficientStats
-from lavareg._numerics.sparse_rows import SparseRows
+from lavareg._numerics.sparse_rows import DenseOrSparse, SparseRows
 from lavareg._types import Floats, Ints, Mask
 
-# A column is collinear if its residual is below these shares of its standard deviation or mean.
-_OF_STD, _OF_MEAN = 1e-11, 4e-15
+# A column is collinear if its residual is below this share of its standard deviation,
+_OF_STD = 1e-11
+# or below this share of its mean.
+_OF_MEAN = 4e-15
 # Of what fixed effects explain, this share may survive their removal.
 _OF_ABSORBED = 1.5e-9
 # A 32-bit column may have been rounded several times on its way here.
 _ROUNDINGS = 2.0
 # With fewer unpenalised columns, Gram-Schmidt is as fast as a factorisation.
 _MANY_UNPENALIZED = 32
+# A fit is exact if it leaves under this share of the outcome's mean square.
+_EXACT_FIT = 1e-20
+# Columns span a constant if they leave under this share of it unexplained.
+_UNEXPLAINED_CONSTANT = 1e-10
+# Keeps the division by a constant column's standard deviation finite.
+_LEAST_STD = 1e-150
+# A column is clearly not zero if its mean square is this many times that of its errors.
+_CLEARLY_ABOVE_ERRORS = 1e6
+# A column that keeps under this share of its mean square may be its regressors' rounding error.
+_NEARLY_COLLINEAR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,8 @@ class ReducedProblem:
         ``R'``, and ``z = U'y / sqrt(n)``.
     mse_orthogonal, rounding : float
         The mean square of y outside the span of U, and that of its rounding error.
+    scaling : Scaling
+        The map from the data's columns to X.
     """
 
     nobs: int
@@ -86,7 +101,7 @@ class ReducedProblem:
     @property
     def is_exact(self) -> bool:
         """Whether least squares fits y exactly, although it has residual degrees of freedom."""
-        is_zero = self.mse_orthogonal <= 1e-20 * self.mean_square + self.rounding
+        is_zero = self.mse_orthogonal <= _EXACT_FIT * self.mean_square + self.rounding
         has_df = self.df_resid > len(self.eigenvalues)
         return self.mean_square == 0 or (has_df and is_zero)
 
@@ -96,7 +111,8 @@ class ReducedProblem:
 
     def require_full_rank(self, where: str = "") -> None:
         """Raise ValueError if least squares on the penalised columns is not unique."""
-        if (rank := len(self.eigenvalues)) < len(self.Rt):
+        rank = len(self.eigenvalues)
+        if rank < len(self.Rt):
             raise ValueError(
                 f"A zero penalty means least squares, which needs full column rank"
                 f"{where}, but the {len(self.Rt)} penalised columns have rank "
@@ -105,7 +121,9 @@ class ReducedProblem:
 
     def require_enough_rows(self) -> None:
         """Raise ValueError if the unpenalised columns leave too few degrees of freedom."""
-        needed = self.unpenalized_rank + 1 + bool(len(self.Rt))
+        needed = self.unpenalized_rank + 1
+        if len(self.Rt):
+            needed += 1
         if self.nobs < needed:
             raise ValueError(
                 f"Too few rows: the sample has {self.nobs}, and a model with "
@@ -116,17 +134,22 @@ class ReducedProblem:
     def column_std(self) -> Floats:
         """Return each penalised column's standard deviation given W; zero for others."""
         std = self.scaling.scale * np.sqrt(row_squares(self.Rt))
-        return np.bincount(self.scaling.penalized, std, self.scaling.width) * 1.0
+        by_column = np.zeros(self.scaling.width)
+        by_column[self.scaling.penalized] = std
+        return by_column
 
     def has_constant(self, stats: SufficientStats) -> bool:
         """Return True if the columns span a constant, if only as a sum of dummies."""
         if self.scaling.intercept is not None or stats.fixed_effects_rank:
             return True
-        # This is the uncentred R-squared of a constant on the columns, over n.
-        explained = np.square(self.unpenalized_factor(stats.mean[None])).sum()
+        # For an orthonormal basis Q of the columns, the uncentred R-squared of a constant is
+        # n times the squared length of Q's mean row, which follows from the columns' means.
+        mean_row = stats.mean[None]
+        explained = np.square(self.unpenalized_factor(mean_row)).sum()
         if self.df_resid > len(self.eigenvalues):  # Else they span everything.
-            explained += np.square(self.rotate(stats.mean[None])[1]).sum()
-        return bool(self.nobs * explained > 1 - 1e-10)
+            _, mean_of_U = self.rotate(mean_row)
+            explained += np.square(mean_of_U).sum()
+        return bool(self.nobs * explained > 1 - _UNEXPLAINED_CONSTANT)
 
     def rescaled(self, penalty_factor: Floats) -> tuple["ReducedProblem", Floats]:
         """Divide the columns by penalty factors (p,), and decompose them again.
@@ -138,6 +161,7 @@ class ReducedProblem:
         Rt = self.Rt / penalty_factor[:, None]
         rotation, eigenvalues = left_singular(Rt)
         Uty = self.Uty @ rotation
+        # The part of y in directions that rescaling made negligible is now outside U.
         lost = self.Uty - rotation @ Uty
         scaling = replace(
             self.scaling,
@@ -154,7 +178,7 @@ class ReducedProblem:
         )
         return rescaled, rotation
 
-    def rotate(self, rows: Any) -> tuple[Any, Floats]:
+    def rotate(self, rows: DenseOrSparse) -> tuple[Any, Floats]:
         """Return a chunk's rows with W partialled out, and its rows of U, shape (n_rows, r).
 
         ``U = X R' diag(s)^-1 / sqrt(n)``.
@@ -174,7 +198,7 @@ class ReducedProblem:
         mapping /= self.eigenvalues * np.sqrt(self.nobs)
         return mapping
 
-    def unpenalized_factor(self, rows: Any) -> Floats:
+    def unpenalized_factor(self, rows: DenseOrSparse) -> Floats:
         """Return a chunk's rows of an orthonormal basis of the unpenalised columns.
 
         That is a factor of their hat matrix. The constant and fixed effects are not in it.
@@ -188,17 +212,32 @@ class ReducedProblem:
 def reduce(
     stats: SufficientStats, roles: ColumnRoles, thin: Mask | None = None
 ) -> ReducedProblem:
-    """Partial out, standardise and decompose, with the last column as the outcome."""
-    return reduce_many(stats, roles, thin, [-1])[0][0]
+    """Partial out, standardise and decompose, with the last column as the outcome.
+
+    ``thin`` flags the columns of near-zero variance, which are left out.
+    """
+    (problem,), _ = reduce_many(stats, roles, thin, outcomes=[-1])
+    return problem
 
 
 def reduce_sample(sample: SampleStats, roles: ColumnRoles) -> ReducedProblem:
     """Return `reduce` of a model's rows, from the cache if earlier results still hold it."""
-    columns = roles.penalized.tobytes(), roles.unpenalized.tobytes()
-    key = *columns, len(roles.interactions), roles.kept_thin
-    problem = sample.reduced.get(key) or reduce(sample.stats, roles, sample.thin)
-    sample.reduced[key] = problem
+    key = tuple(_by_value(getattr(roles, field.name)) for field in fields(roles))
+    problem = sample.reduced.get(key)
+    if problem is None:
+        problem = reduce(sample.stats, roles, sample.thin)
+        sample.reduced[key] = problem
     return problem
+
+
+def _by_value(value: Any) -> Hashable:
+    """Return a hashable copy of a scalar, of an array, or of nested sequences of those."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.tobytes()
+    if isinstance(value, list | tuple):
+        return tuple(_by_value(each) for each in value)
+    assert isinstance(value, Hashable)
+    return value
 
 
 def reduce_many(
@@ -209,84 +248,56 @@ def reduce_many(
 ) -> tuple[list[ReducedProblem], Floats]:
     """Partial out, standardise and decompose X once, for a regression of each of some outcomes.
 
-    ``thin`` flags the columns of near-zero variance, which are left out.
-    Also returns a row for each outcome, such that the rows' inner products are the mean
-    products of the outcomes' residuals on all columns.
+    ``outcomes`` are positions in ``[exog, endog]``, and ``thin`` flags the columns of near-zero
+    variance, which are left out. Returns a problem for each outcome, and a row for each whose
+    inner products are the mean products of the outcomes' residuals on all columns.
+
+    The steps work in place on ``columns``. It has a row for each column of ``[exog, endog]``,
+    such that the rows' inner products are the columns' mean products.
     """
     centred = roles.intercept is not None or stats.fixed_effects_rank > 0
     columns = stats.scaled_Rt(centred)
+    center = stats.mean.copy() if centred else np.zeros_like(stats.mean)
     noise, rounding = _negligible_squares(stats, roles, row_squares(columns), centred)
-    center = stats.mean * centred
     if roles.recoding is not None:
         roles.recoding.apply_in_place(columns)
         roles.recoding.apply_in_place(center)
-        at, contrast = roles.recoding
-        for errors in (
-            noise,
-            rounding,
-        ):  # Each new column has the errors of its two parts.
-            errors[at] /= contrast[at] ** 2
-            errors[:-1] += errors[at] * contrast**2 * (np.arange(len(contrast)) != at)
+        roles.recoding.propagate_errors(noise)
+        roles.recoding.propagate_errors(rounding)
+
     unpenalized, R_unpenalized, coef = _partial_out(
         columns, roles.unpenalized, noise, rounding
     )
+    # A residual also has the rounding errors of the columns that were subtracted.
     rounding = rounding + rounding[unpenalized] @ coef**2
-    squares = row_squares(columns)
     floor = noise + rounding
+    squares = row_squares(columns)
     varies = squares > floor
     responses = columns[list(outcomes)] * varies[list(outcomes), None]
 
-    candidates = roles.penalized[varies[roles.penalized]]
-    is_thin = np.isin(candidates, roles.left_out_as_thin(thin))
-    kept, transform = candidates[~is_thin], None
-    if roles.interactions:
-        usable = np.bincount(kept, minlength=len(columns)) > 0
-        mapping = remove_margins(columns, roles.interactions, usable, floor)
-        kept, squares = kept[usable[kept]], row_squares(columns)
-        transform = mapping[kept]
-    std = np.sqrt(squares)
-    residualized = kept[:0]
-    if roles.bounded_for is not None:
-        mapping, std, residualized = bounded_columns(
-            columns,
-            floor,
-            kept,
-            roles.bounded_for,
-            stats.mean / np.maximum(stats.std(), 1e-150),
-            roles.change_std,
-        )
-        transform = mapping[kept] if len(residualized) else None
-    given = roles.penalty_factor
-    penalty_factor = np.ones(len(kept)) if given is None else given[kept]
-    scale = penalty_factor * (std[kept] if roles.standardize else 1.0)
-    accounted = np.concatenate([kept, candidates[is_thin], unpenalized])
+    penalized = _penalized_columns(columns, squares, floor, stats, roles, thin)
+    accounted = np.concatenate([penalized.kept, penalized.thin, unpenalized])
+    regressors = np.append(roles.penalized, roles.unpenalized)
     scaling = Scaling(
-        penalized=kept,
-        scale=scale,
+        penalized=penalized.kept,
+        scale=penalized.scale,
         unpenalized=unpenalized,
         R_unpenalized=R_unpenalized,
         coef_on_unpenalized=coef,
         center=center,
         intercept=roles.intercept,
-        collinear=np.setdiff1d(
-            np.append(roles.penalized, roles.unpenalized), accounted
-        ),
-        thin=candidates[is_thin],
+        collinear=np.setdiff1d(regressors, accounted),
+        thin=penalized.thin,
         rounding=rounding,
-        penalty_factor=penalty_factor,
-        transform=transform,
-        residualized=residualized,
+        penalty_factor=penalized.penalty_factor,
+        transform=penalized.transform,
+        residualized=penalized.residualized,
         recoding=roles.recoding,
     )
 
+    # The rank of any fixed effects includes the constant.
     rank = max(stats.fixed_effects_rank, int(centred)) + len(unpenalized)
-    columns = _standardize_in_place(columns, kept, scale)
-    basis, s = left_singular(columns, most=max(0, min(len(kept), stats.nobs - rank)))
-    Rt = _rotate_in_place(columns, basis)
-    if not (is_signal := _exceeds_rounding(s, Rt, floor[kept] / scale**2)).all():
-        basis = basis[:, is_signal]
-        s = s[is_signal]
-        Rt = np.ascontiguousarray(Rt[:, is_signal])
+    basis, s, Rt = _decompose(columns, scaling, floor, df_resid=stats.nobs - rank)
     rotated = responses @ basis
     resids = responses - rotated @ basis.T
     problems = [
@@ -296,15 +307,90 @@ def reduce_many(
     return problems, resids
 
 
+class _PenalizedColumns(NamedTuple):
+    """The penalised columns that are ``kept``, and what `Scaling` records about them."""
+
+    kept: Ints
+    thin: Ints
+    scale: Floats
+    penalty_factor: Floats
+    transform: sparse.csr_array | None
+    residualized: Ints
+
+
+def _penalized_columns(
+    columns: Floats,
+    squares: Floats,
+    floor: Floats,
+    stats: SufficientStats,
+    roles: ColumnRoles,
+    thin: Mask | None,
+) -> _PenalizedColumns:
+    """Choose the penalised columns to keep, and what to divide each by.
+
+    ``columns`` has a row for each column, net of the unpenalised ones, and ``squares`` their
+    mean squares. One is left out if that is under its ``floor``, or if it is ``thin``. Where
+    the roles replace a column by a residual, ``columns`` and ``floor`` are overwritten.
+    """
+    varies = squares > floor
+    candidates = roles.penalized[varies[roles.penalized]]
+    is_thin = np.isin(candidates, roles.left_out_as_thin(thin))
+    kept = candidates[~is_thin]
+    transform = None
+    if roles.interactions:
+        usable = np.zeros(len(columns), bool)
+        usable[kept] = True
+        mapping = remove_margins(columns, roles.interactions, usable, floor)
+        kept = kept[usable[kept]]
+        squares = row_squares(columns)
+        transform = mapping[kept]
+    std = np.sqrt(squares)
+    residualized = kept[:0]
+    if roles.bounded_for is not None:
+        mean_over_std = stats.mean / np.maximum(stats.std(), _LEAST_STD)
+        mapping, std, residualized = bounded_columns(
+            columns, floor, kept, roles.bounded_for, mean_over_std, roles.change_std
+        )
+        transform = mapping[kept] if len(residualized) else None
+    if roles.penalty_factor is None:
+        penalty_factor = np.ones(len(kept))
+    else:
+        penalty_factor = roles.penalty_factor[kept]
+    scale = penalty_factor * (std[kept] if roles.standardize else 1.0)
+    return _PenalizedColumns(
+        kept, candidates[is_thin], scale, penalty_factor, transform, residualized
+    )
+
+
+def _decompose(
+    columns: Floats, scaling: Scaling, floor: Floats, df_resid: int
+) -> tuple[Floats, Floats, Floats]:
+    """Standardise the penalised rows of ``columns`` (width, m), and take their SVD in place.
+
+    Returns the singular vectors (m, r), the eigenvalues s (r,) and ``R'`` (p, r). The rank r is
+    at most ``df_resid``. It omits directions that errors could explain, whose mean square in
+    each column is ``floor``.
+    """
+    kept = scaling.penalized
+    columns = _standardize_in_place(columns, kept, scaling.scale)
+    basis, s = left_singular(columns, most=max(0, min(len(kept), df_resid)))
+    Rt = _rotate_in_place(columns, basis)
+    is_signal = _exceeds_rounding(s, Rt, floor[kept] / scaling.scale**2)
+    if is_signal.all():
+        return basis, s, Rt
+    return basis[:, is_signal], s[is_signal], np.ascontiguousarray(Rt[:, is_signal])
+
+
 def _exceeds_rounding(s: Floats, Rt: Floats, errors: Floats) -> Mask:
     """Flag the eigenvalues s (r,) that are more than the columns' rounding errors would give.
 
     If column j has an error of mean square ``errors[j]``, that in the direction k is
     ``sum_j errors[j] * R[k, j]**2 / s[k]``.
     """
+    # No direction has more error than the worst column, so only the others need the sum.
     is_signal = s > errors.max(initial=0.0)
-    small = Rt[:, ~is_signal]
-    is_signal[~is_signal] = s[~is_signal] ** 2 > errors @ small**2
+    doubtful = ~is_signal
+    is_signal[doubtful] = s[doubtful] ** 2 > errors @ Rt[:, doubtful] ** 2
     return is_signal
 
 
@@ -316,13 +402,15 @@ def _negligible_squares(
     The first is the error of this arithmetic, and the second that of data in under 64 bits.
     ``squares`` has the columns' mean squares, net of the constant and fixed effects.
     """
-    noise, total = _OF_STD**2 * squares + (_OF_MEAN * stats.mean) ** 2, squares
+    noise = _OF_STD**2 * squares + (_OF_MEAN * stats.mean) ** 2
+    before_absorbing = squares
     if stats.fixed_effects_ss is not None:
-        total = squares + stats.fixed_effects_ss / stats.total_weight
+        before_absorbing = squares + stats.fixed_effects_ss / stats.total_weight
     if stats.fixed_effects_rank:
-        noise += _OF_ABSORBED**2 * total
-    relative = 0.0 if roles.rounding is None else _ROUNDINGS * roles.rounding
-    return noise, relative**2 * (total + centred * stats.mean**2)
+        noise += _OF_ABSORBED**2 * before_absorbing
+    about_zero = before_absorbing + stats.mean**2 if centred else before_absorbing
+    relative_error = 0.0 if roles.rounding is None else _ROUNDINGS * roles.rounding
+    return noise, relative_error**2 * about_zero
 
 
 def _partial_out(
@@ -330,9 +418,10 @@ def _partial_out(
 ) -> tuple[Ints, Floats, Floats]:
     """Replace each row of ``columns`` by its residual on the unpenalised ones, in place.
 
-    This is Gram-Schmidt in their order, so of collinear ones the later is left out. Returns
-    those that are kept (w,), their triangle from QR (w, w), and all columns' coefficients
-    on them.
+    This is Gram-Schmidt in their order, so of collinear ones the later is left out. ``noise``
+    and ``rounding`` are the mean squares of each column's errors, from arithmetic and in the
+    data. Returns those that are kept (w,), their triangle from QR (w, w), and all columns'
+    coefficients on them.
     """
     used, basis = _independent_basis(columns, unpenalized, noise, rounding)
     if not len(used):
@@ -347,32 +436,48 @@ def _partial_out(
 def _independent_basis(
     columns: Floats, candidates: Ints, noise: Floats, rounding: Floats
 ) -> tuple[Ints, Floats]:
-    """Return the candidates that earlier ones do not explain, and their Q from QR, in rows."""
+    """Return the candidates that earlier ones do not explain, and an orthonormal basis of them.
+
+    Both ``columns`` and the basis have a vector in each row. A candidate is explained if its
+    squared residual is within the errors ``noise + rounding``.
+    """
     if _MANY_UNPENALIZED <= len(candidates) <= columns.shape[1]:
-        own = columns[candidates]
-        squares = row_squares(own)
-        # If none comes near to being collinear, one factorisation does for all.
-        if (squares > 1e6 * (noise + rounding)[candidates]).all():
-            quick = quick_basis(own.T, digits=10)
-            if (
-                quick is not None
-                and (quick := quick_basis(quick, digits=10)) is not None
-            ):
-                return candidates, quick.T
+        errors = (noise + rounding)[candidates]
+        quick = _basis_if_well_conditioned(columns[candidates], errors)
+        if quick is not None:
+            return candidates, quick
     basis = np.empty((len(candidates), columns.shape[1]))
     used: list[int] = []
     for at in candidates:
-        earlier, resid = basis[: len(used)], columns[at]
-        for _ in range(2):
+        column = columns[at]
+        earlier = basis[: len(used)]
+        resid = column
+        for _ in range(2):  # The second pass restores the digits that the first loses.
             resid = resid - (earlier @ resid) @ earlier
+        square = resid @ resid
         floor = noise[at] + rounding[at]
-        if used and rounding.any() and resid @ resid < 1e-6 * columns[at] @ columns[at]:
-            coef = solve_triangular(earlier @ columns[used].T, earlier @ columns[at])
+        if used and rounding.any() and square < _NEARLY_COLLINEAR * column @ column:
+            # The residual also has the rounding errors of the columns that were subtracted.
+            coef = solve_triangular(earlier @ columns[used].T, earlier @ column)
             floor += coef**2 @ rounding[used]
-        if resid @ resid > floor:
+        if square > floor:
             basis[len(used)] = resid / np.linalg.norm(resid)
             used.append(at)
     return np.array(used, int), basis[: len(used)]
+
+
+def _basis_if_well_conditioned(vectors: Floats, errors: Floats) -> Floats | None:
+    """Orthonormalise the rows of ``vectors`` by Cholesky, twice over for accuracy.
+
+    Returns None if they are nearly collinear, or if one's squared length is near its
+    ``errors``.
+    """
+    if not (row_squares(vectors) > _CLEARLY_ABOVE_ERRORS * errors).all():
+        return None
+    basis = quick_basis(vectors.T, digits=10)
+    if basis is not None:
+        basis = quick_basis(basis, digits=10)
+    return None if basis is None else basis.T
 
 
 # The next two reuse the buffer, as a second copy of a wide design may not fit in memory.
@@ -388,8 +493,10 @@ def _standardize_in_place(columns: Floats, kept: Ints, scale: Floats) -> Floats:
 
 def _rotate_in_place(columns: Floats, basis: Floats) -> Floats:
     """Return ``columns @ basis``, overwriting ``columns``."""
-    shape = len(columns), basis.shape[1]
-    rotated = columns.reshape(-1)[: shape[0] * shape[1]].reshape(shape)
+    count = len(columns)
+    rank = basis.shape[1]
+    buffer = columns.reshape(-1)
+    rotated = buffer[: count * rank].reshape(count, rank)
     for span in spans(*columns.shape):
         rotated[span] = columns[span] @ basis
     return rotated

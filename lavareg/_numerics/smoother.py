@@ -12,13 +12,17 @@ H is never formed. It is ``F F'`` for a factor F that comes a chunk of rows at a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.source import RowChunk
-from lavareg._numerics.sparse_rows import SparseRows, as_dense, row_squares
+from lavareg._numerics.sparse_rows import (
+    DenseOrSparse,
+    SparseRows,
+    as_dense,
+    row_squares,
+)
 from lavareg._numerics.threads import one_thread
 from lavareg._types import Floats, Ints
 
@@ -54,11 +58,11 @@ class LinearSmoother:
         return float(self.ridge.sum() + np.square(self.A).sum())
 
     def squared_norm(self) -> float:
-        """Return the sum of the squared entries of the hat matrix."""
+        """Return the hat matrix's sum of squared entries, ``|diag(ridge) + A A'|**2``."""
+        of_ridge = self.ridge @ self.ridge
         cross = 2 * self.ridge @ row_squares(self.A)
-        return float(
-            self.ridge @ self.ridge + cross + np.square(self.A.T @ self.A).sum()
-        )
+        of_unshrunk = np.square(self.A.T @ self.A).sum()
+        return float(of_ridge + cross + of_unshrunk)
 
     def fitted(self, z: Floats) -> Floats:
         """Return the fitted values (r,) of an outcome z (r,), both in the singular basis."""
@@ -86,9 +90,8 @@ class LinearSmoother:
         if chunk.indptr is None:
             return _over_one_less(resid, leverage), leverage
         factors = [unpenalized, self.factor(U), chunk.fixed_effects_factor]
-        return solve_in_clusters(
-            factors, resid, clusters_by_size(chunk.indptr)
-        ), leverage
+        clusters = clusters_by_size(chunk.indptr)
+        return solve_in_clusters(factors, resid, clusters), leverage
 
 
 def _over_one_less(values: Floats, leverage: Floats) -> Floats:
@@ -96,13 +99,16 @@ def _over_one_less(values: Floats, leverage: Floats) -> Floats:
     return values / np.where(1 - leverage > LEVERAGE_ONE, 1 - leverage, np.inf)
 
 
-def total_leverages(chunk: RowChunk, factor: Any) -> Floats:
-    """Add the leverage of the constant and fixed effects to the diagonal of ``F F'``."""
+def total_leverages(chunk: RowChunk, factor: DenseOrSparse) -> Floats:
+    """Return the diagonal of ``factor @ factor.T``, plus the fixed effects' leverages.
+
+    Those include the constant's.
+    """
     fixed = row_squares(chunk.fixed_effects_factor) + chunk.fixed_effects_leverage
     return row_squares(factor) + fixed
 
 
-def loo_residuals(chunk: RowChunk, factor: Any, resid: Floats) -> Floats:
+def loo_residuals(chunk: RowChunk, factor: DenseOrSparse, resid: Floats) -> Floats:
     """Return leave-one-cluster-out residuals ``(I - H_gg)^-1 e_g``, shape (n_rows,).
 
     H is ``factor @ factor.T`` plus the chunk's hat matrix of the constant and the fixed
@@ -120,17 +126,26 @@ def loo_residuals_factored(chunk: RowChunk, M: Floats, resid: Floats) -> Floats:
     If every cluster has low leverage, the inverse is summed as a Neumann series.
     """
     if chunk.indptr is not None and not isinstance(chunk.rows, SparseRows):
-        solved = np.empty_like(resid)
-        for rows in clusters_by_size(chunk.indptr):
-            series = _neumann_series(
-                _take(chunk.with_fixed_effects, rows), M, resid[rows]
-            )
-            if series is None:
-                break
-            solved[rows] = series
-        else:
+        solved = _by_series(chunk.with_fixed_effects, chunk.indptr, M, resid)
+        if solved is not None:
             return solved
     return loo_residuals(chunk, chunk.times(M), resid)
+
+
+def _by_series(
+    columns: Floats, indptr: Ints, M: Floats, resid: Floats
+) -> Floats | None:
+    """Apply `_neumann_series` to the clusters that start at ``indptr``, a size at a time.
+
+    Returns a value for each row, or None if the series converges slowly in any cluster.
+    """
+    solved = np.empty_like(resid)
+    for rows in clusters_by_size(indptr):
+        series = _neumann_series(_take(columns, rows), M, resid[rows])
+        if series is None:
+            return None
+        solved[rows] = series
+    return solved
 
 
 def clusters_by_size(indptr: Ints) -> list[Ints]:
@@ -139,10 +154,9 @@ def clusters_by_size(indptr: Ints) -> list[Ints]:
     Cluster g has the rows ``indptr[g]:indptr[g + 1]``. Returns, for each size, the row
     numbers as an array (clusters, size).
     """
+    starts = indptr[:-1]
     sizes = np.diff(indptr)
-    return [
-        indptr[:-1][sizes == size, None] + np.arange(size) for size in np.unique(sizes)
-    ]
+    return [starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
 
 
 @one_thread()
@@ -154,11 +168,14 @@ def solve_in_clusters(
     ``clusters`` is from `clusters_by_size`. If a cluster has more rows than F has columns,
     Woodbury's identity gives the smaller system ``e + F (I - F'F)^-1 F'e``.
     """
-    solved, width = np.empty_like(resid), sum(each.shape[1] for each in factors)
+    solved = np.empty_like(resid)
+    width = sum(factor.shape[1] for factor in factors)
     for rows in clusters:
-        parts, e = [_take(each, rows) for each in factors], resid[rows][:, :, None]
-        if rows.shape[1] <= width:
-            hat = np.zeros((*rows.shape, rows.shape[1]))
+        count, size = rows.shape
+        parts = [_take(factor, rows) for factor in factors]
+        e = resid[rows][:, :, None]
+        if size <= width:
+            hat = np.zeros((count, size, size))
             for F in parts:
                 hat += F @ F.transpose(0, 2, 1)
             e = _solve_one_less(hat, e)
@@ -177,21 +194,23 @@ def _solve_one_less(hat: Floats, e: Floats) -> Floats:
     """
     identity = np.eye(hat.shape[1])
     # The trace bounds the eigenvalues, so most blocks need no other check.
-    suspects = hat[np.einsum("gii->g", hat) > 1 - LEVERAGE_ONE]
-    try:
+    traces = np.einsum("gii->g", hat)
+    suspects = hat[traces > 1 - LEVERAGE_ONE]
+    try:  # This fails if, and only if, some eigenvalue counts as one.
         np.linalg.cholesky((1 - LEVERAGE_ONE) * identity - suspects)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(hat)
-        along = vectors.transpose(0, 2, 1) @ e
-        return vectors @ _over_one_less(along, values[:, :, None])
+        coordinates = vectors.transpose(0, 2, 1) @ e
+        return vectors @ _over_one_less(coordinates, values[:, :, None])
     return np.linalg.solve(identity - hat, e)
 
 
 def _take(matrix: Floats, rows: Ints) -> Floats:
     """Return ``matrix[rows]`` for 2-D row numbers, as a view if they are consecutive."""
-    first, last = rows[0, 0], rows[-1, -1] + 1
-    if last - first == rows.size:
-        return matrix[first:last].reshape(*rows.shape, *matrix.shape[1:])
+    start = rows[0, 0]
+    stop = rows[-1, -1] + 1
+    if stop - start == rows.size:
+        return matrix[start:stop].reshape(*rows.shape, *matrix.shape[1:])
     return matrix[rows]
 
 
@@ -201,13 +220,18 @@ def _neumann_series(columns: Floats, M: Floats, e: Floats) -> Floats | None:
     ``H = F F'``, where F is ``columns`` (clusters, size, width) with its first ``len(M)``
     columns multiplied by M. ``e`` has the shape (clusters, size).
     """
-    term = total = e
-    size = first = row_squares(term)
-    while (size > _SERIES_TOLERANCE**2 * first).any():
+    term = e
+    total = e
+    first_square = row_squares(term)
+    square = first_square
+    while (square > _SERIES_TOLERANCE**2 * first_square).any():
+        # The next term is F F' times this one, without forming F.
         sums = (term[:, None] @ columns)[:, 0]
         sums[:, : len(M)] = sums[:, : len(M)] @ M @ M.T
         term = (columns @ sums[:, :, None])[:, :, 0]
-        total, last, size = total + term, size, row_squares(term)
-        if (size > _SLOWEST_DECAY**2 * last).any():
+        total = total + term
+        last_square = square
+        square = row_squares(term)
+        if (square > _SLOWEST_DECAY**2 * last_square).any():
             return None
     return total

@@ -23,6 +23,10 @@ from lavareg._types import Floats, Ints, Matrix
 MOST_NON_ZERO = 0.1
 # A quadratic form is taken from cross-products only if its terms exceed it by at most this.
 _MOST_CANCELLATION = 1e6
+# The random combinations of columns by which that is judged.
+_PROBES = 4
+# A pair of non-zeros in a quadratic form costs about as much as this many terms of a product.
+_COST_OF_PAIR = 4
 
 
 def compact(matrix: Matrix) -> Matrix:
@@ -73,14 +77,17 @@ class SparseRows:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""
-        last = next(m for m in (self.right, self.solved, self.values) if m is not None)
-        return len(self), last.shape[1]
+        if self.right is not None:
+            return len(self), self.right.shape[1]
+        if self.solved is not None:
+            return len(self), self.solved.shape[1]
+        return len(self), self.values.shape[1]
 
     def times(self, matrix: Matrix) -> "SparseRows":
         """Return ``self @ matrix``, still not formed."""
-        return replace(
-            self, right=matrix if self.right is None else self.right @ matrix
-        )
+        if self.right is not None:
+            matrix = self.right @ matrix
+        return replace(self, right=matrix)
 
     def combined(self, combinations: Matrix) -> "SparseRows":
         """Return ``combinations @ self``, for a sparse matrix that scales or sums rows."""
@@ -99,16 +106,24 @@ class SparseRows:
         )
 
     def __getitem__(self, key: tuple[slice, Any]) -> Any:
-        """Select columns. A slice of them stays unformed, and any others are dense."""
-        columns = np.arange(width := self.shape[1])[key[1]]
+        """Select columns, as in ``rows[:, columns]``.
+
+        A slice of them stays unformed. One column, or a list, comes as an array.
+        """
+        _, wanted = key
+        width = self.shape[1]
+        columns = np.arange(width)[wanted]
         selector = sparse.eye_array(width, format="csc")[:, np.atleast_1d(columns)]
-        if isinstance(key[1], slice):
+        if isinstance(wanted, slice):
             return self.times(selector)
         selected = self @ selector.toarray()
         return selected if np.ndim(columns) else selected[:, 0]
 
     def on_values(self, matrix: Matrix | None = None) -> Matrix | None:
-        """Return ``[I; -solved] @ right @ matrix``, or None for the identity."""
+        """Return T such that ``self @ matrix = (values - dummies @ means) @ T``.
+
+        That is ``[I; -solved] @ right @ matrix``. None, in or out, stands for the identity.
+        """
         if self.right is not None:
             matrix = self.right if matrix is None else self.right @ matrix
         if self.solved is None:
@@ -121,6 +136,7 @@ class SparseRows:
         return np.concatenate([matrix, below])
 
     def __matmul__(self, matrix: Floats) -> Floats:
+        """Return ``self @ matrix`` as an array, without forming these rows."""
         on_values = self.on_values(matrix)
         product = self.values @ on_values
         if self.dummies.shape[1]:
@@ -128,110 +144,134 @@ class SparseRows:
         return product
 
     def __rmatmul__(self, matrix: Floats) -> Floats:
+        """Return ``matrix @ self`` as an array, without forming these rows."""
         sums = matrix @ self.values - (matrix @ self.dummies) @ self.means
         if self.solved is not None:
+            # The last columns are further fixed effects' dummies, whose fit is subtracted.
             width = self.solved.shape[1]
             sums = sums[..., :width] - sums[..., width:] @ self.solved
         return sums if self.right is None else sums @ self.right
 
     def toarray(self) -> Floats:
         """Form the matrix."""
-        if self.right is not None and (
-            isinstance(self.right, np.ndarray)
-            or 4 * self.shape[1] < self.right.shape[0]
-        ):
-            return replace(self, right=None) @ as_dense(self.right)
-        rows, T = (
-            as_dense(self.values) - as_dense(self.dummies @ self.means),
-            self.on_values(),
-        )
-        return rows if T is None else rows @ T
+        if self.right is not None:
+            keeps_few_columns = 4 * self.shape[1] < self.right.shape[0]
+            if isinstance(self.right, np.ndarray) or keeps_few_columns:
+                # Multiplying first is cheaper than forming all the columns.
+                return replace(self, right=None) @ as_dense(self.right)
+        demeaned = as_dense(self.values) - as_dense(self.dummies @ self.means)
+        T = self.on_values()
+        return demeaned if T is None else demeaned @ T
 
     def _blocks(self) -> list[slice]:
-        """Cut the rows into blocks that may be formed."""
-        return spans(
-            len(self), max(self.shape[1], self.values.shape[1]), 4 * CHUNK_CELLS
-        )
+        """Cut the rows into slices that are small enough to be made dense."""
+        widest = max(self.shape[1], self.values.shape[1])
+        return spans(len(self), widest, 4 * CHUNK_CELLS)
 
     def value_squares(self) -> Floats:
-        """Return the sums of squares of V's columns, to which rounding errors are relative."""
-        return np.bincount(
-            self.values.indices, self.values.data**2, self.values.shape[1]
-        )
+        """Return the sum of squares of each column of ``values``, before means are subtracted.
+
+        Rounding errors are relative to these.
+        """
+        column_of_entry = self.values.indices
+        return np.bincount(column_of_entry, self.values.data**2, self.values.shape[1])
 
     def _inner_product(self, other: "SparseRows") -> Matrix:
-        """Return ``(V - G B)' (V2 - G2 B2)``, which is sparse if it can be."""
-        V, G, B = compact(self.values), self.dummies, compact(self.means)
-        V2, G2, B2 = compact(other.values), other.dummies, compact(other.means)
+        """Return ``(V - G B)' (V2 - G2 B2)``, which is sparse if it can be.
+
+        V, G and B are the ``values``, ``dummies`` and ``means``, with a 2 for those of
+        ``other``. The product is ``V'V2 - B'G' (V2 - G2 B2) - V'G2 B2``.
+        """
+        V = compact(self.values)
+        G = self.dummies
+        B = compact(self.means)
+        V2 = compact(other.values)
+        G2 = other.dummies
+        B2 = compact(other.means)
         level_sums = compact(G.T @ V2 - (G.T @ G2) @ B2)
         product = compact(V.T @ V2)
-        for term in B.T @ level_sums, compact(V.T @ G2) @ B2:
-            product = product - term
+        product = product - B.T @ level_sums
+        product = product - compact(V.T @ G2) @ B2
         return compact(product)
 
     def cross_product(self, other: "SparseRows", *, checked: bool = True) -> Floats:
-        """Return ``self.T @ other``. If ``checked``, ill-conditioned rows are formed."""
+        """Return ``self.T @ other`` as an array.
+
+        If ``checked``, rows whose sparse parts would cancel are made dense, a block at a time.
+        """
         if checked and not self.is_well_conditioned():
-            pairs = (
-                (self.take(at).toarray(), other.take(at).toarray())
-                for at in self._blocks()
+            products = (
+                self.take(span).toarray().T @ other.take(span).toarray()
+                for span in self._blocks()
             )
-            return np.asarray(sum(a.T @ b for a, b in pairs))
-        product, first, second = (
-            self._inner_product(other),
-            self.on_values(),
-            other.on_values(),
-        )
-        product = product if second is None else product @ second
-        return as_dense(product if first is None else first.T @ product)
+            return np.asarray(sum(products))
+        product = self._inner_product(other)
+        own_map = self.on_values()
+        other_map = other.on_values()
+        if other_map is not None:
+            product = product @ other_map
+        if own_map is not None:
+            product = own_map.T @ product
+        return as_dense(product)
 
     def is_well_conditioned(self) -> bool:
-        """Return True if quadratic forms keep their digits, judged by a few projections."""
-        probes = np.random.default_rng(0).standard_normal((self.shape[1], 4))
-        terms = self.value_squares() @ row_squares(self.on_values(probes))
-        return bool(terms <= _MOST_CANCELLATION * np.square(self @ probes).sum())
+        """Return True if sums of squares keep their digits when expanded into the sparse parts.
+
+        For a few random combinations of the columns, it compares the size of the terms that are
+        added with the true sum of squares.
+        """
+        probes = np.random.default_rng(0).standard_normal((self.shape[1], _PROBES))
+        size_of_terms = self.value_squares() @ row_squares(self.on_values(probes))
+        sum_of_squares = np.square(self @ probes).sum()
+        return bool(size_of_terms <= _MOST_CANCELLATION * sum_of_squares)
 
     def _should_be_formed(self) -> bool:
         """Return True if sums of squares cost less, or keep more digits, from formed rows."""
-        pairs = np.square(np.diff(self.values.indptr), dtype=float).sum()
-        is_narrow = 4 * pairs > self.values.nnz * self.shape[1]
-        return is_narrow or not self.is_well_conditioned()
+        non_zeros_by_row = np.diff(self.values.indptr)
+        pairs = np.square(non_zeros_by_row, dtype=float).sum()
+        cost_of_forming = self.values.nnz * self.shape[1]
+        return _COST_OF_PAIR * pairs > cost_of_forming or not self.is_well_conditioned()
 
     def column_squares(self) -> Floats:
         """Return each column's sum of squares."""
         if self._should_be_formed():
-            return np.sum(
-                [column_squares(self.take(at).toarray()) for at in self._blocks()], 0
-            )
-        product, T = self._inner_product(self), self.on_values()
-        return (
-            product.diagonal()
-            if T is None
-            else np.ravel((T * (product @ T)).sum(axis=0))
-        )
+            by_block = [
+                column_squares(self.take(span).toarray()) for span in self._blocks()
+            ]
+            return np.sum(by_block, axis=0)
+        product = self._inner_product(self)
+        T = self.on_values()
+        if T is None:
+            return product.diagonal()
+        # The diagonal of T' product T.
+        return np.ravel((T * (product @ T)).sum(axis=0))
 
     def row_squares(self) -> Floats:
         """Return each row's sum of squares. A row must have at most one level.
 
-        With ``Q = T T'``, that is ``v'Qv - 2 v'Qb + b'Qb`` for a row v whose level has the
-        means b. So it takes the square of a row's non-zeros, and not their product with the
-        columns.
+        A row is ``(v - g b) T``, for its ``values`` v, its entry g of ``dummies``, its
+        level's ``means`` b, and T from `on_values`. With ``Q = T T'``, its sum of squares is
+        ``v'Qv + g (g b'Qb - 2 v'Qb)``. The work is the square of a row's non-zeros, and not
+        their product with the number of columns.
         """
-        V, T = self.values, self.on_values()
+        T = self.on_values()
         if T is None or self._should_be_formed():
             blocks = (self.take(span).toarray() for span in self._blocks())
             return np.concatenate([linalg.row_squares(each) for each in blocks])
         Q = as_dense(T @ T.T)
-        squares = _quadratic_forms(V, Q)
+        squares = _quadratic_forms(self.values, Q)
         by_level = self.dummies.tocsc()
-        for span in spans(by_level.shape[1], len(Q), 4 * CHUNK_CELLS):
-            cells, B = by_level[:, span].tocoo(), self.means[span]
-            BQ, own = B @ Q, V[cells.row].tocoo()
-            cross = np.bincount(
-                own.row, own.data * BQ[cells.col[own.row], own.col], cells.nnz
-            )
-            of_means = np.ravel((B * BQ).sum(axis=1))[cells.col]
-            squares[cells.row] += cells.data * (cells.data * of_means - 2 * cross)
+        for levels in spans(by_level.shape[1], len(Q), 4 * CHUNK_CELLS):
+            members = by_level[:, levels].tocoo()
+            g = members.data
+            level_of_member = members.col
+            B = self.means[levels]
+            BQ = B @ Q
+            entries = self.values[members.row].tocoo()
+            terms = entries.data * BQ[level_of_member[entries.row], entries.col]
+            vQb = np.bincount(entries.row, terms, members.nnz)
+            bQb = np.ravel((B * BQ).sum(axis=1))[level_of_member]
+            squares[members.row] += g * (g * bQb - 2 * vQb)
         return np.maximum(squares, 0.0)
 
 
@@ -240,35 +280,47 @@ DenseOrSparse: TypeAlias = Floats | SparseRows
 
 
 def _quadratic_forms(V: Matrix, Q: Floats) -> Floats:
-    """Return the diagonal of ``V Q V'``, taking rows with equally many non-zeros together."""
-    counts, forms, flat = np.diff(V.indptr), np.zeros(V.shape[0]), Q.ravel()
+    """Return ``v'Qv`` for each row v of a CSR matrix V, and a symmetric Q.
+
+    That is the sum of ``v_j v_k Q_jk`` over the pairs of a row's non-zeros. Rows with equally
+    many non-zeros are done together.
+    """
+    counts = np.diff(V.indptr)
+    forms = np.zeros(V.shape[0])
+    flat_Q = Q.ravel()
     for count in np.unique(counts[counts > 0]).tolist():
-        own = np.flatnonzero(counts == count)
+        rows = np.flatnonzero(counts == count)
         first, second = np.triu_indices(count)
-        twice = np.where(first == second, 1.0, 2.0)
-        for span in spans(len(own), len(first), CHUNK_CELLS // 8):
-            at = V.indptr[own[span]] + np.arange(count)[:, None]
-            columns, values = V.indices[at].astype(np.intp), V.data[at]
-            terms = flat.take((len(Q) * columns)[first] + columns[second])
+        multiplicity = np.where(first == second, 1.0, 2.0)
+        for span in spans(len(rows), len(first), CHUNK_CELLS // 8):
+            # These three have a column for each row of V, and a row for each of its non-zeros.
+            entries = V.indptr[rows[span]] + np.arange(count)[:, None]
+            columns = V.indices[entries].astype(np.intp)
+            values = V.data[entries]
+            row_starts_in_Q = len(Q) * columns
+            terms = flat_Q.take(row_starts_in_Q[first] + columns[second])
             terms *= values[first]
             terms *= values[second]
-            forms[own[span]] = twice @ terms
+            forms[rows[span]] = multiplicity @ terms
     return forms
 
 
-def as_dense(matrix: Any) -> Floats:
+def as_dense(matrix: Matrix | SparseRows) -> Floats:
     """Return an array, a sparse matrix or `SparseRows` as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def mapped(function: Callable[[Any], Floats], rows: Any) -> Any:
-    """Apply a linear function of each row. For `SparseRows`, the result stays unformed."""
+def mapped(function: Callable[[Any], Floats], rows: DenseOrSparse) -> DenseOrSparse:
+    """Apply a linear function of each row. For `SparseRows`, the result stays unformed.
+
+    The function is then applied to the identity, which gives the matrix that it multiplies by.
+    """
     if not isinstance(rows, SparseRows):
         return function(rows)
     return rows.times(function(SparseRows.identity(rows.shape[1])))
 
 
-def row_squares(matrix: Any) -> Floats:
+def row_squares(matrix: Matrix | SparseRows) -> Floats:
     """Return each row's sum of squares, for dense or sparse rows."""
     if isinstance(matrix, np.ndarray):
         return linalg.row_squares(matrix)
@@ -277,7 +329,7 @@ def row_squares(matrix: Any) -> Floats:
     return np.ravel((matrix * matrix).sum(axis=1))
 
 
-def column_squares(matrix: Any) -> Floats:
+def column_squares(matrix: DenseOrSparse) -> Floats:
     """Return each column's sum of squares, for dense rows or `SparseRows`."""
     if isinstance(matrix, SparseRows):
         return matrix.column_squares()

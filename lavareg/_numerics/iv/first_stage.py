@@ -6,7 +6,6 @@ It is ours. The candidates are two supports, REML's and the iterated lasso's, ov
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,7 +20,12 @@ from lavareg._numerics.smoother import (
     loo_residuals,
     total_leverages,
 )
-from lavareg._numerics.sparse_rows import column_squares, mapped, row_squares
+from lavareg._numerics.sparse_rows import (
+    DenseOrSparse,
+    column_squares,
+    mapped,
+    row_squares,
+)
 from lavareg._numerics.tuning import noise
 from lavareg._numerics.tuning.prediction_error import is_tall
 from lavareg._numerics.tuning.score import ScoreSimulator
@@ -31,6 +35,12 @@ from lavareg._types import Floats, Ints
 _LAMBDA2_A_DECADE = 2
 # The chance that any instrument of pure noise is significant.
 _FAMILYWISE_SIZE = 0.01
+# Singular values of the support's columns below this share of the largest count as zero,
+_COLUMNS_RCOND = 1e-10
+# and so do eigenvalues of their cross-product below this share.
+_GRAM_RCOND = 1e-12
+# This share of a singular matrix's trace, added to its diagonal, lets Cholesky succeed.
+_CHOLESKY_JITTER = 1e-14
 
 
 @dataclass(frozen=True)
@@ -56,11 +66,12 @@ class FirstStageFit:
 
     def coefficients(self) -> tuple[Floats, Floats]:
         """Return the sparse and the dense coefficients, each (p,) and standardised."""
-        coef = joint_refit(self.problem, self.support, self.lambda2, rcond=1e-10)[0]
+        coef, _ = joint_refit(self.problem, self.support, self.lambda2, _COLUMNS_RCOND)
         lava = ProfiledLava(self.problem, self.lambda2)
         dense = lava.ridge_step(lava.sparse_residual(self.support, coef))
         sparse = np.zeros_like(dense)
-        sparse[self.support], dense[self.support] = coef, 0.0
+        sparse[self.support] = coef
+        dense[self.support] = 0.0
         return sparse, dense
 
 
@@ -71,38 +82,43 @@ def fit_first_stage(
     may_be_empty: bool,
     settings: Settings,
 ) -> FirstStageFit:
-    """Return the candidate of least leave-one-cluster-out error.
+    """Return the candidate of least leave-one-cluster-out error; of tied ones, the first.
 
-    The fit that uses no penalised instrument is a candidate only if ``may_be_empty``.
+    ``problem`` has the column ``treatment`` as its outcome. The fit that uses no penalised
+    instrument is a candidate only if ``may_be_empty``.
     """
     if not problem.needs_tuning:
         return FirstStageFit.of(problem, np.zeros(0, int), np.inf)
     simulator = ScoreSimulator(problem, settings)
     by_reml = noise.reml(problem, simulator, settings)[1]
     by_lasso = noise.iterated_lasso(problem, simulator, settings).support
-    distinct = {tuple(np.sort(each)) for each in (by_reml, by_lasso)}
+    selected = {tuple(np.sort(by_reml)), tuple(np.sort(by_lasso))}
     supports = {
-        tuple(_significant(source, problem, treatment, np.array(J, int)))
-        for J in distinct
+        tuple(_significant(source, problem, treatment, np.array(support, int)))
+        for support in selected
     }
-    fits = [
-        FirstStageFit.of(problem, np.array(support, int), lambda2)
-        for support in sorted(supports, key=lambda each: (len(each), each))
-        for lambda2 in lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=30)
-        if support or may_be_empty or np.isfinite(lambda2)
-    ]
+    lambda2s = lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=30)
+    fits = []
+    for support in sorted(supports, key=lambda each: (len(each), each)):
+        for lambda2 in lambda2s:
+            is_empty = not support and np.isinf(lambda2)
+            if may_be_empty or not is_empty:
+                fits.append(FirstStageFit.of(problem, np.array(support, int), lambda2))
     if is_tall(problem):
         function = partial(_approximate_loo_errors, fits, treatment)
-        errors = source.sum_over_chunks(function, True, Pass.SCORES)
+        kind = Pass.SCORES
     else:
         function = partial(_loo_errors, fits, treatment)
-        errors = source.sum_over_chunks(function, True, Pass.WIDE_LEAVE_OUT)
-    return fits[int(np.argmax(errors <= errors.min() * (1 + TIE)))]
+        kind = Pass.WIDE_LEAVE_OUT
+    errors = source.sum_over_chunks(function, clustered=True, kind=kind)
+    is_tied_for_best = errors <= errors.min() * (1 + TIE)
+    return fits[int(np.argmax(is_tied_for_best))]
 
 
 def critical_t_squared(problem: ReducedProblem) -> float:
     """Return the squared Bonferroni critical value of an instrument's t statistic."""
-    return float(ndtri(_FAMILYWISE_SIZE / (2 * max(1, len(problem.Rt)))) ** 2)
+    tests = max(1, len(problem.Rt))
+    return float(ndtri(_FAMILYWISE_SIZE / (2 * tests)) ** 2)
 
 
 def _significant(
@@ -115,19 +131,24 @@ def _significant(
     if not len(support):
         return support
     Xt = problem.Rt[support]
-    inverse = np.linalg.pinv(Xt @ Xt.T, 1e-12, hermitian=True)
+    inverse = np.linalg.pinv(Xt @ Xt.T, _GRAM_RCOND, hermitian=True)
     coef = inverse @ (Xt @ problem.Uty)
+
+    # Each to_... is a matrix that multiplies rows of [exog, endog].
     scaling = problem.scaling
     partialled = scaling.partialling_matrix()
     to_X = partialled[:, scaling.penalized[support]] / scaling.scale[support]
     to_resid = partialled[:, treatment] - to_X @ coef
-    to_basis = None
-    if not is_tall(problem):
-        jitter = 1e-14 * inverse.trace() * np.eye(len(inverse))
+    if is_tall(problem):  # Leverages are negligible, so ordinary residuals will do.
+        to_basis = None
+        kind = Pass.WIDE_SCORES
+    else:
+        jitter = _CHOLESKY_JITTER * inverse.trace() * np.eye(len(inverse))
         to_basis = to_X @ np.linalg.cholesky(inverse + jitter) / np.sqrt(problem.nobs)
+        kind = Pass.WIDE_LEAVE_OUT
     function = partial(_sandwich_sums, problem, to_X @ inverse, to_resid, to_basis)
-    kind = Pass.WIDE_SCORES if to_basis is None else Pass.WIDE_LEAVE_OUT
-    sums = source.sum_over_chunks(function, True, kind)
+    sums = source.sum_over_chunks(function, clustered=True, kind=kind)
+    # The robust variances are sums / n**2.
     return support[coef**2 > critical_t_squared(problem) * sums / problem.nobs**2]
 
 
@@ -138,16 +159,18 @@ def _sandwich_sums(
     to_basis: Floats | None,
     chunk: RowChunk,
 ) -> Floats:
-    """Return a chunk's part of ``n**2`` times the robust variances of least squares on J.
+    """Return a chunk's part of ``n**2`` times the robust variances of least squares.
 
-    The three matrices map its rows to ``X_J (X_J'X_J / n)^-1``, to the residuals, and to an
-    orthonormal basis of ``X_J``. If there is that basis, residuals leave each cluster out.
+    With ``X_J`` the regressors, the three matrices map the chunk's rows to
+    ``X_J (X_J'X_J / n)^-1``, to the residuals, and to an orthonormal basis of ``X_J``. If there
+    is that basis, residuals leave each cluster out.
     """
     resid = chunk.rows @ to_resid
     if to_basis is not None:
-        factors = problem.unpenalized_factor(chunk.rows), chunk.rows @ to_basis
+        factors = [problem.unpenalized_factor(chunk.rows), chunk.rows @ to_basis]
         resid = loo_residuals(chunk, np.hstack(factors), resid)
-    return column_squares(chunk.cluster_sums(chunk.rows @ to_weights, resid))
+    scores = chunk.cluster_sums(chunk.rows @ to_weights, resid)
+    return column_squares(scores)
 
 
 def _approximate_loo_errors(
@@ -155,25 +178,31 @@ def _approximate_loo_errors(
 ) -> Floats:
     """Return each fit's leave-one-cluster-out sum of squares in a chunk, to first order.
 
-    Where leverages are small, that is ``e'e + 2 sum_g e_g' H_gg e_g``.
+    Where leverages are small, that is ``e'e + 2 sum_g e_g' H_gg e_g``, for the residuals e of
+    the column ``treatment``, and the block ``H_gg = F_g F_g'`` of the hat matrix in cluster
+    g.
     """
     problem = fits[0].problem
     rows = problem.scaling.partial_out(chunk.rows)
-    X, to_U = problem.scaling.standardized(rows), problem.Rt / problem.eigenvalues
-    resids = (
-        rows[:, treatment] - (X @ np.array([to_U @ each.fitted for each in fits]).T).T
-    )
+    X = problem.scaling.standardized(rows)
+    to_U = problem.Rt / problem.eigenvalues  # X @ to_U is sqrt(n) U.
+    coefs = np.array([to_U @ fit.fitted for fit in fits])
+    resids = rows[:, treatment] - (X @ coefs.T).T
     errors = np.square(resids).sum(axis=1)
-    X = np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X
+    if isinstance(
+        X, np.ndarray
+    ):  # Sums by cluster are faster with rows stored together.
+        X = np.ascontiguousarray(X)
 
-    def factor(fit: FirstStageFit, sums: Any) -> Floats:
+    def times_factor(fit: FirstStageFit, sums: DenseOrSparse) -> Floats:
+        """Turn the rows ``e_g' X_g`` into ``sqrt(n) e_g' F_g``."""
         return fit.smoother.factor(sums @ to_U)
 
     for at, (fit, resid) in enumerate(zip(fits, resids, strict=True)):
         if chunk.indptr is None:  # Each row is given the mean leverage.
             errors[at] *= 1 + 2 * fit.smoother.df / problem.nobs
         else:
-            scores = mapped(partial(factor, fit), chunk.cluster_sums(X, resid))
+            scores = mapped(partial(times_factor, fit), chunk.cluster_sums(X, resid))
             errors[at] += 2 * column_squares(scores).sum() / problem.nobs
     return errors
 
@@ -181,22 +210,25 @@ def _approximate_loo_errors(
 def _loo_errors(fits: list[FirstStageFit], treatment: int, chunk: RowChunk) -> Floats:
     """Return each fit's leave-one-cluster-out sum of squares in a chunk.
 
-    A row of leverage one is predicted by zero.
+    The fits are of d, the column ``treatment``. A row of leverage one is predicted by zero.
     """
     problem = fits[0].problem
     rows, U = problem.rotate(chunk.rows)
     d = rows[:, treatment]
-    resids = d - np.sqrt(problem.nobs) * np.array([fit.fitted for fit in fits]) @ U.T
+    all_fitted = np.array([fit.fitted for fit in fits])
+    resids = d - np.sqrt(problem.nobs) * all_fitted @ U.T
     unpenalized = problem.unpenalized_factor(chunk.rows)
-    ridges = np.array([fit.smoother.ridge for fit in fits]) @ np.square(U).T
-    errors, fixed = [], total_leverages(chunk, unpenalized)
-    for fit, resid, ridge in zip(fits, resids, ridges, strict=True):
-        leverage = fixed + ridge + row_squares(U @ fit.smoother.A)
+    unpenalized_leverage = total_leverages(chunk, unpenalized)
+    ridge_leverages = np.array([fit.smoother.ridge for fit in fits]) @ np.square(U).T
+    errors = []
+    for fit, resid, ridge_leverage in zip(fits, resids, ridge_leverages, strict=True):
+        support_leverage = row_squares(U @ fit.smoother.A)
+        leverage = unpenalized_leverage + ridge_leverage + support_leverage
         if chunk.indptr is None:
-            resid = resid / np.maximum(1 - leverage, JITTER)
+            left_out = resid / np.maximum(1 - leverage, JITTER)
         else:
-            resid = loo_residuals(
-                chunk, np.hstack([unpenalized, fit.smoother.factor(U)]), resid
-            )
-        errors.append(np.square(np.where(leverage < 1 - LEVERAGE_ONE, resid, d)).sum())
+            factor = np.hstack([unpenalized, fit.smoother.factor(U)])
+            left_out = loo_residuals(chunk, factor, resid)
+        left_out = np.where(leverage < 1 - LEVERAGE_ONE, left_out, d)
+        errors.append(np.square(left_out).sum())
     return np.array(errors)

@@ -9,7 +9,7 @@ exactly, as with dummies for single rows. The tests then leave that combination 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,12 @@ from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Pass, RowChunk
 from lavareg._numerics.smoother import LEVERAGE_ONE, loo_residuals, total_leverages
-from lavareg._numerics.sparse_rows import SparseRows, as_dense, cross_product
+from lavareg._numerics.sparse_rows import (
+    DenseOrSparse,
+    SparseRows,
+    as_dense,
+    cross_product,
+)
 from lavareg._records import are_far_apart
 from lavareg._types import Floats, Ints
 
@@ -43,9 +48,8 @@ def classical_f(first: ReducedProblem) -> float:
     k = len(first.eigenvalues)
     if not k or not first.mse_orthogonal:
         return np.nan
-    return float(
-        first.Uty @ first.Uty / k / first.mse_orthogonal * (first.df_resid - k)
-    )
+    explained = first.Uty @ first.Uty
+    return float(explained / k / first.mse_orthogonal * (first.df_resid - k))
 
 
 class FirstStageF(NamedTuple):
@@ -70,12 +74,12 @@ def first_stage_f(
     predicts several rows exactly, as a judge who convicts all does: the Wald statistic would
     leave out the strongest instruments.
     """
-    k, scaling = len(first.eigenvalues), first.scaling
     if not _has_covariance(first, dependence):
         return FirstStageF(np.nan)
-    partialled = scaling.partialling_matrix()
+    k = len(first.eigenvalues)
+    partialled = first.scaling.partialling_matrix()
     coef = first.Rt @ (first.Uty / first.eigenvalues)
-    to_resid = partialled[:, treatment] - scaling.standardized(partialled) @ coef
+    to_resid = partialled[:, treatment] - first.scaling.standardized(partialled) @ coef
     leaves_out = dependence.record.cov_type in LEAVE_OUT
     factors = [
         dependence.small_sample_factor(first, k, k, g) for g in dependence.groupings
@@ -86,12 +90,14 @@ def first_stage_f(
         return FirstStageF(np.nan)
     wald = float(np.square(V.whitened(first.Uty[:, None])).mean())
     if V.is_singular and not dependence.units:
+        # A row of leverage one costs V one rank. Any more is lost to exact predictions.
         rows = dependence.groupings[0].source
         count = partial(_count_leverage_one, first)
-        if k - len(V.C) > rows.sum_over_chunks(count, False, Pass.LEAVE_OUT):
+        leverage_one = rows.sum_over_chunks(count, clustered=False, kind=Pass.LEAVE_OUT)
+        if k - V.rank > leverage_one:
             return FirstStageF(V.effective_f(first.Uty), is_effective=True)
-    is_poor = k > 1 and are_far_apart(wald, classical_f(first))
-    if is_poor and (V.is_singular or _has_few_rows(first, dependence)):
+    is_doubtful = k > 1 and are_far_apart(wald, classical_f(first))
+    if is_doubtful and (V.is_singular or _has_few_rows(first, dependence)):
         effective = V.effective_f(first.Uty)
         if are_far_apart(wald, effective):
             return FirstStageF(effective, is_effective=True)
@@ -100,11 +106,12 @@ def first_stage_f(
 
 def _has_few_rows(first: ReducedProblem, dependence: Dependence) -> bool:
     """Return True if few rows or clusters carry some combination of the instruments."""
-    if (dependence.units or first.nobs) < _LEAST_UNITS_EACH * len(first.eigenvalues):
+    units = dependence.units or first.nobs
+    if units < _LEAST_UNITS_EACH * len(first.eigenvalues):
         return True
     rows = dependence.groupings[0].source
     assert isinstance(rows, Rows)
-    to_U = first.rotate(SparseRows.identity(first.scaling.width + 1))[1]
+    _, to_U = first.rotate(SparseRows.identity(first.scaling.width + 1))
     chunks = rows.chunks(clustered=False, kind=Pass.SCORES)
     return any(chunk.leverages(to_U).max() > _HIGH_LEVERAGE for _, chunk in chunks)
 
@@ -119,7 +126,8 @@ def hansen_j(
     """Return Hansen's J and its degrees of freedom, or None if there is no such test.
 
     ``J = min_b (Z'y - b Z'd)' V^-1 (Z'y - b Z'd)``, where V has the ordinary residuals of
-    two-stage least squares, ``y - estimate * d``, and no small-sample factor.
+    two-stage least squares, ``y - estimate * d``, and no small-sample factor. ``outcome`` and
+    ``first`` are the regressions of y and of d, the column ``treatment``, on the instruments Z.
     """
     if len(first.eigenvalues) < 2 or not _has_covariance(first, dependence):
         return None
@@ -127,24 +135,30 @@ def hansen_j(
     to_resid = partialled[:, -1] - estimate * partialled[:, treatment]
     # Measuring y from the estimate keeps the digits of a small J.
     moments = np.column_stack([outcome.Uty - estimate * first.Uty, first.Uty])
-    residuals, factors = partial(_residuals, first, to_resid, False), [1.0] * 3
-    V = _MomentCovariance.of(first, dependence, residuals, factors, False)
-    if V is None or len(V.C) < 2:
+    residuals = partial(_residuals, first, to_resid, False)
+    factors = [1.0] * len(dependence.groupings)
+    V = _MomentCovariance.of(first, dependence, residuals, factors, leaves_out=False)
+    if V is None or V.rank < 2:
         return None
+    # Once the moments are whitened, the minimum over b is least squares of one on the other.
     y, d = V.whitened(moments).T
-    return float(np.square(y - d * (d @ y) / (d @ d)).sum()), len(y) - 1
+    resid = y - d * (d @ y) / (d @ d)
+    return float(np.square(resid).sum()), V.rank - 1
 
 
 def _has_covariance(first: ReducedProblem, dependence: Dependence) -> bool:
     """Return True if the rows, and any clusters or periods, outnumber the instruments."""
-    return 0 < len(first.eigenvalues) < min(first.df_resid, dependence.units or np.inf)
+    instruments = len(first.eigenvalues)
+    units = dependence.units or np.inf
+    return 0 < instruments < min(first.df_resid, units)
 
 
-def _hat_factor(first: ReducedProblem, chunk: RowChunk) -> Any:
+def _hat_factor(first: ReducedProblem, chunk: RowChunk) -> DenseOrSparse:
     """Return a chunk's rows of an orthonormal basis of the controls and the instruments."""
 
-    def factor(rows: Any) -> Floats:
-        return np.hstack([first.unpenalized_factor(rows), first.rotate(rows)[1]])
+    def factor(rows: DenseOrSparse) -> Floats:
+        _, U = first.rotate(rows)
+        return np.hstack([first.unpenalized_factor(rows), U])
 
     return chunk.mapped(factor)
 
@@ -166,9 +180,13 @@ def _residuals(
 
 
 def _score_products(
-    grouping: Grouping, scores: Callable[[RowChunk], Any], leaves_out: bool
+    grouping: Grouping, scores: Callable[[RowChunk], DenseOrSparse], leaves_out: bool
 ) -> Floats:
-    """Return ``S' kernel(S)`` (q, q), for scores S with a row for each cluster."""
+    """Return ``S'S`` (q, q), for scores S with a row for each cluster of a grouping.
+
+    ``scores`` gives a chunk's rows of S, and needs leverages if it ``leaves_out``. If the
+    grouping has a kernel, which weights pairs of periods, the result is ``S' kernel(S)``.
+    """
     source, clustered, _, kernel = grouping
     assert isinstance(source, Rows)
     chunks = source.chunks(clustered, Pass.LEAVE_OUT if leaves_out else Pass.SCORES)
@@ -176,18 +194,21 @@ def _score_products(
     if kernel is not None:
         S = np.vstack(list(map(as_dense, parts)))
         return S.T @ kernel(S)
-    total: Any = 0.0
-    for S in parts:
-        total += cross_product(S, S)
+    total: Floats | float = 0.0
+    for part in parts:
+        total += cross_product(part, part)
     return np.asarray(total)
 
 
 class _MomentCovariance(NamedTuple):
-    """V, the covariance of ``Z'v``, as ``C'C = (V * outer(unit, unit))[order][:, order]``.
+    """V, the covariance of the moments ``Z'v`` of instruments Z and residuals v, factorised.
 
-    The instruments Z are the standardised columns ``X = sqrt(n) U R``. If those are nearly
-    collinear they are ``sqrt(n) U``, which costs more and gives the same quadratic forms.
-    ``Rt`` is then the identity.
+    ``C'C = (V * outer(unit, unit))[order][:, order]`` is a pivoted Cholesky factorisation,
+    where ``unit`` has one over each instrument's root mean square.
+
+    Z is the standardised columns ``X = sqrt(n) U R``. If those are nearly collinear it is
+    ``sqrt(n) U``, which costs more and gives the same quadratic forms. ``Rt``, which is ``R'``,
+    is then the identity.
     """
 
     nobs: int
@@ -205,70 +226,92 @@ class _MomentCovariance(NamedTuple):
         factors: Sequence[float],
         leaves_out: bool,
     ) -> "_MomentCovariance | None":
-        """Sum V over the rows. Returns None if it is zero, or two-way and not definite."""
-        s, scaling = first.eigenvalues, first.scaling
+        """Sum V over the rows. Returns None if it is zero, or two-way and not definite.
+
+        ``residuals`` gives v in a chunk, and needs leverages if it ``leaves_out``.
+        ``factors`` has a small-sample factor for each grouping of the ``dependence``.
+        """
+        s = first.eigenvalues
+        scaling = first.scaling
         rotates = s[0] > _MOST_CONDITION * s[-1]
         Rt = np.eye(len(s)) if rotates else first.Rt
         if rotates:
-            identity = SparseRows.identity(scaling.width + 1)
-            to_Z = first.rotate(identity)[1] * np.sqrt(first.nobs)
+            _, to_U = first.rotate(SparseRows.identity(scaling.width + 1))
+            to_Z = np.multiply(to_U, np.sqrt(first.nobs), out=to_U)
 
-        def scores(chunk: RowChunk) -> Any:
+        def scores(chunk: RowChunk) -> DenseOrSparse:
             if rotates:
                 Z = chunk.times(to_Z)
             else:
                 Z = scaling.standardized(scaling.partial_out(chunk.rows))
             return chunk.cluster_sums(Z, residuals(chunk))
 
-        V: Any = 0.0
-        for grouping, factor in zip(dependence.groupings, factors, strict=False):
-            V += grouping.sign * factor * _score_products(grouping, scores, leaves_out)
+        total: Floats | float = 0.0
+        for grouping, factor in zip(dependence.groupings, factors, strict=True):
+            total += (
+                grouping.sign * factor * _score_products(grouping, scores, leaves_out)
+            )
+        V = np.asarray(total)
         unit = row_squares(Rt) ** -0.5
-        size = float(np.mean(V.diagonal() * unit**2))
+        mean_variance = float(np.mean(V.diagonal() * unit**2))
         V *= unit
         V *= unit[:, None]
-        found = cls(
-            first.nobs, Rt, unit, *pivoted_cholesky(V, _LEAST_PIVOT * abs(size))
-        )
-        if not len(found.C) or (found.is_singular and len(dependence.groupings) > 1):
+        C, order = pivoted_cholesky(V, _LEAST_PIVOT * abs(mean_variance))
+        found = cls(first.nobs, Rt, unit, C, order)
+        is_two_way = len(dependence.groupings) > 1
+        if not found.rank or (found.is_singular and is_two_way):
             return None
         return found
 
     @property
+    def rank(self) -> int:
+        """The rank of V."""
+        return len(self.C)
+
+    @property
     def is_singular(self) -> bool:
         """Whether some combination of the instruments has no variance."""
-        return len(self.C) < self.Rt.shape[1]
+        return self.rank < self.Rt.shape[1]
 
     def whitened(self, moments: Floats) -> Floats:
-        """Return ``V^(-1/2) Z'v`` (rank, m), given ``moments = U'v / sqrt(n)`` (k, m)."""
+        """Return ``V^(-1/2) Z'v`` (rank, m), given ``moments = U'v / sqrt(n)`` (k, m).
+
+        If V is singular, the combinations of instruments without variance are partialled out.
+        """
         rank, count = self.C.shape
         kept = self.order[:rank]
-        leading = np.asfortranarray(self.C[:, :rank])
+        triangle = np.asfortranarray(self.C[:, :rank])
         if self.is_singular:
+            # A basis of V's null space: each dropped instrument less its fit on the kept ones.
             null = np.zeros((count, count - rank))
             null[self.order[rank:]] = np.eye(count - rank)
-            null[kept] = -solve_triangular(leading, self.C[:, rank:])
+            null[kept] = -solve_triangular(triangle, self.C[:, rank:])
             null /= np.linalg.norm(null, axis=0)
-            moments = _residual_on(self.Rt.T @ (self.unit[:, None] * null), moments)
-        g = self.nobs * self.unit[:, None] * (self.Rt @ moments)
-        return solve_triangular(leading, g[kept], "T")
+            null_on_U = self.Rt.T @ (self.unit[:, None] * null)
+            moments = _residual_on(null_on_U, moments)
+        scaled_moments = self.nobs * self.unit[:, None] * (self.Rt @ moments)
+        return solve_triangular(triangle, scaled_moments[kept], "T")
 
     def effective_f(self, z: Floats) -> float:
         """Return ``z'z / trace(var(z))``, for ``z = U'v / sqrt(n) = (R R')^-1 R Z'v / n``."""
-        total = 0.0
+        # Each entry of z is a combination t of the scaled moments over n, with the variance
+        # |C t|**2 / n**2. The entries are taken a few at a time, to bound memory.
+        total_variance = 0.0
         for span in spans(self.Rt.shape[1], len(self.Rt)):
             Rt = self.Rt[:, span]
-            to_U = Rt / row_squares(Rt.T) / self.unit[:, None]
-            total += np.square(self.C @ to_U[self.order]).sum()
-        return float(z @ z * self.nobs**2 / total)
+            combinations = Rt / row_squares(Rt.T) / self.unit[:, None]
+            total_variance += np.square(self.C @ combinations[self.order]).sum()
+        return float(z @ z * self.nobs**2 / total_variance)
 
 
 def _residual_on(columns: Floats, vectors: Floats) -> Floats:
     """Return the residuals of vectors on columns, which may be collinear or rounding error."""
     C, order = pivoted_cholesky(columns.T @ columns, _LEAST_PIVOT)
-    if not len(C):
+    rank = len(C)
+    if not rank:
         return vectors
-    C, columns = C[:, : len(C)], columns[:, order[: len(C)]]
-    return vectors - columns @ solve_triangular(
-        C, solve_triangular(C, columns.T @ vectors, "T")
-    )
+    triangle = C[:, :rank]
+    independent = columns[:, order[:rank]]
+    half_solved = solve_triangular(triangle, independent.T @ vectors, "T")
+    coef = solve_triangular(triangle, half_solved)
+    return vectors - independent @ coef

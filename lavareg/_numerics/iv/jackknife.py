@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import iadd
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from lavareg._numerics.smoother import (
     total_leverages,
 )
 from lavareg._numerics.sparse_rows import (
+    DenseOrSparse,
     SparseRows,
     as_dense,
     cross_product,
@@ -154,60 +155,116 @@ class _JackknifeSums:
     def of(
         cls, rows: Rows, fit: FirstStageFit, treatment: int, controls: int
     ) -> "_JackknifeSums":
-        """Make one pass over the rows. ``controls`` counts the unpenalised control columns."""
-        problem, scaling, sqrt_n = (
-            fit.problem,
-            fit.problem.scaling,
-            np.sqrt(fit.problem.nobs),
-        )
+        """Form the instrument w and its sums, in one pass, and a second if there are controls.
+
+        ``treatment`` is the position of d, and ``controls`` counts the unpenalised controls W.
+
+        Let y and d be net of W and the fixed effects, whose residual maker is M, so
+        ``M d = d``. Let ``H = F F'`` be the instruments' hat matrix, and
+        ``S_g = M_gg^(-1/2)``. The *own part* of cluster g is
+        ``o_g = S_g H_gg S_g d_g = S_g F_g a_g``, with ``a_g = F_g' S_g d_g``. So::
+
+            w   = (H - M D M) d = H d - M o
+            w'y = (H d - o)'y, and likewise w'd, as M y = y
+            M o = (o net of the fixed effects) - W W'o
+
+        The moments are thus sums over chunks. But w itself needs the total ``W'o``, which is
+        why it takes a second pass.
+
+        The covariance's term for pairs of clusters is a sum over ``g != h`` of products such
+        as ``(a_g' b_h) (a_h' b_g)``, with ``b_g = F_g' S_g y_g``. The sum over all g and h is
+        the trace of a product of two ``crossed`` matrices, and ``own`` has the terms with
+        ``g = h``.
+        """
+        nobs = fit.problem.nobs
         nested, omitted = rows.fixed_effect_ranks()
         # Fixed effects whose leverage is too costly to compute get their mean leverage.
-        mean_m = 1 - omitted / (problem.nobs - nested)
-        coef = scaling.coef_on_unpenalized[:, [-1, treatment]]
-        on_unshrunk = sqrt_n * scaling.R_unpenalized[controls:] @ coef
+        mean_m = 1 - omitted / (nobs - nested)
+        maps = _Maps.of(fit, treatment, controls)
 
-        # These combinations of the columns give the controls' basis W, the factor F, y and d
-        # net of the controls, and d's fit.
-        to_W, to_F = np.hsplit(_to_hat_factor(fit), [controls])
-        partialled = scaling.partialling_matrix()
-        explained = to_F[:, : len(on_unshrunk)] @ on_unshrunk
-        of_instruments = problem.Rt @ (fit.fitted / problem.eigenvalues)
-        to_net = partialled[:, [-1, treatment]] + explained
-        to_fitted = explained[:, 1] + scaling.standardized(partialled) @ of_instruments
-
-        (fitted, own_part), y_and_d = (
-            np.empty((2, problem.nobs)),
-            np.empty((problem.nobs, 2)),
-        )
-        totals: list[Any] = [0.0] * 6
+        fitted = np.empty(nobs)
+        own_part = np.empty(nobs)
+        scaled = np.empty((nobs, 2))  # S y and S d.
+        moments = np.zeros(2)
+        b_times_a: Floats | float = 0.0
+        a_times_a: Floats | float = 0.0
+        own = np.zeros((2, 2))
+        diagonal = np.zeros(2)
+        own_part_on_W = np.zeros(controls)
         for at, chunk in rows.chunks(clustered=True, kind=Pass.EACH_ROW):
-            W, net = _times(chunk, to_W), chunk.rows @ to_net
-            standardize = _inverse_sqrt_m(chunk, W, mean_m)
-            y_and_d[at], fitted[at] = standardize(net), chunk.rows @ to_fitted
-            F = _times(chunk, to_F)
-            b, a = (chunk.cluster_sums(F, column) for column in y_and_d[at].T)
-            Hd, norms = _diagonal_blocks(chunk, F, a, y_and_d[at, 1], standardize)
-            own_part[at] = standardize(Hd[:, None])[:, 0]
-            scalars = chunk.cluster_sums(y_and_d[at], Hd)
-            terms = (
-                (fitted[at] - own_part[at]) @ net,
-                cross_product(b, a),
-                cross_product(a, a),
-                scalars.T @ scalars,
-                norms,
-                own_part[at] @ W,
-            )
-            totals = list(map(iadd, terms, totals))
+            W = _times(chunk, maps.to_W)
+            y_and_d = chunk.rows @ maps.to_y_and_d
+            times_S = _inverse_sqrt_m(chunk, W, mean_m)
+            scaled[at] = times_S(y_and_d)
+            scaled_y, scaled_d = scaled[at].T
+            fitted[at] = chunk.rows @ maps.to_fitted
+            F = _times(chunk, maps.to_F)
+            b = chunk.cluster_sums(F, scaled_y)
+            a = chunk.cluster_sums(F, scaled_d)
+            Fa, squared_norms = _diagonal_blocks(chunk, F, a, scaled_d, times_S)
+            own_part[at] = times_S(Fa[:, None])[:, 0]
+            inner_products = chunk.cluster_sums(
+                scaled[at], Fa
+            )  # b'a and a'a by cluster.
+
+            moments += (fitted[at] - own_part[at]) @ y_and_d
+            # These are large, so each total is added to the new term in place.
+            b_times_a = iadd(cross_product(b, a), b_times_a)
+            a_times_a = iadd(cross_product(a, a), a_times_a)
+            own += inner_products.T @ inner_products
+            diagonal += squared_norms
+            own_part_on_W += own_part[at] @ W
 
         w = fitted - rows.net_of_fixed_effects(own_part)
         if controls:
-            combination = to_W @ totals[5]
+            to_projection = maps.to_W @ own_part_on_W
             for at, chunk in rows.chunks(clustered=False, kind=Pass.SCORES):
-                w[at] += chunk.rows @ combination
-        scores = w[:, None] * np.column_stack([y_and_d, w])
+                w[at] += chunk.rows @ to_projection
+        scores = w[:, None] * np.column_stack([scaled, w])
         if rows.clusters is not None:
             scores = np.column_stack([np.bincount(rows.clusters, s) for s in scores.T])
-        return cls(totals[0], scores, totals[1:3], *totals[3:5])
+        crossed = [np.asarray(b_times_a), np.asarray(a_times_a)]
+        return cls(moments, scores, crossed, own, diagonal)
+
+
+class _Maps(NamedTuple):
+    """Matrices that multiply rows of ``[exog, endog]`` to give what the jackknife needs.
+
+    They give an orthonormal basis W of the controls; the factor F of the instruments' hat
+    matrix ``H = F F'``; y and d net of the controls; and the first stage's fit ``H d``.
+    """
+
+    to_W: Floats
+    to_F: Floats
+    to_y_and_d: Floats
+    to_fitted: Floats
+
+    @classmethod
+    def of(cls, fit: FirstStageFit, treatment: int, controls: int) -> "_Maps":
+        """Build the maps. The first ``controls`` unpenalised columns are no instruments."""
+        problem = fit.problem
+        scaling = problem.scaling
+        y_and_d = [-1, treatment]
+        to_W, to_F = np.hsplit(_to_hat_factor(fit), [controls])
+        # The problem partials out unpenalised instruments too, so their part is added back.
+        # They are F's first columns, on which y and d have these coordinates.
+        coef = scaling.coef_on_unpenalized[:, y_and_d]
+        on_unshrunk = np.sqrt(problem.nobs) * scaling.R_unpenalized[controls:] @ coef
+        explained = to_F[:, : len(on_unshrunk)] @ on_unshrunk
+        _, explained_of_d = explained.T
+        partialled = scaling.partialling_matrix()
+        to_shrunk_fit = scaling.standardized(partialled) @ _standardized_coef(fit)
+        return cls(
+            to_W=to_W,
+            to_F=to_F,
+            to_y_and_d=partialled[:, y_and_d] + explained,
+            to_fitted=explained_of_d + to_shrunk_fit,
+        )
+
+
+def _standardized_coef(fit: FirstStageFit) -> Floats:
+    """Return coefficients (p,) on the penalised instruments that give the fitted values."""
+    return fit.problem.Rt @ (fit.fitted / fit.problem.eigenvalues)
 
 
 def _to_hat_factor(fit: FirstStageFit) -> Floats:
@@ -217,25 +274,28 @@ def _to_hat_factor(fit: FirstStageFit) -> Floats:
     """
     problem = fit.problem
     identity = SparseRows.identity(problem.scaling.width + 1)
-    shrunk = fit.smoother.factor(problem.rotate(identity)[1])
+    _, to_U = problem.rotate(identity)
+    shrunk = fit.smoother.factor(to_U)
+    del to_U  # It is as large as the result.
     unshrunk = problem.unpenalized_factor(identity)
     return np.hstack([unshrunk, shrunk]) if unshrunk.size else shrunk
 
 
-def _times(chunk: RowChunk, matrix: Floats) -> Any:
-    """Return ``rows @ matrix``. With clusters it is dense, as blocks of H need that."""
+def _times(chunk: RowChunk, matrix: Floats) -> DenseOrSparse:
+    """Return ``rows @ matrix``. With clusters it is dense, for blocks of a hat matrix."""
     if chunk.indptr is None:
         return chunk.times(matrix)
     return chunk.rows @ matrix
 
 
 def _inverse_sqrt_m(
-    chunk: RowChunk, W: Any, mean_m: float
+    chunk: RowChunk, W: DenseOrSparse, mean_m: float
 ) -> Callable[[Floats], Floats]:
     """Return the function that multiplies a chunk's columns by ``M_gg^(-1/2)`` in each cluster.
 
     ``M = mean_m * (I - W W' - P)``, for the controls' basis W and the fixed effects' hat matrix
-    P. Directions of leverage one are multiplied by zero.
+    P. ``mean_m`` is one less the mean leverage of any fixed effects that P omits. Directions of
+    leverage one are multiplied by zero.
     """
 
     def multiplier(leverage: Floats) -> Floats:
@@ -243,7 +303,10 @@ def _inverse_sqrt_m(
         return np.where(1 - leverage > LEVERAGE_ONE, m**-0.5, 0.0)
 
     if chunk.indptr is None:
-        return partial(np.multiply, multiplier(total_leverages(chunk, W))[:, None])
+        by_row = multiplier(total_leverages(chunk, W))
+        return partial(np.multiply, by_row[:, None])
+    # In a cluster, the factor's singular vectors have the leverages values**2. All other
+    # directions have none, and are multiplied by mean_m**-0.5.
     factor = np.hstack([as_dense(W), chunk.fixed_effects_factor])
     groups = clusters_by_size(chunk.indptr)
     svds = [np.linalg.svd(factor[rows], full_matrices=False) for rows in groups]
@@ -251,31 +314,47 @@ def _inverse_sqrt_m(
     def apply(columns: Floats) -> Floats:
         result = columns * mean_m**-0.5
         for rows, (vectors, values, _) in zip(groups, svds, strict=True):
-            along = vectors.transpose(0, 2, 1) @ columns[rows]
+            coordinates = vectors.transpose(0, 2, 1) @ columns[rows]
             extra = multiplier(values**2) - mean_m**-0.5
-            result[rows] += vectors @ (extra[:, :, None] * along)
+            result[rows] += vectors @ (extra[:, :, None] * coordinates)
         return result
 
     return apply
 
 
 def _diagonal_blocks(
-    chunk: RowChunk, F: Any, a: Any, d: Floats, standardize: Callable[[Floats], Floats]
+    chunk: RowChunk,
+    F: DenseOrSparse,
+    a: DenseOrSparse,
+    d: Floats,
+    times_S: Callable[[Floats], Floats],
 ) -> tuple[Floats, Floats]:
-    """Return ``H_gg d_g`` in a chunk, given ``a_g = F_g' d_g``, and its ``diagonal`` sums."""
+    """Return ``H_gg d_g`` for a chunk's rows, and two sums over its clusters g.
+
+    ``H_gg = F_g F_g'``, ``a`` has the rows ``F_g' d_g``, and ``times_S`` multiplies by a
+    matrix ``S_g`` in each cluster. The sums are of the squared entries of ``H_gg`` and of
+    ``S_g H_gg``.
+    """
     if chunk.indptr is None:
         h = row_squares(F)
-        return h * d, np.array([h @ h, np.square(standardize(h[:, None])).sum()])
-    norms, G = np.zeros(2), standardize(F)
+        return h * d, np.array([h @ h, np.square(times_S(h[:, None])).sum()])
+    F = as_dense(F)
+    SF = times_S(F)
+    squares_of_H = 0.0
+    squares_of_SH = 0.0
     for rows in clusters_by_size(chunk.indptr):
-        Fg, Gg = F[rows], G[rows]
+        Fg = F[rows]
+        SFg = SF[rows]
         Ft = Fg.transpose(0, 2, 1)
         if rows.shape[1] <= F.shape[1]:
-            norms += np.square(Fg @ Ft).sum(), np.square(Gg @ Ft).sum()
-        else:
+            squares_of_H += np.square(Fg @ Ft).sum()
+            squares_of_SH += np.square(SFg @ Ft).sum()
+        else:  # The cross-products are smaller than the blocks, and give the same sums.
             gram = Ft @ Fg
-            norms += np.square(gram).sum(), (Gg.transpose(0, 2, 1) @ Gg * gram).sum()
-    return np.einsum("ij,ij->i", F, np.repeat(a, np.diff(chunk.indptr), 0)), norms
+            squares_of_H += np.square(gram).sum()
+            squares_of_SH += (SFg.transpose(0, 2, 1) @ SFg * gram).sum()
+    a_by_row = np.repeat(as_dense(a), np.diff(chunk.indptr), axis=0)
+    return np.einsum("ij,ij->i", F, a_by_row), np.array([squares_of_H, squares_of_SH])
 
 
 def _residual_pairs(
@@ -287,28 +366,31 @@ def _residual_pairs(
     sum is right for irrelevant instruments, but grows with the signal of a few rows of high
     leverage, so that a skewed instrument looks weak however strong it is.
     """
-    problem, own = fit.problem, 0.0
-    crossed: Any = 0.0
-    partialled = problem.scaling.partialling_matrix()
-    coef = problem.Rt @ (fit.fitted / problem.eigenvalues)
-    to_resid = (
-        partialled[:, treatment] - problem.scaling.standardized(partialled) @ coef
-    )
+    scaling = fit.problem.scaling
+    partialled = scaling.partialling_matrix()
+    to_fitted = scaling.standardized(partialled) @ _standardized_coef(fit)
+    to_resid = partialled[:, treatment] - to_fitted
     to_factor = _to_hat_factor(fit)
+    # With s_g = F_g' v_g, each term is (s_g' s_h)**2. Their sum over all g and h is the
+    # squared norm of sum_g s_g s_g', from which those with g = h are taken away.
+    outer_products: Floats | float = 0.0
+    same_cluster = 0.0
     for _, chunk in rows.chunks(clustered=True, kind=Pass.EACH_ROW):
         F = _times(chunk, to_factor)
         resid = loo_residuals(chunk, F, chunk.rows @ to_resid)
         scores = chunk.cluster_sums(F[:, controls:], resid)
-        crossed += cross_product(scores, scores)
-        own += np.square(row_squares(scores)).sum()
-    return float(np.square(crossed).sum() - own)
+        outer_products += cross_product(scores, scores)
+        same_cluster += np.square(row_squares(scores)).sum()
+    return float(np.square(outer_products).sum() - same_cluster)
 
 
 def _strength(moment: float, selection_bias: float, half_variance: float) -> float:
     """Return the first-stage moment over its null standard error, less the bias of selection.
 
-    The bias is subtracted in full from a value that still passes, and in proportion from
-    others.
+    Under irrelevant instruments the moment's variance is twice ``half_variance``. The bias is
+    subtracted in full from a value that then still reaches `LEAST_STRENGTH`, and in proportion
+    from others.
     """
     t = moment / np.sqrt(2 * half_variance) if half_variance > 0 else 0.0
-    return float(t - selection_bias * min(1.0, t / (LEAST_STRENGTH + selection_bias)))
+    share_of_bias = min(1.0, t / (LEAST_STRENGTH + selection_bias))
+    return float(t - selection_bias * share_of_bias)

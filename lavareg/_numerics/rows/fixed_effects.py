@@ -8,7 +8,6 @@ directly where that costs less. Either way the rows are visited only twice.
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +32,12 @@ _LEAST_PIVOT = 1e-11
 _DIRECT_LEVELS = 1000
 # Factorising m levels takes as long as sparse products with ``m**3`` over this many non-zeros.
 _DENSE_SPEED = 30
-# Conjugate gradients seldom converge in fewer steps, each of which has a fixed cost too.
-_FEWEST_STEPS, _STEP_OVERHEAD = 20, 30_000
+# Conjugate gradients seldom converge in fewer steps.
+_FEWEST_STEPS = 20
+# The fixed cost of each step, in non-zeros.
+_STEP_OVERHEAD = 30_000
+# They stop at a residual of this share of the column's length.
+_CG_TOLERANCE = 1e-13
 # Leverages are exact up to this product of the rows and those levels.
 _MOST_DUMMY_CELLS = 5e7
 
@@ -46,24 +49,35 @@ class _NotConvergedError(ValueError):
 def renumber(codes: Ints) -> tuple[Ints, Ints]:
     """Return codes renumbered consecutively from zero, and the old code of each new one."""
     present = np.bincount(codes) > 0
-    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+    new_of_old = np.cumsum(present) - 1
+    return new_of_old[codes], np.flatnonzero(present)
+
+
+def positions_in(levels: Ints, codes: Ints) -> Ints:
+    """Return each code's position among some sorted ``levels``, or -1 if it is not there."""
+    at = np.minimum(np.searchsorted(levels, codes), len(levels) - 1)
+    return np.where(levels[at] == codes, at, -1)
 
 
 def is_nested(codes: Ints, clusters: Ints) -> bool:
     """Return True if each level of a fixed effect lies within a single cluster."""
     owner = np.zeros(codes.max() + 1, clusters.dtype)
-    owner[codes] = clusters
+    owner[codes] = clusters  # Each level gets the cluster of one of its rows.
     return bool((owner[codes] == clusters).all())
 
 
 def indicators(codes: Ints, levels: int) -> sparse.csr_array:
     """Return the dummies (n, levels) of a fixed effect."""
-    layout = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
-    return sparse.csr_array(layout, shape=(len(codes), levels))
+    nobs = len(codes)
+    row_starts = np.arange(nobs + 1)
+    return sparse.csr_array((np.ones(nobs), codes, row_starts), shape=(nobs, levels))
 
 
 def components(first: Ints, second: Ints) -> tuple[int, Ints]:
-    """Count and label the connected components of the levels of two fixed effects."""
+    """Count and label the connected components of the levels of two fixed effects.
+
+    Two levels are linked if a row has both. The first effect's labels come first.
+    """
     offset = first.max() + 1
     size = offset + second.max() + 1
     links = (np.ones(len(first), bool), (first, offset + second))
@@ -80,30 +94,36 @@ class Dummies:
     """
 
     def __init__(self, codes: Sequence[Ints]) -> None:
-        self.codes, self.sizes = codes, [int(code.max()) + 1 for code in codes]
+        self.codes = codes
+        self.sizes = [int(code.max()) + 1 for code in codes]
         self.main = int(np.argmax(self.sizes))
         self.others = [at for at in range(len(codes)) if at != self.main]
-        each = list(map(indicators, codes, self.sizes))
-        self.of_main, none = each[self.main], sparse.csr_array((len(codes[0]), 0))
-        self.of_others = sparse.hstack(
-            [none, *(each[at] for at in self.others)], format="csr"
-        )
+        self.of_main = indicators(codes[self.main], self.sizes[self.main])
+        of_others = [indicators(codes[at], self.sizes[at]) for at in self.others]
+        no_columns = sparse.csr_array((len(codes[0]), 0))
+        self.of_others = sparse.hstack([no_columns, *of_others], format="csr")
         self.known_rank: int | None = None
 
     @cached_property
     def rank_by_components(self) -> int:
         """The rank of all the dummies. With three or more effects it may be a little high."""
-        rank, earlier = self.sizes[self.main], [self.main]
+        rank = self.sizes[self.main]
+        earlier = [self.main]
         for at in self.others:
-            linked = max(components(self.codes[at], self.codes[e])[0] for e in earlier)
-            rank += self.sizes[at] - linked
+            # Each connected component with an earlier effect makes one dummy redundant.
+            counts = [
+                components(self.codes[at], self.codes[other])[0] for other in earlier
+            ]
+            rank += self.sizes[at] - max(counts)
             earlier.append(at)
         return rank
 
 
 def _transposed(dummies: sparse.csr_array, weights: Floats) -> sparse.csc_array:
     """Return ``dummies.T @ diag(weights)``, for dummies that have equally many ones a row."""
-    data = np.repeat(weights, dummies.nnz // len(weights))
+    ones_per_row = dummies.nnz // len(weights)
+    data = np.repeat(weights, ones_per_row)
+    # The arrays of a CSR matrix, read as CSC, are its transpose.
     return sparse.csc_array(
         (data, dummies.indices, dummies.indptr), shape=dummies.shape[::-1]
     )
@@ -113,58 +133,69 @@ class _MinimumNorm:
     """Solves a singular system ``A x = b`` for the x of least norm, by pivoted Cholesky."""
 
     def __init__(self, system: Floats) -> None:
+        """Factorise the positive semidefinite matrix A, which is overwritten."""
         R, order = pivoted_cholesky(system, _LEAST_PIVOT)
-        self.rank, self._kept = len(R), order[: len(R)]
+        self.rank = len(R)
+        self._kept = order[: self.rank]
         self._R = np.asfortranarray(R[:, : self.rank])
-        self._null = np.zeros((len(order), len(order) - self.rank))
-        self._null[order[self.rank :]] = np.eye(self._null.shape[1])
+        # A's null space is spanned by each dropped column less its fit on the kept ones.
+        dropped = order[self.rank :]
+        null = np.zeros((len(order), len(dropped)))
+        null[dropped] = np.eye(len(dropped))
         if self.rank:
-            self._null[self._kept] = -solve_triangular(self._R, R[:, self.rank :])
+            null[self._kept] = -solve_triangular(self._R, R[:, self.rank :])
         with one_thread():
-            self._null = np.linalg.qr(self._null)[0]
+            self._null, _ = np.linalg.qr(null)
 
     def __call__(self, right: Floats) -> Floats:
+        """Return x for each column b of ``right``."""
         solved = np.zeros_like(right)
         if self.rank:
-            right = (right - self._null @ (self._null.T @ right))[self._kept]
-            solved[self._kept] = solve_triangular(
-                self._R, solve_triangular(self._R, right, "T")
-            )
-        return solved - self._null @ (self._null.T @ solved)
+            right = self._off_null_space(right)[self._kept]
+            half_solved = solve_triangular(self._R, right, "T")
+            solved[self._kept] = solve_triangular(self._R, half_solved)
+        return self._off_null_space(solved)
+
+    def _off_null_space(self, vectors: Floats) -> Floats:
+        """Return some columns less their projection on A's null space."""
+        return vectors - self._null @ (self._null.T @ vectors)
 
 
 class Absorber:
     """Weighted least squares on the dummies of one or more fixed effects.
 
-    They are given by their codes, or as `Dummies`.
+    They are given by their codes, or as `Dummies`. The *main* effect has most levels.
     """
 
     def __init__(self, codes: Sequence[Ints] | Dummies, weights: Floats | None) -> None:
-        self.dummies = dummies = codes if isinstance(codes, Dummies) else Dummies(codes)
-        self.codes = dummies.codes
+        self.dummies = codes if isinstance(codes, Dummies) else Dummies(codes)
+        self.codes = self.dummies.codes
         self.weights = np.ones(len(self.codes[0])) if weights is None else weights
-        self._sum_main = _transposed(dummies.of_main, self.weights)
-        self._totals = np.bincount(self.codes[dummies.main], self.weights)
+        # This matrix takes weighted sums within the main effect's levels.
+        self._sum_main = _transposed(self.dummies.of_main, self.weights)
+        self._totals = np.bincount(self.codes[self.dummies.main], self.weights)
         self._direct: _MinimumNorm | None = None
-        if dummies.others:
+        if self.dummies.others:
             self._prepare_others()
 
     @property
     def rank(self) -> int:
         """The rank of all the dummies together, which does not depend on the weights."""
         dummies = self.dummies
-        if len(dummies.others) < 2 or len(self._unit) > _DIRECT_LEVELS:
+        # Components are exact for up to two effects. More need a factorisation, if affordable.
+        if len(dummies.others) < 2 or dummies.of_others.shape[1] > _DIRECT_LEVELS:
             return dummies.rank_by_components
         if dummies.known_rank is None:
-            dummies.known_rank = len(self._totals) + self._factorized().rank
+            dummies.known_rank = dummies.sizes[dummies.main] + self._factorized().rank
         return dummies.known_rank
 
     def _prepare_others(self) -> None:
         """Form the normal equations of the smaller fixed effects, net of the largest.
 
-        With D the largest one's dummies and E the others', scaled to unit length, their
-        matrix is the Schur complement ``E'E - E'D (D'D)^-1 D'E``, or
-        ``own - cross.T @ means``.
+        Let D have the largest one's dummies, and E the others', times ``_unit`` for unit
+        length. The equations' matrix is the Schur complement ``E'E - E'D (D'D)^-1 D'E``, with
+        weights. It is kept in parts: ``_own = E'E``, ``_cross = D'E`` and
+        ``_means = (D'D)^-1 D'E``.
         """
         others = self.dummies.of_others
         self._sum_others = _transposed(others, self.weights)
@@ -190,32 +221,37 @@ class Absorber:
     ) -> Floats:
         """Return the smaller fixed effects' coefficients, on dummies of unit length.
 
-        ``sums`` and ``main`` have each column's sums by their levels, and its means by the
-        largest one's. ``norms`` gives the columns' lengths.
+        Of each regressed column, ``sums`` has the sums by those effects' levels, ``main`` the
+        means by the largest effect's levels, and ``norms()`` the length.
         """
         right = sums * self._unit[:, None] - as_dense(self._cross.T @ main)
         levels, columns = right.shape
         if levels > _DIRECT_LEVELS:
             return self._iterate(right, norms())
-        # Iterate for as long as a factorisation would take, which is never twice the least.
-        a_step = columns * (self._own.nnz + 2 * self._cross.nnz + _STEP_OVERHEAD)
-        steps = levels**3 // (_DENSE_SPEED * a_step)
-        if self._direct is None and steps >= _FEWEST_STEPS:
+        # Iterate for as long as a factorisation would take, and then factorise. That never
+        # takes more than twice as long as the faster of the two.
+        cost_of_step = columns * (self._own.nnz + 2 * self._cross.nnz + _STEP_OVERHEAD)
+        affordable_steps = levels**3 // (_DENSE_SPEED * cost_of_step)
+        if self._direct is None and affordable_steps >= _FEWEST_STEPS:
             with suppress(_NotConvergedError):
-                return self._iterate(right, norms(), steps)
+                return self._iterate(right, norms(), affordable_steps)
         return self._factorized()(right)
 
     def coefficients(self, matrix: Floats) -> list[Floats]:
-        """Regress each column on the dummies. Returns a (levels, columns) array an effect."""
-        dummies, main = self.dummies, self._sum_main @ matrix / self._totals[:, None]
+        """Regress each column on the dummies. Each effect gets an array (levels, columns)."""
+        dummies = self.dummies
+        main_means = self._sum_main @ matrix / self._totals[:, None]
         if not dummies.others:
-            return [main]
+            return [main_means]
         solved = self._solve_others(
-            self._sum_others @ matrix, main, lambda: np.sqrt(self.weights @ matrix**2)
+            sums=self._sum_others @ matrix,
+            main=main_means,
+            norms=lambda: np.sqrt(self.weights @ matrix**2),
         )
-        ends = np.cumsum([dummies.sizes[at] for at in dummies.others])[:-1]
-        effects = np.split(solved * self._unit[:, None], ends)
-        effects.insert(dummies.main, main - self._means @ solved)
+        ends = np.cumsum([dummies.sizes[at] for at in dummies.others])
+        effects = np.split(solved * self._unit[:, None], ends[:-1])
+        # The main effect is the mean, in each level, of what the others leave.
+        effects.insert(dummies.main, main_means - self._means @ solved)
         return effects
 
     def net(self, values: Matrix) -> SparseRows:
@@ -226,28 +262,37 @@ class Absorber:
         digits.
         """
         D = self.dummies.of_main
-        average = (sparse.diags_array(1 / self._totals) @ self._sum_main).tocsr()
-        pattern = sparse.csr_array(
+        averaging = (sparse.diags_array(1 / self._totals) @ self._sum_main).tocsr()
+        is_non_zero = sparse.csr_array(
             (np.ones(values.nnz, np.float32), values.indices, values.indptr),
             values.shape,
         )
-        filled = (average.astype(np.float32) @ pattern > 0.5) * (average @ values)
-        values = values - D @ filled
+        is_mostly_non_zero = averaging.astype(np.float32) @ is_non_zero > 0.5
+        outright_means = is_mostly_non_zero * (averaging @ values)
+        values = values - D @ outright_means
         if not self.dummies.others:
-            return SparseRows(values, D, compact(average @ values))
-        sums = as_dense(self._sum_others.tocsr() @ values)
+            return SparseRows(values, D, means=compact(averaging @ values))
         solved = self._solve_others(
-            sums, compact(average @ values), lambda: np.sqrt(self.weights @ values**2)
+            sums=as_dense(self._sum_others.tocsr() @ values),
+            main=compact(averaging @ values),
+            norms=lambda: np.sqrt(self.weights @ values**2),
         )
         values = sparse.hstack([values, self.dummies.of_others], format="csr")
         return SparseRows(
-            values, D, compact(average @ values), solved * self._unit[:, None]
+            values,
+            D,
+            means=compact(averaging @ values),
+            solved=solved * self._unit[:, None],
         )
 
     def _iterate(
         self, right: Floats, norms: Floats, steps: int | None = None
     ) -> Floats:
-        """Solve the smaller fixed effects' normal equations by conjugate gradients."""
+        """Solve the smaller fixed effects' normal equations by conjugate gradients.
+
+        ``right`` has a right-hand side for each regressed column, and ``norms`` those columns'
+        lengths. Raises `_NotConvergedError` if ``steps`` do not suffice.
+        """
         crossed = self._cross.T
         system = LinearOperator(
             self._own.shape,
@@ -257,7 +302,7 @@ class Absorber:
         solved = np.empty_like(right)
         for at, norm in enumerate(norms):
             solved[:, at], failed = cg(
-                system, right[:, at], rtol=0.0, atol=1e-13 * norm, maxiter=steps
+                system, right[:, at], rtol=0.0, atol=_CG_TOLERANCE * norm, maxiter=steps
             )
             if failed:
                 raise _NotConvergedError(
@@ -283,24 +328,31 @@ def remove_from_held_out(
 ) -> None:
     """Subtract from held-out rows, in place, the fixed effects estimated in training.
 
-    A level that training never saw is estimated from the held-out rows, so those
-    rows are predicted from their variation within it.
+    For each fixed effect, ``codes`` has the rows' levels, ``levels`` the sorted ones in
+    training, and ``estimates`` a row of coefficients for each of those. A level that training
+    never saw is estimated from the held-out rows, so those rows are predicted from their
+    variation within it.
     """
     unseen = np.zeros((len(codes), len(matrix)), bool)
-    for new, code, seen, effect in zip(unseen, codes, levels, estimates, strict=True):
-        at = np.minimum(np.searchsorted(seen, code), len(seen) - 1)
-        new[:] = seen[at] != code
-        matrix -= effect[at] * ~new[:, None]
+    for number, effect in enumerate(estimates):
+        at = positions_in(levels[number], codes[number])
+        is_seen = at >= 0
+        matrix -= effect[at] * is_seen[:, None]
+        unseen[number] = ~is_seen
     if not unseen.any():
         return
+    # Rows that have unseen levels in the same fixed effects are taken together.
     patterns, pattern_of_row = np.unique(unseen, axis=1, return_inverse=True)
     for number, pattern in enumerate(patterns.T):
-        if pattern.any():
-            rows = np.flatnonzero(pattern_of_row.ravel() == number)
-            fresh = [renumber(code[rows])[0] for code in compress(codes, pattern)]
-            block = matrix[rows]
-            Absorber(fresh, None if weights is None else weights[rows]).remove(block)
-            matrix[rows] = block
+        if not pattern.any():
+            continue
+        rows = np.flatnonzero(pattern_of_row.ravel() == number)
+        effects = np.flatnonzero(pattern).tolist()
+        new_codes = [renumber(codes[each][rows])[0] for each in effects]
+        absorber = Absorber(new_codes, None if weights is None else weights[rows])
+        block = matrix[rows]
+        absorber.remove(block)
+        matrix[rows] = block
 
 
 class LeveragePlan(NamedTuple):
@@ -319,22 +371,29 @@ class LeveragePlan(NamedTuple):
     def of(
         cls, nobs: int, levels: Sequence[int], nested: list[bool] | None
     ) -> "LeveragePlan":
-        """Decide from each fixed effect's levels, and whether it is nested in clusters."""
-        order = sorted(range(len(levels)), key=lambda at: -levels[at])
-        first = order[:1] if nested is None else [at for at in order if nested[at]]
-        crossed = [at for at in order if at not in first]
-        count = sum(levels[at] for at in crossed)
-        return cls(
-            first,
-            crossed,
-            count <= _DIRECT_LEVELS and nobs * count <= _MOST_DUMMY_CELLS,
-        )
+        """Decide from each effect's number of levels, and whether it is nested in clusters.
+
+        ``nested`` is None if there are no clusters.
+        """
+        largest_first = sorted(range(len(levels)), key=lambda at: -levels[at])
+        if nested is None:
+            without_dummies = largest_first[:1]
+        else:
+            without_dummies = [at for at in largest_first if nested[at]]
+        with_dummies = [at for at in largest_first if at not in without_dummies]
+        count = sum(levels[at] for at in with_dummies)
+        is_affordable = count <= _DIRECT_LEVELS and nobs * count <= _MOST_DUMMY_CELLS
+        return cls(without_dummies, with_dummies, exact=is_affordable)
 
 
 def dummy_basis(
     codes: Sequence[Ints], absorber: Absorber | None, sqrt_w: Floats
 ) -> SparseRows:
-    """Return an orthonormal basis (n, rank) of weighted dummies, net of absorbed ones."""
+    """Return an orthonormal basis (n, rank) of some fixed effects' dummies.
+
+    The dummies are net of any ``absorber``'s effects, and their rows are multiplied by
+    ``sqrt_w``. If their cross-product is ``R'R``, the basis is the dummies times ``R^-1``.
+    """
     dummies = sparse.hstack(
         [indicators(each, each.max() + 1) for each in codes], format="csr"
     )
@@ -343,8 +402,11 @@ def dummy_basis(
     rows = rows.combined(sparse.diags_array(sqrt_w).tocsr())
     gram = rows.cross_product(rows, checked=False) * unit * unit[:, None]
     R, order = pivoted_cholesky(gram, _LEAST_PIVOT)
-    kept, inverse = order[: len(R)], np.zeros((len(unit), len(R)))
-    if len(R):
+    rank = len(R)
+    kept = order[:rank]
+    to_basis = np.zeros((len(unit), rank))
+    if rank:
         with one_thread():
-            inverse[kept] = lapack.dtrtri(R[:, : len(R)])[0] * unit[kept, None]
-    return rows.times(inverse)
+            inverse, _ = lapack.dtrtri(R[:, :rank])
+        to_basis[kept] = inverse * unit[kept, None]
+    return rows.times(to_basis)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from itertools import starmap
 from operator import add
 from typing import Any
 
@@ -50,6 +49,8 @@ from lavareg._types import Floats, Ints, Mask, Matrix
 
 # A pass over fewer chunks shows no progress.
 _MANY_CHUNKS = 20
+# The standard deviation of the fixed effects from which a random solution starts.
+_RANDOM_START = 0.1
 
 
 @dataclass
@@ -61,7 +62,11 @@ class Progress:
 
 @dataclass(frozen=True)
 class Rows:
-    """A sample as arrays. Clusters and fixed-effect levels are numbered 0, 1, 2, ...."""
+    """A sample as arrays. Clusters and fixed-effect levels are numbered 0, 1, 2, ....
+
+    With ``drop_thin``, columns of near-zero variance are flagged, unless ``known_thin`` has the
+    flags already. ``offset`` and ``fold_parts`` are only passed on, in `RawRows`.
+    """
 
     exog: Matrix
     endog: Floats
@@ -95,22 +100,37 @@ class Rows:
         return Absorber(self._dummies, self.weights)
 
     def _thin(self, rows: Ints | None) -> Mask | None:
+        """Flag the columns of near-zero variance in some rows (None for all), if asked to."""
         if rows is None and self.known_thin is not None:
             return self.known_thin
         return thin_columns(self.exog, rows) if self.drop_thin else None
 
     def _raw(self) -> RawRows:
-        return RawRows._make(getattr(self, name) for name in RawRows._fields)
+        """Return the rows as a working response takes them."""
+        return RawRows(
+            self.exog,
+            self.endog,
+            self.weights,
+            self.offset,
+            self.fixed_effects,
+            self.fold_parts,
+        )
 
     def reweighted(self, working_response: WorkingResponse) -> tuple["Rows", Any]:
         """Return the rows with IRLS's working response and weights, and the totals."""
         endog, weights, totals = working_response(self._raw())
-        changes = {"endog": endog, "weights": weights, "known_thin": self._whole.thin}
-        return self._sharing(["_dummies", "_nested"], **changes), totals
+        rows = self._sharing(
+            ["_dummies", "_nested"],
+            endog=endog,
+            weights=weights,
+            known_thin=self._whole.thin,
+        )
+        return rows, totals
 
     def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
         """Return only the totals that a working response gives."""
-        return working_response(self._raw())[2]
+        _, _, totals = working_response(self._raw())
+        return totals
 
     def _with_fold_parts(
         self, folds: Ints | Sequence[tuple[Ints, Ints]], number: int
@@ -121,13 +141,15 @@ class Rows:
         else:
             fold_parts = np.full(len(self.endog), UNUSED)
             training, held_out = folds[number]
-            fold_parts[training], fold_parts[held_out] = TRAINING, HELD_OUT
+            fold_parts[training] = TRAINING
+            fold_parts[held_out] = HELD_OUT
         return self._sharing(["_whole", "_dummies", "_nested"], fold_parts=fold_parts)
 
     def _sharing(self, cached: Sequence[str], **changes: Any) -> "Rows":
         """Return a copy with some fields changed, which shares the named cached properties."""
         clone = replace(self, **changes)
-        vars(clone).update({name: getattr(self, name) for name in cached})
+        for name in cached:  # A cached property is stored in the instance's dictionary.
+            vars(clone)[name] = getattr(self, name)
         return clone
 
     def _weights_of(self, rows: Ints | slice) -> Floats | None:
@@ -143,27 +165,35 @@ class Rows:
         return joined
 
     def _stats(self, rows: Ints | None, absorber: Absorber | None) -> SufficientStats:
-        """Return the sufficient statistics of some rows, with any fixed effects absorbed."""
+        """Return the sufficient statistics of some rows (None for all).
+
+        ``absorber`` is for those rows' fixed effects, if they are to be removed.
+        """
         if absorber is None:
             return stats_of_rows(self.exog, self.endog, self.weights, rows)
         at = slice(None) if rows is None else rows
         weights = self._weights_of(at)
-        first = self._joined(np.zeros(1, int) if rows is None else rows[:1], 0.0)[0]
-        joined = self._joined(at, first)
-        share = np.ones(len(joined)) if weights is None else weights
-        mean = first + share @ joined / share.sum()
-        before = np.einsum("i,ij,ij->j", share, joined, joined)
-        before -= share.sum() * (mean - first) ** 2
-        before[-1] = share @ (self.endog[at] - mean[-1]) ** 2
+        # Subtracting the first row keeps the digits of a column with a huge mean.
+        first_position = np.zeros(1, int) if rows is None else rows[:1]
+        (first_row,) = self._joined(first_position, 0.0)
+        joined = self._joined(at, first_row)
+        w = np.ones(len(joined)) if weights is None else weights
+        mean = first_row + w @ joined / w.sum()
+        total_squares = np.einsum("i,ij,ij->j", w, joined, joined)
+        total_squares -= w.sum() * (mean - first_row) ** 2
+        total_squares[-1] = w @ (self.endog[at] - mean[-1]) ** 2
+
         absorber.remove(joined)
-        # The clusters' scores will need these rows.
         if rows is None and self.clusters is not None:
+            # The clusters' scores will need these rows, so fill that cached property.
             vars(self)["_within"] = joined
         stats = stats_of_rows(joined[:, :-1], joined[:, -1], weights)
-        explained = np.maximum(before - stats.sums_of_squares(), 0.0)
-        rank = absorber.rank
+        explained = np.maximum(total_squares - stats.sums_of_squares(), 0.0)
         return replace(
-            stats, mean=mean, fixed_effects_rank=rank, fixed_effects_ss=explained
+            stats,
+            mean=mean,
+            fixed_effects_rank=absorber.rank,
+            fixed_effects_ss=explained,
         )
 
     def fixed_effect_values(self, params: Floats) -> list[Floats]:
@@ -171,11 +201,12 @@ class Rows:
         if not self.fixed_effects:
             return []
         residual = self.endog - self.exog @ params
-        values = [v[:, 0] for v in self.absorber.coefficients(residual[:, None])]
+        coefficients = self.absorber.coefficients(residual[:, None])
+        values = [each[:, 0] for each in coefficients]
         for value, code in zip(values[1:], self.fixed_effects[1:], strict=True):
             mean = np.average(value[code], weights=self.weights)
             value -= mean
-            values[0] += mean
+            values[0] += mean  # The first effect takes up the others' means.
         return values
 
     def cancelling_fixed_effects(
@@ -185,38 +216,48 @@ class Rows:
 
         Three or more may have many solutions, of which ``random`` picks one at random.
         """
-        if not self.fixed_effects:
+        codes = self.fixed_effects
+        if not codes:
             return []
         # Connected components show what two fixed effects leave unidentified, but not three.
-        codes, rng = self.fixed_effects, np.random.default_rng(0)
-        size = 0.1 * (random and len(codes) > 2)
-        drawn = [size * rng.standard_normal(code.max() + 1) for code in codes]
-        linear = sum(map(np.take, drawn, codes), self.exog @ params)
+        # There, least squares cancels only the identified part of a random start.
+        std = _RANDOM_START if random and len(codes) > 2 else 0.0
+        rng = np.random.default_rng(0)
+        starts = [std * rng.standard_normal(code.max() + 1) for code in codes]
+        linear = self.exog @ params
+        for start, code in zip(starts, codes, strict=True):
+            linear = linear + start[code]
         fitted = self.absorber.coefficients(linear[:, None])
-        return [start - each[:, 0] for start, each in zip(drawn, fitted, strict=True)]
+        return [start - each[:, 0] for start, each in zip(starts, fitted, strict=True)]
 
     def split(self, folds: Folds, seed: int) -> Split:
-        """Return each fold's sufficient statistics, by merging parts if possible."""
-        nobs = len(self.endog)
+        """Return each fold's sufficient statistics, by merging parts if possible.
+
+        The folds are computed one at a time, as they are iterated over.
+        """
         if isinstance(folds, int):
-            folds = assign_folds(folds, nobs, self.clusters, seed)
-        flagged = partial(self._with_fold_parts, folds)
-        if not isinstance(folds, np.ndarray):
-            return Split(self.whole(), len(folds), starmap(self._fold, folds), flagged)
+            folds = assign_folds(folds, len(self.endog), self.clusters, seed)
+        with_fold_parts = partial(self._with_fold_parts, folds)
+        if not isinstance(folds, np.ndarray):  # Pairs of training and held-out rows.
+            pairs = (self._fold(training, held_out) for training, held_out in folds)
+            return Split(self.whole(), len(folds), pairs, with_fold_parts)
 
         count = int(folds.max()) + 1
         training = (np.flatnonzero(folds != fold) for fold in range(count))
         held_out = [np.flatnonzero(folds == fold) for fold in range(count)]
         if not self._can_merge_folds():
-            return Split(
-                self.whole(), count, map(self._fold, training, held_out), flagged
-            )
-        stats = [self._stats(rows, None) for rows in held_out]
-        others = map(
-            SampleStats, leave_each_out(stats, merge), map(self._thin, training)
+            by_fold = map(self._fold, training, held_out)
+            return Split(self.whole(), count, by_fold, with_fold_parts)
+        # A fold's training statistics merge the held-out statistics of all the others.
+        held_out_stats = [self._stats(rows, None) for rows in held_out]
+        training_stats = map(
+            SampleStats,
+            leave_each_out(held_out_stats, merge),
+            map(self._thin, training),
         )
-        whole = SampleStats(merge_all(stats, merge), self._thin(None))
-        return Split(whole, count, zip(others, stats, strict=True), flagged)
+        whole = SampleStats(merge_all(held_out_stats, merge), self._thin(None))
+        merged = zip(training_stats, held_out_stats, strict=True)
+        return Split(whole, count, merged, with_fold_parts)
 
     def _can_merge_folds(self) -> bool:
         """Return True if merging the folds' statistics is possible, and pays."""
@@ -227,9 +268,11 @@ class Rows:
     ) -> tuple[SampleStats, SufficientStats]:
         """Return one fold's statistics. Held-out rows are net of the training fixed effects."""
         if not self.fixed_effects:
-            stats, test = self._stats(training, None), self._stats(held_out, None)
+            stats = self._stats(training, None)
+            test = self._stats(held_out, None)
             return SampleStats(stats, self._thin(training)), test
 
+        # Some levels may have no training rows.
         renumbered = (renumber(code[training]) for code in self.fixed_effects)
         codes, levels = zip(*renumbered, strict=True)
         absorber = Absorber(codes, self._weights_of(training))
@@ -247,10 +290,12 @@ class Rows:
     ) -> SufficientStats:
         """Return the statistics of held-out rows, less the fixed effects of the training rows.
 
-        ``absorber``, ``levels`` and ``mean`` are those of the training rows.
+        Of the training rows, ``absorber`` has the fixed effects, ``levels`` the sorted codes
+        that each of those takes, and ``mean`` the columns' means.
         """
         estimates = absorber.coefficients(self._joined(training, mean))
-        joined, weights = self._joined(held_out, mean), self._weights_of(held_out)
+        joined = self._joined(held_out, mean)
+        weights = self._weights_of(held_out)
         held_out_codes = [code[held_out] for code in self.fixed_effects]
         remove_from_held_out(joined, weights, held_out_codes, levels, estimates)
         test = stats_of_rows(joined[:, :-1], joined[:, -1], weights)
@@ -283,10 +328,12 @@ class Rows:
 
     def rank_nested_in(self, clusterings: Sequence[Ints]) -> int:
         """Return the rank of the fixed effects that are nested in any of some clusterings."""
-        codes = self.fixed_effects
-        return self._rank(
-            [c for c in codes if any(is_nested(c, g) for g in clusterings)]
-        )
+        nested = [
+            codes
+            for codes in self.fixed_effects
+            if any(is_nested(codes, clusters) for clusters in clusterings)
+        ]
+        return self._rank(nested)
 
     def by_row(self, function: ChunkFunction, *, clustered: bool) -> Floats:
         """Apply a function to each chunk, and return its values in the order of the rows."""
@@ -296,14 +343,17 @@ class Rows:
         return values
 
     def net_of_fixed_effects(self, values: Floats) -> Floats:
-        """Partial the fixed effects or constant out of a column times ``sqrt(weights)``."""
+        """Partial the fixed effects or the constant out of a column.
+
+        Both ``values`` and the result are multiplied by the square roots of any weights.
+        """
         sqrt_w = 1.0 if self.weights is None else np.sqrt(self.weights)
-        plain = values / sqrt_w
+        unweighted = values / sqrt_w
         if self.fixed_effects:
-            self.absorber.remove(plain[:, None])
+            self.absorber.remove(unweighted[:, None])
         elif self.has_constant:
-            plain -= np.average(plain, weights=self.weights)
-        return plain * sqrt_w
+            unweighted -= np.average(unweighted, weights=self.weights)
+        return unweighted * sqrt_w
 
     @cached_property
     def _within(self) -> Floats:
@@ -323,38 +373,39 @@ class Rows:
         The arguments are those of `Source.sum_over_chunks`. In memory, `Pass.SCORES` keeps
         every row as it is.
         """
-        nobs, weights = len(self.endog), self.weights
+        nobs = len(self.endog)
         clustered = clustered and self.clusters is not None
-        sqrt_w = np.ones(nobs) if weights is None else np.sqrt(weights / weights.mean())
-        factor, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
+        if self.weights is None:
+            sqrt_w = np.ones(nobs)
+        else:
+            sqrt_w = np.sqrt(self.weights / self.weights.mean())
+        factor: DenseOrSparse = np.zeros((nobs, 0))
+        leverage = np.zeros(nobs)
         if kind.has_hat:
             factor, leverage = self._fixed_effects_hat(sqrt_w, clustered)
-        width = (
-            self.exog.shape[1] + 1 + factor.shape[1] * isinstance(factor, SparseRows)
-        )
+        width = self.exog.shape[1] + 1
+        if isinstance(factor, SparseRows):  # Each chunk will form its rows of it.
+            width += factor.shape[1]
         # The blocks of a hat matrix need dense rows.
         is_wide = kind.is_wide or (clustered and kind.has_hat)
         step = self._chunk_size(width, is_wide)
-        pieces: Iterable[Any] = ((span, None) for span in spans(nobs, 1, step))
-        if self.clusters is not None and clustered:
-            pieces = cluster_spans(self.clusters, step, by_size=kind.has_hat)
-        if nobs > _MANY_CHUNKS * step:
-            pieces = self.progress.track(
-                pieces := list(pieces), len(pieces), "Passing over the rows"
+        may_compress = is_wide and not kind.keeps_rows
+
+        for at, indptr in self._spans(step, clustered, by_size=kind.has_hat):
+            # This stays unformed until any large clusters have been compressed.
+            own_factor: Any = (
+                factor.take(at) if isinstance(factor, SparseRows) else factor[at]
             )
-        for at, indptr in pieces:
-            own: Any = factor.take(at) if isinstance(factor, SparseRows) else factor[at]
             chunk = RowChunk(
-                self._chunk_rows(at, sqrt_w[at]),
-                indptr,
-                own,
-                leverage[at],
-                sqrt_w[at],
-                at,
+                rows=self._chunk_rows(at, sqrt_w[at]),
+                indptr=indptr,
+                fixed_effects_factor=own_factor,
+                fixed_effects_leverage=leverage[at],
+                sqrt_w=sqrt_w[at],
+                positions=at,
             )
             chunk = chunk.with_values(values, at)
-            is_long = len(chunk.rows) > 2 * (step + width)
-            if is_long and is_wide and not kind.keeps_rows:
+            if may_compress and len(chunk.rows) > 2 * (step + width):
                 chunk = self._compressed(chunk)
             yield (
                 at,
@@ -362,6 +413,24 @@ class Rows:
                     chunk, fixed_effects_factor=as_dense(chunk.fixed_effects_factor)
                 ),
             )
+
+    def _spans(
+        self, step: int, clustered: bool, by_size: bool
+    ) -> Iterable[tuple[Ints | slice, Ints | None]]:
+        """Cut the rows into chunks of about ``step``, with a progress bar if those are many.
+
+        Gives each chunk's positions and, if ``clustered``, where its clusters start.
+        """
+        nobs = len(self.endog)
+        pieces: Iterable[tuple[Ints | slice, Ints | None]]
+        if clustered and self.clusters is not None:
+            pieces = cluster_spans(self.clusters, step, by_size)
+        else:
+            pieces = ((span, None) for span in spans(nobs, 1, step))
+        if nobs <= _MANY_CHUNKS * step:
+            return pieces
+        listed: list[tuple[Ints | slice, Ints | None]] = list(pieces)
+        return self.progress.track(listed, len(listed), "Passing over the rows")
 
     def _chunk_size(self, width: int, is_wide: bool) -> int:
         """Return about how many rows a chunk of so many columns should have."""
@@ -372,9 +441,8 @@ class Rows:
         if self.fixed_effects:
             rows = take_rows(self._within, at)
         else:
-            rows = self._joined(
-                at, self._whole.stats.mean if self.has_constant else 0.0
-            )
+            origin = self._whole.stats.mean if self.has_constant else 0.0
+            rows = self._joined(at, origin)
         return rows if self.weights is None else rows * sqrt_w[:, None]
 
     def _compressed(self, chunk: RowChunk) -> RowChunk:
@@ -389,41 +457,57 @@ class Rows:
         return [is_nested(code, self.clusters) for code in self.fixed_effects]
 
     def _leverage_plan(self, clustered: bool) -> LeveragePlan:
+        """Decide how each fixed effect enters the hat matrix."""
         levels = [int(code.max()) + 1 for code in self.fixed_effects]
         return LeveragePlan.of(
             len(self.endog), levels, self._nested if clustered else None
         )
 
     def fixed_effect_ranks(self, clustered: bool = True) -> tuple[int, int]:
-        """Return the ranks of fixed effects nested in clusters, and too large for dummies."""
+        """Return the ranks of the two kinds of fixed effects that chunks' hat matrices omit.
+
+        The first are nested in the clusters. The second have too many levels for dummies.
+        """
         clustered = clustered and self.clusters is not None
         if clustered not in self._ranks:
             plan = self._leverage_plan(clustered)
             rank = self._rank([self.fixed_effects[at] for at in plan.without_dummies])
-            omitted = 0 if plan.exact else self.absorber.rank - rank
-            self._ranks[clustered] = rank * clustered, omitted
+            nested = rank if clustered else 0
+            too_large = 0 if plan.exact else self.absorber.rank - rank
+            self._ranks[clustered] = nested, too_large
         return self._ranks[clustered]
 
     @cached_property
     def _ranks(self) -> dict[bool, tuple[int, int]]:
+        """The cache of `fixed_effect_ranks`."""
         return {}
 
-    def _fixed_effects_hat(self, sqrt_w: Floats, clustered: bool) -> tuple[Any, Floats]:
-        """Return F and h, where the fixed effects' hat matrix is ``F F' + diag(h)``."""
+    def _fixed_effects_hat(
+        self, sqrt_w: Floats, clustered: bool
+    ) -> tuple[DenseOrSparse, Floats]:
+        """Return F and h, where the fixed effects' hat matrix is ``F F' + diag(h)``.
+
+        It includes any constant. If ``clustered``, it omits the effects that are nested in
+        clusters. If not, only its diagonal is right. ``sqrt_w`` has the roots of the weights.
+        """
         nobs = len(sqrt_w)
-        factor, leverage = np.zeros((nobs, 0)), np.zeros(nobs)
+        no_factor = np.zeros((nobs, 0))
+        leverage = np.zeros(nobs)
         if not self.fixed_effects:
-            constant = sqrt_w[:, None] / np.sqrt(nobs)
-            return constant if self.has_constant else factor, leverage
+            if self.has_constant:
+                return sqrt_w[:, None] / np.sqrt(nobs), leverage
+            return no_factor, leverage
         plan = self._leverage_plan(clustered)
-        first, crossed = ([self.fixed_effects[at] for at in ats] for ats in plan[:2])
+        absorbed = [self.fixed_effects[at] for at in plan.without_dummies]
+        crossed = [self.fixed_effects[at] for at in plan.with_dummies]
         if not clustered:
-            leverage = sqrt_w**2 / np.bincount(first[0], sqrt_w**2)[first[0]]
+            # The largest effect gives each row its share of its level's weight.
+            (largest,) = absorbed
+            leverage = sqrt_w**2 / np.bincount(largest, sqrt_w**2)[largest]
         if not crossed or not plan.exact:
-            return factor, leverage
-        basis = dummy_basis(
-            crossed, Absorber(first, self.weights) if first else None, sqrt_w
-        )
-        return (
-            (basis, leverage) if clustered else (factor, leverage + basis.row_squares())
-        )
+            return no_factor, leverage
+        absorber = Absorber(absorbed, self.weights) if absorbed else None
+        basis = dummy_basis(crossed, absorber, sqrt_w)
+        if clustered:
+            return basis, leverage
+        return no_factor, leverage + basis.row_squares()

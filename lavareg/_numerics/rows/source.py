@@ -4,7 +4,7 @@ Coefficients need only sufficient statistics. Whatever needs residuals, such as 
 variance, is written as a function of one chunk of rows, whose results the source adds up.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -38,7 +38,7 @@ class SampleStats:
 
     stats: SufficientStats
     thin: Mask | None
-    reduced: WeakValueDictionary[Any, Any] = field(
+    reduced: WeakValueDictionary[Hashable, Any] = field(
         default_factory=WeakValueDictionary, init=False
     )
 
@@ -57,11 +57,17 @@ class Split:
     with_fold_parts: "Callable[[int], Source] | None" = None
 
 
-TRAINING, HELD_OUT, UNUSED = range(3)
+# A row's part in one fold of cross-validation.
+TRAINING = 0
+HELD_OUT = 1
+UNUSED = 2
 
 
 class RawRows(NamedTuple):
-    """Rows as they were read, with the codes of their fixed effects."""
+    """Rows as they were read, with the codes of their fixed effects.
+
+    In cross-validation, ``fold_parts`` marks each as TRAINING, HELD_OUT or UNUSED.
+    """
 
     exog: Matrix
     endog: Floats
@@ -147,9 +153,9 @@ class RowChunk:
     @cached_property
     def with_fixed_effects(self) -> Floats:
         """``[rows, fixed_effects_factor]`` as one array, stored row by row."""
-        parts = as_dense(self.rows), self.fixed_effects_factor
-        joined = np.empty((len(self.rows), sum(each.shape[1] for each in parts)))
-        return np.concatenate(parts, axis=1, out=joined)
+        parts = [as_dense(self.rows), self.fixed_effects_factor]
+        width = sum(part.shape[1] for part in parts)
+        return np.concatenate(parts, axis=1, out=np.empty((len(self.rows), width)))
 
     def times(self, matrix: Floats) -> DenseOrSparse:
         """Return ``rows @ matrix``, which for a sparse design is left unformed."""
@@ -170,18 +176,26 @@ class RowChunk:
         _, leverages = known[id(M)]
         return np.asarray(leverages)
 
-    def cluster_sums(self, columns: Any, residual: Floats) -> Any:
-        """Return the scores ``X_g' e_g`` of columns X and residuals e, by cluster g."""
-        is_sparse, each = isinstance(columns, SparseRows), np.arange(len(residual) + 1)
-        if self.indptr is None and not is_sparse:
+    def cluster_sums(self, columns: DenseOrSparse, residual: Floats) -> Any:
+        """Return the scores ``X_g' e_g`` of columns X and residuals e, a row to a cluster g.
+
+        Without clusters, each row is one. The result is dense or sparse as the columns are.
+        """
+        if self.indptr is None and not isinstance(columns, SparseRows):
             return columns * residual[:, None]
-        sums = sparse.csr_array(
-            (residual, each[:-1], each if self.indptr is None else self.indptr)
-        )
-        return columns.combined(sums) if is_sparse else sums @ columns
+        count = len(residual)
+        indptr = np.arange(count + 1) if self.indptr is None else self.indptr
+        # Row g of this matrix has the residuals of cluster g, and zeros elsewhere.
+        summing = sparse.csr_array((residual, np.arange(count), indptr))
+        if isinstance(columns, SparseRows):
+            return columns.combined(summing)
+        return summing @ columns
 
     def with_values(self, functions: Sequence[RowValues], rows: Any) -> "RowChunk":
-        """Return the chunk with the `values` that some functions give for its ``rows``."""
+        """Return the chunk with `values`: what each function gives, summed within clusters.
+
+        ``rows`` is the functions' argument, as `RowValues` describes.
+        """
         values = [function(rows) for function in functions]
         if self.indptr is not None:
             values = [np.add.reduceat(each, self.indptr[:-1]) for each in values]
@@ -191,19 +205,25 @@ class RowChunk:
 def cluster_spans(
     clusters: Ints, step: int, by_size: bool = False
 ) -> Iterator[tuple[Ints, Ints]]:
-    """Yield the positions of about ``step`` rows of whole clusters, and their starts.
+    """Cut the rows into chunks of whole clusters, of about ``step`` rows each.
 
-    Clusters come in the order of their codes, or ``by_size``, which suits batched solves.
+    ``clusters`` has each row's code. Yields a chunk's row positions, and where among those each
+    cluster starts, followed by their count. Clusters come in the order of their codes, or
+    ``by_size``, which suits batched solves.
     """
     if by_size:
-        by_count = np.argsort(np.bincount(clusters), kind="stable")
-        clusters = np.argsort(by_count)[clusters]
+        smallest_first = np.argsort(np.bincount(clusters), kind="stable")
+        rank_by_size = np.argsort(smallest_first)
+        clusters = rank_by_size[clusters]
     order = np.argsort(clusters, kind="stable")
-    indptr = np.append(0, np.cumsum(np.unique(clusters, return_counts=True)[1]))
-    cuts = np.unique(np.searchsorted(indptr, [*range(0, len(order), step), len(order)]))
+    _, sizes = np.unique(clusters, return_counts=True)
+    indptr = np.append(0, np.cumsum(sizes))
+    # Each multiple of step is moved up to the next start of a cluster.
+    ideal_cuts = [*range(0, len(order), step), len(order)]
+    cuts = np.unique(np.searchsorted(indptr, ideal_cuts))
     for first, last in pairwise(cuts):
-        inside = indptr[first : last + 1]
-        yield order[inside[0] : inside[-1]], inside - inside[0]
+        starts = indptr[first : last + 1]
+        yield order[starts[0] : starts[-1]], starts - starts[0]
 
 
 ChunkFunction: TypeAlias = Callable[[RowChunk], Any]
@@ -278,12 +298,15 @@ def assign_folds(count: int, nobs: int, clusters: Ints | None, seed: int) -> Int
     """Give each row a fold, keeping clusters whole."""
     units = nobs if clusters is None else int(clusters.max()) + 1
     check_fold_count(count, units, "rows" if clusters is None else "groups")
-    dealt = np.random.default_rng([seed, 1]).permutation(units) % count
-    return dealt if clusters is None else dealt[clusters]
+    fold_of_unit = np.random.default_rng([seed, 1]).permutation(units) % count
+    return fold_of_unit if clusters is None else fold_of_unit[clusters]
 
 
 def stratified_folds(count: int, strata: Floats, seed: int) -> Ints:
     """Give each row a fold, with each stratum spread evenly over the folds."""
     check_fold_count(count, len(strata), "rows")
     shuffled = np.random.default_rng([seed, 1]).permutation(len(strata))
-    return np.argsort(np.lexsort((shuffled, strata))) % count
+    # Sort by stratum, at random within each, and deal the folds out in that order.
+    order = np.lexsort((shuffled, strata))
+    rank_of_row = np.argsort(order)
+    return rank_of_row % count

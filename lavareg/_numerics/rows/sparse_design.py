@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +15,16 @@ from lavareg._numerics.linalg import (
     solve_triangular,
     spans,
 )
-from lavareg._numerics.rows.fixed_effects import Absorber, indicators, renumber
+from lavareg._numerics.rows.fixed_effects import (
+    Absorber,
+    indicators,
+    positions_in,
+    renumber,
+)
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import RowChunk
 from lavareg._numerics.rows.sufficient_stats import SufficientStats, compress
-from lavareg._numerics.sparse_rows import SparseRows, as_dense
+from lavareg._numerics.sparse_rows import DenseOrSparse, SparseRows, as_dense
 from lavareg._types import Floats, Ints, Matrix
 
 # The cross-product is trusted for a column that keeps this share of its sum of squares, given
@@ -46,36 +51,59 @@ def triangle_of(rows: SparseRows) -> Floats:
     gram *= unit[:, None]
     R, order = pivoted_cholesky(gram, _LEAST_PIVOT)
     del gram
-    rank, scaled = len(R), rows.times(sparse.diags_array(unit).tocsr()[:, order])
+    rank = len(R)
+
+    # From here on, columns have unit length and are in the order of the pivots.
+    scaled = rows.times(sparse.diags_array(unit).tocsr()[:, order])
+    triangle = np.asfortranarray(R[:, :rank])
     others = rank + np.flatnonzero(lengths[order[rank:]])
-    first = np.asfortranarray(R[:, :rank])
+    with_residual = _refine(scaled, R, triangle, others)
+    below = np.zeros((0, len(with_residual)))
+    if len(with_residual):
+        to_resids = _to_residuals(R, triangle, with_residual)
+        for span in spans(len(rows), len(with_residual), 4 * CHUNK_CELLS):
+            below = compress(np.vstack([below, scaled.take(span) @ to_resids]))
 
-    def residual_maker(columns: Ints) -> Floats:
-        N = np.zeros((width, len(columns)))
-        N[columns, np.arange(len(columns))] = 1.0
-        N[:rank] = -solve_triangular(first, R[:, columns]) if rank else 0.0
-        return N
-
-    remaining = [others[:0]]
-    for columns in (
-        others[span] for span in spans(len(others), len(rows), 16 * CHUNK_CELLS)
-    ):
-        resids = (scaled @ residual_maker(columns)).T
-        if (inexact := row_squares(resids) > _ROUNDING**2).any() and rank:
-            products = (resids[inexact] @ scaled)[:, :rank]
-            R[:, columns[inexact]] += solve_triangular(first, products.T, trans="T")
-            resids = (scaled @ residual_maker(columns)).T
-        remaining.append(columns[row_squares(resids) > _ROUNDING**2])
-    N, below = (
-        residual_maker(live := np.concatenate(remaining)),
-        np.zeros((0, len(live))),
-    )
-    for span in spans(len(rows) * bool(len(live)), len(live), 4 * CHUNK_CELLS):
-        below = compress(np.vstack([below, scaled.take(span) @ N]))
     full = np.zeros((rank + len(below), width))
-    full[:rank, order], full[rank:, order[live]] = R, below
+    full[:rank, order] = R
+    full[rank:, order[with_residual]] = below
     full *= lengths
     return full
+
+
+def _to_residuals(R: Floats, triangle: Floats, columns: Ints) -> Floats:
+    """Return the matrix that maps rows to some columns' residuals on the first ``rank``.
+
+    R (rank, width) is from the QR of the rows, and ``triangle`` is its first ``rank`` columns.
+    """
+    rank, width = R.shape
+    mapping = np.zeros((width, len(columns)))
+    mapping[columns, np.arange(len(columns))] = 1.0
+    if rank:
+        mapping[:rank] = -solve_triangular(triangle, R[:, columns])
+    return mapping
+
+
+def _refine(rows: SparseRows, R: Floats, triangle: Floats, others: Ints) -> Ints:
+    """Correct R's columns ``others`` in place, by one step of iterative refinement.
+
+    R (rank, width) is the Cholesky factor of the cross-product of ``rows``, whose columns have
+    unit length, and ``triangle`` is its first ``rank`` columns. Returns those of the ``others``
+    whose residual on the first ``rank`` is more than rounding error.
+    """
+    rank = len(R)
+    with_residual = [others[:0]]
+    for span in spans(len(others), len(rows), 16 * CHUNK_CELLS):
+        columns = others[span]
+        resids = (rows @ _to_residuals(R, triangle, columns)).T
+        inexact = row_squares(resids) > _ROUNDING**2
+        if inexact.any() and rank:
+            # True residuals would be orthogonal to the regressors.
+            products = (resids[inexact] @ rows)[:, :rank]
+            R[:, columns[inexact]] += solve_triangular(triangle, products.T, trans="T")
+            resids = (rows @ _to_residuals(R, triangle, columns)).T
+        with_residual.append(columns[row_squares(resids) > _ROUNDING**2])
+    return np.concatenate(with_residual)
 
 
 @dataclass(frozen=True)
@@ -83,37 +111,34 @@ class SparseDesign(Rows):
     """A sample whose ``exog`` is a sparse matrix in CSR form. Its chunks have `SparseRows`."""
 
     def _values(self, rows: Ints | None) -> Matrix:
-        """Return some rows (all by default) of ``[exog, endog]``."""
-        exog, endog = (
-            (self.exog, self.endog)
-            if rows is None
-            else (self.exog[rows], self.endog[rows])
-        )
+        """Return some rows (None for all) of ``[exog, endog]``, as a CSR matrix."""
+        exog = self.exog if rows is None else self.exog[rows]
+        endog = self.endog if rows is None else self.endog[rows]
         return sparse.hstack([exog, sparse.csr_array(endog[:, None])], format="csr")
 
     def _stats(self, rows: Ints | None, absorber: Absorber | None) -> SufficientStats:
-        values, weights = (
-            self._values(rows),
-            self._weights_of(slice(None) if rows is None else rows),
-        )
-        share = np.ones(values.shape[0]) if weights is None else weights
-        mean, centred = share @ values / share.sum(), _constant(share).net(values)
+        """Return the sufficient statistics of some rows (None for all).
+
+        ``absorber`` is for those rows' fixed effects, if they are to be removed.
+        """
+        values = self._values(rows)
+        weights = self._weights_of(slice(None) if rows is None else rows)
+        w = np.ones(values.shape[0]) if weights is None else weights
+        mean = w @ values / w.sum()
+        centred = _constant(w).net(values)
         within = centred if absorber is None else absorber.net(values)
         del values
         if rows is None and (absorber is not None or self.has_constant):
-            vars(self)["_within"] = within
-        stats = SufficientStats(
-            triangle_of(_weighted(within, weights)),
-            mean,
-            float(share.sum()),
-            len(share),
-        )
+            vars(self)["_within"] = (
+                within  # Fills that cached property, for later passes.
+            )
+        R = triangle_of(_weighted(within, weights))
+        stats = SufficientStats(R, mean, float(w.sum()), len(w))
         if absorber is None:
             return stats
-        before = (
-            share @ centred.values**2 - share.sum() * as_dense(centred.means)[0] ** 2
-        )
-        explained = np.maximum(before - stats.sums_of_squares(), 0.0)
+        (mean_of_values,) = as_dense(centred.means)
+        total_squares = w @ centred.values**2 - w.sum() * mean_of_values**2
+        explained = np.maximum(total_squares - stats.sums_of_squares(), 0.0)
         return replace(
             stats, fixed_effects_rank=absorber.rank, fixed_effects_ss=explained
         )
@@ -126,68 +151,81 @@ class SparseDesign(Rows):
         levels: Sequence[Ints],
         mean: Floats,
     ) -> SufficientStats:
-        main, places = absorber.dummies.main, []
-        for code, seen in zip(self.fixed_effects, levels, strict=True):
-            at = np.minimum(np.searchsorted(seen, code[held_out]), len(seen) - 1)
-            places.append(np.where(seen[at] == code[held_out], at, -1))
-        others = [places[at] for at in absorber.dummies.others]
-        if any((each < 0).any() for each in others):
+        """Return the statistics of held-out rows, less the fixed effects of the training rows.
+
+        Of the training rows, ``absorber`` has the fixed effects, ``levels`` the sorted codes
+        that each of those takes, and ``mean`` the columns' means. The *main* effect has most
+        levels.
+        """
+        dummies = absorber.dummies
+        # Each held-out row's level as training numbers it, or -1 if training lacks it.
+        codes = [
+            positions_in(seen, code[held_out])
+            for code, seen in zip(self.fixed_effects, levels, strict=True)
+        ]
+        if any((codes[at] < 0).any() for at in dummies.others):
             # Levels that training lacks in several effects have to be estimated together.
             return super()._held_out_stats(training, held_out, absorber, levels, mean)
-        sizes = [len(levels[at]) for at in absorber.dummies.others]
-        weights, unseen = self._weights_of(held_out), places[main] < 0
-        values = sparse.hstack(
-            [self._values(held_out), *map(indicators, others, sizes)], format="csr"
+        other_dummies = [
+            indicators(codes[at], len(levels[at])) for at in dummies.others
+        ]
+        held_out_values = sparse.hstack(
+            [self._values(held_out), *other_dummies], format="csr"
         )
-        trained = sparse.hstack(
-            [self._values(training), absorber.dummies.of_others], format="csr"
-        )
-        # A level's mean is that of its training rows or, if it has none, of its held-out rows.
-        new = (
-            renumber(self.fixed_effects[main][held_out][unseen])[0]
-            if unseen.any()
-            else places[main][:0]
-        )
-        places[main][unseen] = len(levels[main]) + new
-        share = np.ones(len(held_out)) if weights is None else weights
-        codes = np.concatenate([absorber.codes[main], places[main]])
-        both = Absorber([codes], np.concatenate([absorber.weights, share * unseen]))
-        rows = both.net(sparse.vstack([trained, values], format="csr")).take(
-            slice(len(training), None)
-        )
-        rows = replace(rows, solved=absorber.net(self._values(training)).solved)
-        return SufficientStats(
-            triangle_of(_weighted(rows, weights)),
-            mean,
-            float(share.sum()),
-            len(held_out),
+        training_values = sparse.hstack(
+            [self._values(training), dummies.of_others], format="csr"
         )
 
+        # A main level's mean is that of its training rows or, if it has none, of its held-out
+        # rows. So such levels get new codes, and other held-out rows get no weight.
+        main_codes = codes[dummies.main]
+        unseen = main_codes < 0
+        if unseen.any():
+            new_codes, _ = renumber(self.fixed_effects[dummies.main][held_out][unseen])
+            main_codes[unseen] = len(levels[dummies.main]) + new_codes
+        weights = self._weights_of(held_out)
+        w = np.ones(len(held_out)) if weights is None else weights
+        by_main_level = Absorber(
+            [np.concatenate([absorber.codes[dummies.main], main_codes])],
+            np.concatenate([absorber.weights, w * unseen]),
+        )
+        rows = by_main_level.net(
+            sparse.vstack([training_values, held_out_values], format="csr")
+        )
+        rows = rows.take(slice(len(training), None))
+        # The other effects are subtracted with their coefficients from training.
+        rows = replace(rows, solved=absorber.net(self._values(training)).solved)
+        R = triangle_of(_weighted(rows, weights))
+        return SufficientStats(R, mean, float(w.sum()), len(held_out))
+
     def _joined(self, rows: Ints | slice, origin: Floats | float) -> Floats:
+        """Return some rows of ``[exog, endog]`` as an array, less a vector ``origin``."""
         return np.asfortranarray(
             np.column_stack([as_dense(self.exog[rows]), self.endog[rows]]) - origin
         )
 
     def _can_merge_folds(self) -> bool:
+        """Return False: merging needs a triangular R, and `triangle_of` permutes it."""
         return False
 
     @cached_property
-    def _within(self) -> Any:
+    def _within(self) -> SparseRows:  # type: ignore[override]
         """``[exog, endog]`` with the fixed effects or the constant partialled out."""
         values = self._values(None)
         if self.fixed_effects:
             return self.absorber.net(values)
-        share = np.ones(len(self.endog)) if self.weights is None else self.weights
-        return (
-            _constant(share).net(values) if self.has_constant else SparseRows.of(values)
-        )
+        if not self.has_constant:
+            return SparseRows.of(values)
+        w = np.ones(len(self.endog)) if self.weights is None else self.weights
+        return _constant(w).net(values)
 
-    def _chunk_rows(self, at: Ints | slice, sqrt_w: Floats) -> Any:
-        return _weighted(
-            self._within.take(at), None if self.weights is None else sqrt_w**2
-        )
+    def _chunk_rows(self, at: Ints | slice, sqrt_w: Floats) -> SparseRows:
+        """Return some rows as a `RowChunk` has them, given their weights' square roots."""
+        weights = None if self.weights is None else sqrt_w**2
+        return _weighted(self._within.take(at), weights)
 
     def _chunk_size(self, width: int, is_wide: bool) -> int:
+        """Return about how many rows a chunk should have: few if it will be made dense."""
         return max(1, 2 * CHUNK_CELLS // width) if is_wide else _UNFORMED_ROWS
 
     def _compressed(self, chunk: RowChunk) -> RowChunk:
@@ -197,51 +235,51 @@ class SparseDesign(Rows):
         """
         assert chunk.indptr is not None
         assert isinstance(chunk.rows, SparseRows)
-        width, factor = chunk.rows.shape[1], chunk.fixed_effects_factor
-        parts = [
-            chunk.rows,
-            SparseRows.of(sparse.csr_array(factor))
-            if isinstance(factor, np.ndarray)
-            else factor,
-        ]
+        factor: DenseOrSparse = chunk.fixed_effects_factor
+        if not isinstance(factor, SparseRows):
+            factor = SparseRows.of(sparse.csr_array(factor))
         blocks = []
-        for span in map(slice, chunk.indptr[:-1], chunk.indptr[1:]):
-            blocks.append(_joint_triangle(*(each.take(span) for each in parts)))
-        rows, fixed = np.hsplit(np.vstack(blocks), [width])
+        for start, stop in pairwise(chunk.indptr):
+            cluster = slice(start, stop)
+            blocks.append(
+                _joint_triangle(chunk.rows.take(cluster), factor.take(cluster))
+            )
+        rows, fixed_effects_factor = np.hsplit(np.vstack(blocks), [chunk.rows.shape[1]])
         indptr = np.cumsum([0, *map(len, blocks)])
-        return RowChunk(rows, indptr, fixed, values=chunk.values)
+        return RowChunk(rows, indptr, fixed_effects_factor, values=chunk.values)
 
 
 def _constant(weights: Floats) -> Absorber:
-    """Return least squares on a constant."""
+    """Return the `Absorber` that subtracts weighted means: a fixed effect of one level."""
     return Absorber([np.zeros(len(weights), int)], weights)
 
 
 def _weighted(rows: SparseRows, weights: Floats | None) -> SparseRows:
     """Multiply rows by the square roots of any weights."""
-    return (
-        rows
-        if weights is None
-        else rows.combined(sparse.diags_array(np.sqrt(weights)).tocsr())
-    )
+    if weights is None:
+        return rows
+    return rows.combined(sparse.diags_array(np.sqrt(weights)).tocsr())
 
 
 def _joint_triangle(first: SparseRows, second: SparseRows) -> Floats:
     """Return at least one row, and few, with the same cross-product as ``[first, second]``."""
     if len(first) <= first.shape[1] + second.shape[1]:
         return np.hstack([first.toarray(), second.toarray()])
-    left, right = first.on_values(), second.on_values()
-    maps = [
-        sparse.eye_array(each.values.shape[1]) if T is None else sparse.csr_array(T)
-        for each, T in ((first, left), (second, right))
-    ]
-    joined = SparseRows(
-        sparse.hstack([first.values, second.values], format="csr"),
-        sparse.hstack([first.dummies, second.dummies], format="csr"),
-        sparse.block_diag(
-            [sparse.csr_array(first.means), sparse.csr_array(second.means)],
-            format="csr",
-        ),
+    # Each is its demeaned values times a map. Those values are compressed, and then mapped.
+    means = [sparse.csr_array(first.means), sparse.csr_array(second.means)]
+    demeaned = SparseRows(
+        values=sparse.hstack([first.values, second.values], format="csr"),
+        dummies=sparse.hstack([first.dummies, second.dummies], format="csr"),
+        means=sparse.block_diag(means, format="csr"),
     )
-    R = triangle_of(joined) @ sparse.block_diag(maps, format="csr")
+    maps = sparse.block_diag(
+        [_map_of_values(first), _map_of_values(second)], format="csr"
+    )
+    R = triangle_of(demeaned) @ maps
     return R if len(R) else np.zeros((1, R.shape[1]))
+
+
+def _map_of_values(rows: SparseRows) -> Matrix:
+    """Return the sparse matrix T such that ``rows = (values - dummies @ means) @ T``."""
+    T = rows.on_values()
+    return sparse.eye_array(rows.values.shape[1]) if T is None else sparse.csr_array(T)

@@ -18,6 +18,8 @@ from lavareg._types import Floats, Ints, Item
 
 # The block size of LAPACK's QR update.
 _PANEL = 32
+# A typical row has the columns' medians in this many evenly spaced rows.
+_TYPICAL_OF = 9
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class SufficientStats:
     def scaled_Rt(self, centred: bool) -> Floats:
         """Return a new ``R' / sqrt(total_weight)``, about the mean or else about zero."""
         if centred and isinstance(self.stored_R, _WideR):
-            return self.stored_R(1 / np.sqrt(self.total_weight)).T
+            return self.stored_R(scale=1 / np.sqrt(self.total_weight)).T
         if centred:
             return np.divide(self.R.T, np.sqrt(self.total_weight), order="C")
         columns = np.ascontiguousarray(self.R_about(0.0).T)
@@ -83,6 +85,7 @@ class SufficientStats:
 
     def R_about(self, origin: Floats | float) -> Floats:
         """Return R, such that ``R'R`` is the weighted cross-product about ``origin``."""
+        # One more row moves the cross-product from the mean to the origin.
         between = np.sqrt(self.total_weight) * (self.mean - origin)
         if not isinstance(self.stored_R, _WideR):
             return np.vstack([self.R, between])
@@ -92,7 +95,12 @@ class SufficientStats:
 
 
 class _WideR:
-    """R of a design wider than it is tall: its centred, weighted rows, built on each call."""
+    """R of a design wider than it is tall: its centred, weighted rows, built on each call.
+
+    The rows are those ``at`` some positions. ``typical`` is a row that is subtracted first, to
+    keep digits. ``offset`` has the columns' means less that row, and ``squares`` their sums of
+    squares about the means.
+    """
 
     def __init__(
         self,
@@ -102,24 +110,30 @@ class _WideR:
         at: Ints | slice,
         typical: Floats,
     ) -> None:
-        self._exog, self._endog, self._at, self._typical = exog, endog[at], at, typical
+        self._exog = exog
+        self._endog = endog[at]
+        self._at = at
+        self._typical = typical
         self._weights = None if weights is None else weights[at]
-        self.offset, self.squares = np.zeros((2, len(typical)))
-        share = np.ones(len(self._endog)) if self._weights is None else self._weights
+        self.offset = np.zeros(len(typical))
+        self.squares = np.zeros(len(typical))
+        w = np.ones(len(self._endog)) if self._weights is None else self._weights
         for span, block in self._chunks():
-            self.offset[span] = share @ block / share.sum()
+            self.offset[span] = w @ block / w.sum()
             block -= self.offset[span]
-            self.squares[span] = share @ np.square(block, out=block)
+            self.squares[span] = w @ np.square(block, out=block)
 
     def _chunks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield a few columns at a time, less a typical row, so that they stay in the cache."""
-        width, step = self._exog.shape[1], max(8, CACHE_CELLS // 2 // len(self._endog))
+        width = self._exog.shape[1]
+        step = max(8, CACHE_CELLS // 2 // len(self._endog))
         for start in range(0, width, step):
             span = slice(start, min(width, start + step))
             yield span, self._exog[:, span][self._at] - self._typical[span]
         yield slice(width, None), self._endog[:, None] - self._typical[-1]
 
     def __call__(self, scale: float = 1.0, spare_rows: int = 0) -> Floats:
+        """Build R times ``scale``, with some ``spare_rows`` below it for the caller to fill."""
         R = np.empty((len(self._endog) + spare_rows, len(self._typical)), order="F")
         sqrt_w = 1.0 if self._weights is None else np.sqrt(self._weights)[:, None]
         for span, block in self._chunks():
@@ -146,32 +160,39 @@ def stats_of_rows(
     width = exog.shape[1] + 1
     chosen = slice(None) if rows is None else rows
     weight = float(nobs if weights is None else weights[chosen].sum())
-
     # Subtracting a typical row first keeps the digits of a column with a huge mean.
-    spaced = np.linspace(0, nobs - 1, min(nobs, 9)).astype(int)
-    spaced = spaced if rows is None else rows[spaced]
-    probes = np.column_stack([exog[spaced], endog[spaced]])
-    typical = np.sort(probes, axis=0)[len(spaced) // 2]
+    typical = _typical_row(exog, endog, rows)
+    if nobs < width:
+        wide = _WideR(exog, endog, weights, chosen, typical)
+        return SufficientStats(wide, typical + wide.offset, weight, nobs)
 
-    def chunks(size: int) -> Iterator[Floats]:
+    def chunks() -> Iterator[Floats]:
+        size = max(CACHE_CELLS // width, 2 * width)
         for start in range(0, nobs, size):
             span = slice(start, start + size)
             at = span if rows is None else rows[span]
             yield _shifted(exog, endog, weights, at, typical)
 
-    if nobs < width:
-        wide = _WideR(exog, endog, weights, chosen, typical)
-        return SufficientStats(wide, typical + wide.offset, weight, nobs)
-
-    size = max(CACHE_CELLS // width, 2 * width)
-    upper = _by_cross_products(chunks(size))
-    if upper is None:
+    upper = _by_cross_products(chunks())
+    if upper is None:  # QR is slower, but keeps the digits.
         upper = np.zeros((width + 1, width + 1), order="F")
-        for block in chunks(size):
+        for block in chunks():
             upper = _append_rows(upper, block)
+    # The chunks' first column is a constant. So the triangle's first row gives the means, and
+    # the rest of it is R about the means.
     offset = upper[0, 1:] / upper[0, 0]
     R = np.asfortranarray(upper[1:, 1:])
     return SufficientStats(R, typical + offset, weight, nobs)
+
+
+def _typical_row(exog: Floats, endog: Floats, rows: Ints | None) -> Floats:
+    """Return the medians of ``[exog, endog]`` in a few of some rows (None for all)."""
+    nobs = len(endog) if rows is None else len(rows)
+    spaced = np.linspace(0, nobs - 1, min(nobs, _TYPICAL_OF)).astype(int)
+    if rows is not None:
+        spaced = rows[spaced]
+    sample = np.column_stack([exog[spaced], endog[spaced]])
+    return np.sort(sample, axis=0)[len(spaced) // 2]
 
 
 def _shifted(
@@ -181,7 +202,7 @@ def _shifted(
     at: Ints | slice,
     typical: Floats,
 ) -> Floats:
-    """Build weighted rows of ``[1, exog - typical, endog - typical]``."""
+    """Build some rows of ``[1, exog - typical, endog - typical]``, times ``sqrt(weights)``."""
     part = take_rows(exog, at)
     block = np.empty_like(part, shape=(len(part), len(typical) + 1))
     block[:, 0] = 1.0
@@ -193,21 +214,30 @@ def _shifted(
 
 
 def _by_cross_products(blocks: Iterator[Floats]) -> Floats | None:
-    """Return R as the Cholesky factor of the cross-product, or None if ill-conditioned."""
+    """Return the Cholesky factor of stacked blocks' cross-product; None if ill-conditioned.
+
+    Columns of zeros stay zero.
+    """
     gram: Floats = np.asarray(sum(block.T @ block for block in blocks))
-    live = np.ix_(*[np.flatnonzero(gram.diagonal())] * 2)
-    small = safe_cholesky(gram[live], digits=10)
-    if small is None:
+    non_zero = np.flatnonzero(gram.diagonal())
+    submatrix = np.ix_(non_zero, non_zero)
+    factor = safe_cholesky(gram[submatrix], digits=10)
+    if factor is None:
         return None
     upper = np.zeros_like(gram, order="F")
-    upper[live] = small
+    upper[submatrix] = factor
     return upper
 
 
 @one_thread()
 def _append_rows(upper: Floats, rows: Floats, trapezoid: int = 0) -> Floats:
-    """Return R from the QR of ``[upper; rows]``, whose last ``trapezoid`` are triangular."""
-    return lapack.dtpqrt(trapezoid, min(_PANEL, len(upper)), upper, rows)[0]
+    """Return R from the QR decomposition of a square triangle ``upper`` with ``rows`` below it.
+
+    If the last ``trapezoid`` of those rows are upper triangular too, that saves work.
+    """
+    block_size = min(_PANEL, len(upper))
+    R, *_ = lapack.dtpqrt(trapezoid, block_size, upper, rows)
+    return R
 
 
 def compress(rows: Floats) -> Floats:
@@ -219,8 +249,14 @@ def compress(rows: Floats) -> Floats:
 
 
 def merge(first: SufficientStats, second: SufficientStats) -> SufficientStats:
-    """Return the sufficient statistics of two samples together."""
-    first, second = (replace(each, stored_R=each.R) for each in (first, second))
+    """Return the sufficient statistics of two samples together.
+
+    Their cross-product is the sum of the two, plus ``w1 w2 / (w1 + w2)`` times the outer
+    product of the difference of their means, for the total weights w1 and w2.
+    """
+    # A wide design's R is built on each use, so build it once.
+    first = replace(first, stored_R=first.R)
+    second = replace(second, stored_R=second.R)
     if len(first.R) < len(second.R):
         first, second = second, first
     weight = first.total_weight + second.total_weight
@@ -231,7 +267,8 @@ def merge(first: SufficientStats, second: SufficientStats) -> SufficientStats:
     if len(first.R) < width:
         R = compress(np.vstack([first.R, extra]))
     else:
-        R = _append_rows(first.R, extra, width * (len(second.R) == width))
+        triangular_rows = width if len(second.R) == width else 0
+        R = _append_rows(first.R, extra, triangular_rows)
     mean = first.mean + shift * (second.total_weight / weight)
     return SufficientStats(R, mean, weight, first.nobs + second.nobs)
 
@@ -249,15 +286,21 @@ def leave_each_out(
     join: Callable[[Item, Item], Item],
     outside: Item | None = None,
 ) -> Iterator[Item]:
-    """Yield, for each of two or more items in turn, all the others combined by ``join``."""
+    """Yield, for each of two or more items in turn, all the others combined by ``join``.
+
+    Halving the list takes about ``n log n`` joins for n items. In that recursion, ``outside``
+    has the combination of the items that are no longer in the list.
+    """
     if len(items) == 1 and outside is not None:
         yield outside
         return
     half = len(items) // 2
-    left, right = items[:half], items[half:]
-    for inside, others in (left, right), (right, left):
+    left = items[:half]
+    right = items[half:]
+    for inside, others in [(left, right), (right, left)]:
         merged = merge_all(others, join)
-        merged = merged if outside is None else join(outside, merged)
+        if outside is not None:
+            merged = join(outside, merged)
         yield from leave_each_out(inside, join, merged)
 
 
@@ -265,7 +308,9 @@ def leave_each_out(
 class WithinStats:
     """Sufficient statistics under one fixed effect: R within levels, with their means.
 
-    ``levels`` is sorted. Rows without a fixed effect are all of one level.
+    ``R'R`` is the weighted cross-product of ``[exog, endog]`` about the levels' means.
+    ``levels`` is sorted, and ``weights`` and ``means`` have each one's total weight and
+    column means. Rows without a fixed effect are all of one level.
     """
 
     R: Floats
@@ -281,48 +326,76 @@ class WithinStats:
         """Compute the statistics of some rows, whose levels are ``codes``."""
         if codes is None:
             stats = stats_of_rows(exog, endog, weights)
-            level, weight = np.zeros(1, int), np.array([stats.total_weight])
+            level = np.zeros(1, int)
+            weight = np.array([stats.total_weight])
             return cls(stats.R, stats.nobs, level, weight, stats.mean[None])
-        levels, first, at = np.unique(codes, return_index=True, return_inverse=True)
-        share = np.ones(len(endog)) if weights is None else weights
-        totals = np.bincount(at, share)
+        levels, first, level_of_row = np.unique(
+            codes, return_index=True, return_inverse=True
+        )
+        nobs = len(endog)
+        w = np.ones(nobs) if weights is None else weights
+        totals = np.bincount(level_of_row, w)
         joined = np.column_stack([exog, endog])
-        anchors = joined[first]
-        joined -= anchors[at]
-        averager = sparse.csc_array((share / totals[at], at, np.arange(len(at) + 1)))
-        offsets = averager @ joined
-        joined -= offsets[at]
+        # Subtracting each level's first row keeps the digits of a column with a huge mean.
+        first_rows = joined[first]
+        joined -= first_rows[level_of_row]
+        averaging = sparse.csc_array(
+            (w / totals[level_of_row], level_of_row, np.arange(nobs + 1))
+        )
+        offsets = averaging @ joined
+        joined -= offsets[level_of_row]
         R = stats_of_rows(joined[:, :-1], joined[:, -1], weights).R
-        return cls(R, len(endog), levels, totals, anchors + offsets)
+        return cls(R, nobs, levels, totals, means=first_rows + offsets)
 
     def merge(self, other: "WithinStats") -> "WithinStats":
-        """Return the statistics of two samples together. Levels may be in both."""
+        """Return the statistics of two samples together.
+
+        A level that is in both, with the weights w1 and w2, adds to the cross-product
+        ``w1 w2 / (w1 + w2)`` times the outer product of the difference of its two means.
+        """
         levels = np.union1d(self.levels, other.levels)
-        mine, theirs = (np.searchsorted(levels, each.levels) for each in (self, other))
-        weights, means = np.zeros(len(levels)), np.zeros((len(levels), self.R.shape[1]))
-        weights[mine], means[mine] = self.weights, self.means
-        before, shifts = weights[theirs], other.means - means[theirs]
+        mine = np.searchsorted(levels, self.levels)
+        theirs = np.searchsorted(levels, other.levels)
+        weights = np.zeros(len(levels))
+        means = np.zeros((len(levels), self.R.shape[1]))
+        weights[mine] = self.weights
+        means[mine] = self.means
+
+        my_weights = weights[theirs]
+        shifts = other.means - means[theirs]
         weights[theirs] += other.weights
-        share = other.weights / weights[theirs]
-        means[theirs] += shifts * share[:, None]
-        between = (shifts * np.sqrt(before * share)[:, None])[before > 0]
+        their_share = other.weights / weights[theirs]
+        means[theirs] += shifts * their_share[:, None]
+        in_both = my_weights > 0
+        between = (shifts * np.sqrt(my_weights * their_share)[:, None])[in_both]
         R = compress(np.vstack([self.R, other.R, between]))
         return WithinStats(R, self.nobs + other.nobs, levels, weights, means)
 
     def stats(self, absorbed: bool) -> SufficientStats:
-        """Return plain sufficient statistics, with the levels ``absorbed`` or not."""
+        """Return plain sufficient statistics. Unless ``absorbed``, there must be one level."""
         weight = float(self.weights.sum())
+        first_mean = self.means[0]
         if not absorbed:
-            return SufficientStats(self.R, self.means[0], weight, self.nobs)
-        mean = self.means[0] + self.weights @ (self.means - self.means[0]) / weight
-        between = self.weights @ (self.means - mean) ** 2
-        rank = len(self.levels)
-        return SufficientStats(self.R, mean, weight, self.nobs, rank, between)
+            return SufficientStats(self.R, first_mean, weight, self.nobs)
+        mean = first_mean + self.weights @ (self.means - first_mean) / weight
+        return SufficientStats(
+            self.R,
+            mean,
+            weight,
+            self.nobs,
+            fixed_effects_rank=len(self.levels),
+            fixed_effects_ss=self.weights @ (self.means - mean) ** 2,
+        )
 
     def held_out_from(self, training: "WithinStats", origin: Floats) -> SufficientStats:
-        """Return the statistics of these rows less their levels' means in training."""
-        shared = np.intersect1d(self.levels, training.levels, return_indices=True)
-        _, mine, theirs = shared
+        """Return the statistics of these rows less their levels' means in ``training``.
+
+        A level that training lacks keeps its own mean. ``origin`` is recorded as the rows'
+        mean.
+        """
+        _, mine, theirs = np.intersect1d(
+            self.levels, training.levels, return_indices=True
+        )
         shifts = self.means[mine] - training.means[theirs]
         shifts *= np.sqrt(self.weights[mine, None])
         R = compress(np.vstack([self.R, shifts]))
