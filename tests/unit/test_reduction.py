@@ -1,6 +1,7 @@
 """Sufficient statistics, their merging and the decomposition."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lavareg import LavaRegression
+from lavareg._numerics.columns import ColumnRoles, Interaction, Recoding
 from lavareg._numerics.linalg import column_basis, left_singular
+from lavareg._numerics.reduction import reduce_sample
+from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.sufficient_stats import merge, merge_all, stats_of_rows
 from tests.helpers import simulate
 
@@ -87,3 +91,27 @@ def test_wide_columns_are_built_in_one_array_with_the_right_products(centred):
     some = rows[:, -40:] - centred * np.average(rows[:, -40:], 0, weights)
     expected = some.T * weights @ some / weights.sum()
     assert_allclose(columns[-40:] @ columns[-40:].T, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"standardize": False},
+        {"intercept": 0},
+        {"penalty_factor": np.arange(1.0, 6.0)},
+        {"rounding": np.full(6, 1e-7)},
+        {"recoding": Recoding(1, np.ones(5))},
+        {"bounded_for": 0},
+        {"interactions": [Interaction(2, np.array([4]), np.array([3]))]},
+    ],
+)
+def test_a_cached_problem_is_shared_only_by_equal_roles(change):
+    y, x = simulate(40, 5)
+    sample = Rows(x[:, :5], y).whole()
+    interactions = [Interaction(2, np.array([4]), np.array([2]))]
+    roles = ColumnRoles(
+        np.arange(2, 5), np.array([1]), None, True, interactions=interactions
+    )
+    held = reduce_sample(sample, roles)
+    assert reduce_sample(sample, replace(roles, penalized=np.arange(2, 5))) is held
+    assert reduce_sample(sample, replace(roles, **change)) is not held
