@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 from scipy.special import expit
 
 from lavareg import LavaGLM, lava, lava_glm
-from lavareg._data.counterfactuals import Averaging
+from lavareg._data.counterfactuals import CounterfactualPlan
 from lavareg._model.averaged_rows import read_rows
 from lavareg._progress import tracker
 
@@ -240,7 +240,7 @@ def test_rows_that_are_not_averaged_have_derivatives_or_nan():
         model._model_data, "x", "x > 2000", None, tracker(False)
     )
     changes = moved.changes(rows.examples.table, np.flatnonzero(PAY > 2000), None)
-    rows.plan(Averaging(moved, changes, groups))
+    rows.plan(CounterfactualPlan(moved, changes, groups))
     (found,) = rows.read.differences(0, -1)
     others = PAY[PAY <= 2000]
     expected = 0.5 / np.sqrt(np.where(others > 0, others, np.nan))
