@@ -44,8 +44,11 @@ class Offset:
         """
         if not columns:
             return None
-        names = {k: name_of(column, k) for k, column in columns.items()}
-        return cls(names, np.sum([_term(*pair) for pair in columns.items()], axis=0))
+        names = {
+            argument: name_of(column, argument) for argument, column in columns.items()
+        }
+        terms = [_term(argument, column) for argument, column in columns.items()]
+        return cls(names, np.sum(terms, axis=0))
 
     @property
     def label(self) -> str:
@@ -54,7 +57,8 @@ class Offset:
 
     def require_finite(self, index: pd.Index) -> None:
         """Raise ValueError if any value is infinite, naming the row by its ``index`` label."""
-        if (wrong := np.isinf(self.values)).any():
+        wrong = np.isinf(self.values)
+        if wrong.any():
             needs = {
                 "offset": "offset must be finite",
                 "exposure": "exposure must be finite and positive",
@@ -70,7 +74,10 @@ class Offset:
 
 
 def _term(argument: str, column: pd.Series) -> Floats:
-    """Return an offset as it is, or the log of an exposure, with inf for invalid values."""
+    """Return the term that an "offset" or "exposure" adds to the linear predictor.
+
+    That is an offset as it is, and the log of an exposure. Invalid values become inf.
+    """
     values = as_floats(column, argument, "Convert it to numbers.")
     if argument == "exposure":
         with np.errstate(divide="ignore"):
@@ -104,7 +111,8 @@ class Labels:
         """
         if self.name not in table and not table.in_index(self.name):
             return self
-        column = Levels(*level_codes(table.raw(self.name)))
+        codes, levels = level_codes(table.raw(self.name))
+        column = Levels(codes, levels)
         same = np.array_equal(column.codes_in(self.values.distinct), self.values.codes)
         return replace(self, by_name=same)
 
@@ -131,7 +139,7 @@ class AuxiliaryColumns:
             None if self.weights is None else self.weights[rows],
             [labels.take(rows) for labels in self.clusterings],
             [effect.take(rows) for effect in self.fixed_effects],
-            self.offset and self.offset.take(rows),
+            None if self.offset is None else self.offset.take(rows),
         )
 
 
@@ -160,7 +168,8 @@ def for_kept_rows(value: Any, sample: Sample, argument: str) -> pd.Series:
 
     It may have a value for every row of the original data, or only for the kept rows.
     """
-    source, by_label = sample.source_index, sample.has_labels
+    source = sample.source_index
+    by_label = sample.has_labels
     if by_label and has_labels(value):
         for_source = value.index.equals(source)
     else:
@@ -193,13 +202,15 @@ def read_weights(column: pd.Series) -> Floats:
 
 def read_labels(column: pd.Series, default_name: str) -> Labels:
     """Code a column of cluster or fixed-effect labels, of any dtype, as `Labels`."""
-    return Labels(name_of(column, default_name), Levels(*level_codes(column)))
+    codes, levels = level_codes(column)
+    return Labels(name_of(column, default_name), Levels(codes, levels))
 
 
 def labels_from_arrays(absorb: Any, index: pd.Index, by_label: bool) -> list[Labels]:
-    """Read the ``absorb`` argument, given as values, into one `Labels` a fixed effect.
+    """Read the ``absorb`` argument, given as values, into one `Labels` for each fixed effect.
 
-    It may be one array of labels, a list or dict of arrays, or a table of such columns.
+    It may be one array of labels, a list or dict of arrays, or a table of such columns. A
+    pandas object is matched to the rows ``index`` by label if ``by_label``, else by position.
     """
     if isinstance(absorb, dict):
         columns = [
@@ -215,10 +226,12 @@ def labels_from_arrays(absorb: Any, index: pd.Index, by_label: bool) -> list[Lab
     return [read_labels(column, f"absorb[{at}]") for at, column in enumerate(columns)]
 
 
-def _columns_of(table: Any) -> list[pd.Series]:
+def _columns_of(table: pd.DataFrame | np.ndarray[Any, Any]) -> list[pd.Series]:
     """Split a DataFrame into named Series, or a 2-D array into unnamed ones."""
-    named = has_labels(table)
-    return [c if named else c.rename(None) for _, c in pd.DataFrame(table).items()]
+    columns = [column for _, column in pd.DataFrame(table).items()]
+    if has_labels(table):
+        return columns
+    return [column.rename(None) for column in columns]
 
 
 def _is_list_of_columns(value: Any, nobs: int) -> bool:
@@ -264,18 +277,24 @@ def split_groups(
     """Split the ``groups`` argument into a list of zero, one or two clusterings.
 
     Each item is a column name or an array of ``nobs`` labels: ``["firm", "year"]`` and a
-    two-column table give two items. More than two raise ValueError.
+    two-column table give two items. More than two raise ValueError. ``is_name`` tells a
+    column's name from other values.
     """
     clusterings = [] if groups is None else [groups]
     if isinstance(groups, list | tuple) and len(groups) != nobs:
-        named = all(isinstance(each, str) for each in groups) or len(groups) <= 2
-        if all((named and is_name(g)) or np.shape(g) == (nobs,) for g in groups):
+        # A long list of numbers is labels of the wrong length, and not names.
+        may_have_names = len(groups) <= 2 or all(
+            isinstance(each, str) for each in groups
+        )
+        if all(
+            (may_have_names and is_name(each)) or np.shape(each) == (nobs,)
+            for each in groups
+        ):
             clusterings = list(groups)
     elif len(getattr(groups, "shape", ())) == 2 and groups.shape[1] > 1:
         frame = pd.DataFrame(to_pandas(groups))
-        named = not isinstance(groups, np.ndarray)
-        clusterings = [c if named else c.rename(None) for _, c in frame.items()]
-        if not has_labels(groups):
+        clusterings = [column for _, column in frame.items()]
+        if not has_labels(groups):  # Without an index, they are matched by position.
             clusterings = [column.array for column in clusterings]
     if len(clusterings) > 2:
         raise ValueError(
@@ -288,11 +307,15 @@ def split_groups(
 def read_auxiliary(
     weights: Any, groups: Any, absorb: Any, index: pd.Index, by_label: bool
 ) -> AuxiliaryColumns:
-    """Align weights, clusters and fixed effects, passed as values or None, with ``index``."""
+    """Align weights, clusters and fixed effects, passed as values or None, with ``index``.
+
+    A pandas object is matched by label if ``by_label``, anything else by position.
+    """
     weights_name = None
     if weights is not None:
         column = one_column(weights, index, "weights", by_label)
-        weights_name, weights = name_of(column, "weights"), read_weights(column)
+        weights_name = name_of(column, "weights")
+        weights = read_weights(column)
     groups = split_groups(groups, len(index))
     clusterings = [
         read_labels(one_column(values, index, "groups", by_label), name)

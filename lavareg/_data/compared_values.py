@@ -32,8 +32,12 @@ def read_values(values: Any) -> tuple[Any, Any]:
     return pair[0], pair[1]
 
 
-def as_stored(value: Any, dtype: Any, seen: Sequence[Any]) -> Any:
-    """Return the level among ``seen`` that is a number rounded to 32 bits, else the value."""
+def as_stored(value: Any, dtype: object, seen: Sequence[Any]) -> Any:
+    """Return the level that a number stands for in a column of floats of under 64 bits.
+
+    That is the number rounded to the column's ``dtype``, if it is among the levels ``seen``.
+    Anything else is returned as it is.
+    """
     if isinstance(dtype, pd.CategoricalDtype):
         dtype = dtype.categories.dtype
     narrow = narrow_type(dtype)
@@ -64,34 +68,46 @@ def base_value(
 def _possible_bases(
     table: Table, name: Hashable, factors: Sequence[Variable]
 ) -> Iterator[Mask]:
-    """Flag the rows that could be the base, by each rule in turn, the most explicit first."""
-    values = evaluate_all(
-        [v.expression for v in factors], table, [v.kind for v in factors]
-    )
-    pairs = list(zip(factors, values, strict=True))
-    categorical = [(v, each) for v, each in pairs if isinstance(each, Levels)]
-    numeric = [(v, each) for v, each in pairs if not isinstance(each, Levels)]
+    """Yield, for each rule in turn, a mask of the rows that could be the variable's base.
 
+    ``table`` has one row for each value of the variable ``name``, and ``factors`` are the
+    formula's factors that read it alone. The most explicit rule comes first.
+    """
+    expressions = [factor.expression for factor in factors]
+    evaluated = evaluate_all(expressions, table, [factor.kind for factor in factors])
+    categorical: list[tuple[Variable, Levels]] = []
+    numeric: list[tuple[Variable, Floats]] = []
+    for factor, values in zip(factors, evaluated, strict=True):
+        if isinstance(values, Levels):
+            categorical.append((factor, values))
+        else:
+            numeric.append((factor, values))
+
+    # 1. The level that has no dummy in the design. The key False is the coding with a base.
     omitted = [
         _has_no_dummy(factor, levels, factor.codings[False])
         for factor, levels in categorical
         if False in factor.codings
     ]
     yield from omitted
+
+    # 2. The reference that the user named, although the design has dummies for all levels.
     for factor, levels in categorical:
         if False not in factor.codings and hasattr(levels.contrast, "reference"):
             code = factor.expression.code
             coding = Coding.of(code, factor.levels or [], levels.contrast, full=False)
             yield _has_no_dummy(factor, levels, coding)
-    # Several indicators, as in I(g == 'a') + I(g == 'b'), leave out one level between them.
+
+    # 3. The level that several indicators all leave out, as in I(g == 'a') + I(g == 'b').
     if not any(_is_quantity(factor, table, name) for factor, _ in numeric):
-        omitted += [_is_zero_or_least(each) for _, each in numeric]
+        omitted += [_is_zero_or_least(values) for _, values in numeric]
     if omitted:
         yield np.all(omitted, axis=0)
-    # A declared order comes before a sorted one.
-    for factor, levels in sorted(
-        categorical, key=lambda pair: pair[1].declared is None
-    ):
+
+    # 4. A factor's first level. A declared order comes before a sorted one.
+    declared = [(f, levels) for f, levels in categorical if levels.declared is not None]
+    undeclared = [(f, levels) for f, levels in categorical if levels.declared is None]
+    for factor, levels in declared + undeclared:
         codes = levels.codes_in(factor.levels or [])
         yield codes == codes.min()
 
@@ -113,7 +129,7 @@ def _is_zero_or_least(values: Floats) -> Mask:
 def _is_quantity(factor: Variable, table: Table, name: Hashable) -> bool:
     """Return True if a factor varies with a numeric variable by degrees, unlike an indicator.
 
-    It then takes a new value between the variable's own, which goes from low to high.
+    The test is whether it takes a new value at a point inside the range of the column ``name``.
     """
     column = plain(table.raw(name))
     if not is_numeric(column):
@@ -122,10 +138,10 @@ def _is_quantity(factor: Variable, table: Table, name: Hashable) -> bool:
     # An irrational share avoids the symmetry of a square.
     between = np.full(len(x), x.min() + np.sqrt(0.5) * (x.max() - x.min()))
     try:
-        own, new = (
-            np.asarray(evaluate_all([factor.expression], each, ["numbers"])[0])
-            for each in (table, table.with_column(name, between))
-        )
+        (observed,) = evaluate_all([factor.expression], table, ["numbers"])
+        changed = table.with_column(name, between)
+        (inside,) = evaluate_all([factor.expression], changed, ["numbers"])
     except ValueError:  # It looks up codes, or needs whole numbers.
         return False
-    return bool((np.isfinite(new) & ~np.isin(new, own)).any())
+    new = np.asarray(inside)
+    return bool((np.isfinite(new) & ~np.isin(new, np.asarray(observed))).any())

@@ -78,7 +78,8 @@ class Condition:
         label_of = {str(label): label for label in table.names}
         columns: dict[str, Hashable] = {}
         names = set()
-        for name in (node.id for node, called in free_names(tree) if not called):
+        variables = [node.id for node, called in free_names(tree) if not called]
+        for name in variables:
             written = backticked.get(name, name)
             if written in table or table.in_index(written):
                 columns[name] = written
@@ -102,11 +103,13 @@ class Condition:
         Trying a few rows, as for a formula's terms, would miss ``id.duplicated()``.
         """
         waiting = [self.tree]
-        for node in waiting:
-            if self.names & names_in(node):
-                if (operands := _operands(node, self.names)) is None:
-                    return True
-                waiting += operands
+        for node in waiting:  # The list grows as the loop runs.
+            if self.names.isdisjoint(names_in(node)):  # It reads no column.
+                continue
+            operands = _operands(node, self.names)
+            if operands is None:
+                return True
+            waiting += operands
         return False
 
     def select(self, table: Table) -> Selected:
@@ -129,7 +132,8 @@ class Condition:
         variables = {name: table.raw(label) for name, label in self.columns.items()}
         index = table.index
         for name in self.names.difference(variables):
-            if (level := _index_names(index)[name]) is None:
+            level = _index_names(index)[name]
+            if level is None:
                 variables[name] = index
             else:
                 variables[name] = pd.Series(index.get_level_values(level), index)
@@ -150,6 +154,7 @@ def not_true_or_false() -> ValueError:
 
 
 def _refusal(text: str, cause: str) -> ValueError:
+    """Return the error for a condition, ``text``, that cannot be evaluated for this cause."""
     return ValueError(
         f"Cannot evaluate among={text!r}: {cause.rstrip('.')}. Write it as for "
         "DataFrame.query, such as 'treated == 1 and age < 30', or pass a mask, as you must "
@@ -158,9 +163,10 @@ def _refusal(text: str, cause: str) -> ValueError:
 
 
 def _as_python(text: str) -> tuple[str, dict[str, str]]:
-    """Rewrite a condition as Python, and map the names that replace backticked ones to those.
+    """Rewrite a condition as Python, with identifiers in place of names in backticks.
 
-    As in `query`, ``&`` and ``|`` become ``and`` and ``or``, which bind less tightly.
+    Returns the code, and the name that each such identifier stands for. As in `query`, ``&``
+    and ``|`` become ``and`` and ``or``, which bind less tightly.
     """
     backticked: dict[str, str] = {}
 
@@ -185,7 +191,7 @@ def _index_names(index: pd.Index) -> dict[str, int | None]:
     return names | {"index": None if isinstance(index, pd.MultiIndex) else 0}
 
 
-def _widened(column: Any) -> Any:
+def _widened(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
     """Convert small integers, which would overflow, and objects that are numbers or booleans.
 
     Other dtypes stay, as `query`'s answer depends on them: NaN differs from 1, but NA may not.
@@ -210,7 +216,8 @@ def _widened(column: Any) -> Any:
 
 def _is_true(column: pd.Series) -> Mask:
     """Flag the rows that are neither false nor missing."""
-    return np.nan_to_num(column.astype("Float64").to_numpy(float, na_value=np.nan)) != 0
+    values = column.astype("Float64").to_numpy(float, na_value=np.nan)
+    return np.nan_to_num(values) != 0
 
 
 def _operands(node: ast.expr, names: frozenset[str]) -> list[ast.expr] | None:
@@ -233,24 +240,37 @@ def _operands(node: ast.expr, names: frozenset[str]) -> list[ast.expr] | None:
         ]
     if isinstance(node, ast.Subscript | ast.Attribute):
         return _accessed_column(node)
-    if not isinstance(node, ast.Call):
+    if isinstance(node, ast.Call):
+        return _call_operands(node, names)
+    return None
+
+
+def _call_operands(call: ast.Call, names: frozenset[str]) -> list[ast.expr] | None:
+    """Return the object and arguments of a call that works row by row, and None otherwise.
+
+    ``names`` are those of the columns.
+    """
+    name = called_name(call)
+    arguments = [*call.args, *(each.value for each in call.keywords)]
+    if any(each.arg in _POOLING_KEYWORDS for each in call.keywords):
         return None
-    name = called_name(node)
-    arguments = [*node.args, *(each.value for each in node.keywords)]
-    if any(each.arg in _POOLING_KEYWORDS for each in node.keywords):
-        return None
-    if not isinstance(node.func, ast.Attribute):
+    if not isinstance(call.func, ast.Attribute):  # A function, and not a method.
         return None if name in _POOLING_FUNCTIONS else arguments
+    # x.isin(z) looks for each x among all rows of z.
     if name in _LOOKUP_METHODS and any(names & names_in(each) for each in arguments):
         return None
-    if (column := _accessed_column(node.func)) is not None:
-        return column + arguments
-    return [node.func.value, *arguments] if name in _ROW_WISE_METHODS else None
+    accessed = _accessed_column(call.func)
+    if accessed is not None:
+        return accessed + arguments
+    if name in _ROW_WISE_METHODS:
+        return [call.func.value, *arguments]
+    return None
 
 
 def _accessed_column(node: ast.Subscript | ast.Attribute) -> list[ast.expr] | None:
     """Return [x] for a row-wise ``x.dt.year``, ``x.str[0]`` or ``x.values``, and else None."""
-    name, owner = getattr(node, "attr", ""), node.value
+    name = getattr(node, "attr", "")
+    owner = node.value
     if name == "values":
         return [owner]
     if isinstance(owner, ast.Attribute) and owner.attr in _ACCESSORS:
@@ -261,9 +281,11 @@ def _accessed_column(node: ast.Subscript | ast.Attribute) -> list[ast.expr] | No
 def _list_lookup(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
     """Return x and the list for ``x in [...]``, ``x == [...]`` or ``x.isin([...])``."""
     if isinstance(node, ast.Compare):
-        sought, listed = node.left, node.comparators[0]
+        sought = node.left
+        listed = node.comparators[0]
     elif isinstance(node, ast.Call) and called_name(node) == "isin" and node.args:
-        sought, listed = getattr(node.func, "value", node.func), node.args[0]
+        sought = getattr(node.func, "value", node.func)
+        listed = node.args[0]
     else:
         return None
     return (sought, listed) if isinstance(listed, ast.List | ast.Tuple) else None
@@ -278,6 +300,7 @@ class _Evaluation:
         self._index = index
 
     def _value(self, node: ast.expr) -> Any:
+        """Return the value of a part of the condition, as pandas computes it."""
         if isinstance(node, ast.Name) and node.id in self._variables:
             return self._variables[node.id]
         with np.errstate(all="ignore"):
@@ -296,16 +319,17 @@ class _Evaluation:
         """
         tree = copy.deepcopy(tree)
         for sought, listed in filter(None, map(_list_lookup, ast.walk(tree))):
-            constants = [
-                each for each in ast.walk(listed) if isinstance(each, ast.Constant)
+            floats = [
+                each
+                for each in ast.walk(listed)
+                if isinstance(each, ast.Constant) and type(each.value) is float
             ]
-            floats: list[Any] = [
-                each for each in constants if type(each.value) is float
-            ]
-            dtype = getattr(self._value(sought), "dtype", None) if floats else None
-            if (narrow := narrow_type(dtype)) is not None:
-                for each in floats:
-                    each.value = float(narrow.type(each.value))
+            if not floats:
+                continue
+            narrow = narrow_type(getattr(self._value(sought), "dtype", None))
+            if narrow is not None:
+                for constant in floats:
+                    constant.value = float(narrow.type(constant.value))
         return tree
 
     def column(self, node: ast.expr) -> pd.Series | None:
@@ -325,6 +349,7 @@ class _Evaluation:
         As in three-valued logic, true or missing is true, and false and missing is false.
         """
         if isinstance(node, ast.Compare) and len(node.ops) > 1:
+            # a < b < c means a < b and b < c.
             pairs = pairwise([node.left, *node.comparators])
             links: list[ast.expr] = [
                 ast.Compare(left, [operator], [right])
@@ -332,7 +357,10 @@ class _Evaluation:
             ]
             node = ast.BoolOp(ast.And(), links)
         missing = np.zeros(len(self._index), bool)
-        if not self._names & names_in(node) or (column := self.column(node)) is None:
+        if self._names.isdisjoint(names_in(node)):  # It reads no column.
+            return missing
+        column = self.column(node)
+        if column is None:
             return missing
         if isinstance(node, ast.BoolOp):
             return self._undecided(node)
@@ -345,7 +373,9 @@ class _Evaluation:
         """Flag the rows where an operand of and/or is missing, and no other settles it."""
         some_missing = np.zeros(len(self._index), bool)
         settled = np.zeros(len(self._index), bool)
-        settling_value = isinstance(node.op, ast.Or)
+        settling_value = isinstance(
+            node.op, ast.Or
+        )  # True settles or; false settles and.
         for operand in node.values:
             missing = self.missing(operand)
             column = self.column(operand)

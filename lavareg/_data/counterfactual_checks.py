@@ -29,42 +29,44 @@ def probe_rows(nobs: int) -> Ints:
 def require_movable(
     schema: Schema, sample: Sample | None, table: Table, name: Any
 ) -> None:
-    """Raise ValueError unless a column of the data enters the model only as a regressor."""
+    """Raise ValueError unless the column ``name`` enters the model only as a regressor.
+
+    Its terms must also be computed row by row, so that it can be changed in each row alone.
+    ``sample`` is None on Dask.
+    """
     assert schema.design is not None
     if not isinstance(name, Hashable) or isinstance(name, list | np.ndarray):
         raise TypeError(f"variable must name one column of the data, but got {name!r}.")
     if name not in table:
         raise table.unknown(name)
-    uses = {
+    fixed_effect_parts = [p for effect in schema.fixed_effects for p in effect.parts]
+    is_used_in = {
         "the outcome": name in _columns_read(schema.outcome),
-        "a fixed effect": any(
-            name in p.columns for e in schema.fixed_effects for p in e.parts
-        ),
+        "a fixed effect": any(name in part.columns for part in fixed_effect_parts),
         "the weights": _is_weight(schema, sample, table, name),
-        **{
-            f"the {role}": _makes_offset(schema, sample, table, name, role)
-            for role in schema.offsets
-        },
     }
-    for role in (role for role, is_used in uses.items() if is_used):
+    for role in schema.offsets:
+        is_used_in[f"the {role}"] = _makes_offset(schema, sample, table, name, role)
+    roles = [role for role, is_used in is_used_in.items() if is_used]
+    if roles:
         raise ValueError(
-            f"{name} also makes {role}, which cannot change with it, so it has no average "
+            f"{name} also makes {roles[0]}, which cannot change with it, so it has no average "
             "effect. Name a variable that is only a regressor."
         )
     variables = schema.design.variables
-    if not (factors := [each for each in variables if name in each.expression.columns]):
+    own_factors = {v.expression.code for v in variables if name in v.expression.columns}
+    if not own_factors:
         raise ValueError(
             f"{name} is not among the formula's regressors. Add it, or name another."
         )
-    own = {each.expression.code for each in factors}
-    involved = {
-        code for term, _ in schema.design.terms if own & {*term} for code in term
-    }
-    if pooled := [
-        v.expression.code
-        for v in variables
-        if not v.row_wise and v.expression.code in involved
-    ]:
+    # Its own factors, and those that they are interacted with.
+    involved: set[str] = set()
+    for term, _ in schema.design.terms:
+        if own_factors.intersection(term):
+            involved.update(term)
+    not_row_wise = [v.expression.code for v in variables if not v.row_wise]
+    pooled = [code for code in not_row_wise if code in involved]
+    if pooled:
         raise ValueError(
             f"{listing(pooled)} depends on other rows than its own, so it cannot be evaluated "
             f"with {name} changed. Use center(), or compute it as a column first."
@@ -81,7 +83,9 @@ def _columns_read(code: str) -> list[Hashable]:
     return names
 
 
-def _is_weight(schema: Schema, sample: Sample | None, table: Table, name: Any) -> bool:
+def _is_weight(
+    schema: Schema, sample: Sample | None, table: Table, name: Hashable
+) -> bool:
     """Return True if the weights are a column itself.
 
     Weights computed from a column keep its name, and are held fixed.
@@ -95,9 +99,12 @@ def _is_weight(schema: Schema, sample: Sample | None, table: Table, name: Any) -
 
 
 def _makes_offset(
-    schema: Schema, sample: Sample | None, table: Table, name: Any, role: str
+    schema: Schema, sample: Sample | None, table: Table, name: Hashable, role: str
 ) -> bool:
-    """Return True if the argument ``role``, the offset or exposure, is made of a column."""
+    """Return True if the argument ``role``, "offset" or "exposure", is made of column ``name``.
+
+    It is if it has that name, or if the offset is exactly linear in the column or in its log.
+    """
     has_its_name = schema.offsets[role] == str(name)
     if sample is None or sample.offset is None or len(schema.offsets) > 1:
         return has_its_name
@@ -123,15 +130,20 @@ def _makes_offset(
 def require_one_instrument(
     schema: Schema, name: Hashable, moved: Ints, is_binary: bool
 ) -> None:
-    """Raise ValueError unless a variable is binary, and makes just the instruments."""
+    """Raise ValueError unless a variable is binary, and makes just the instruments.
+
+    ``moved`` has the positions of the design columns that depend on the variable ``name``.
+    """
     assert schema.instruments is not None
-    if len(others := np.setdiff1d(moved, schema.instruments)):
+    others = np.setdiff1d(moved, schema.instruments)
+    if len(others):
         raise ValueError(
             f"{name} makes {listing([schema.names[at] for at in others])}, which is not "
             "among the instruments. Name the instrument, and write its interactions "
             "beside it, as in 'y ~ x | d ~ z + z:x'."
         )
-    if len(others := np.setdiff1d(schema.instruments, moved)):
+    others = np.setdiff1d(schema.instruments, moved)
+    if len(others):
         raise ValueError(
             "A local average effect has one instrument, but "
             f"{listing([schema.names[at] for at in others])} is not made from {name}. "

@@ -79,10 +79,12 @@ def _parabola(
 ) -> _Parabola:
     """Fit a parabola to the ``value`` at x, and to the function at two more points a and b.
 
-    They are a step to each side or, at an end of the range, one and two steps inwards. With
-    the slopes ``d_a`` and ``d_b`` of the chords from x, each (columns, m)::
+    They are a ``step`` to each side or, at an end of the range ``spread``, one and two steps
+    inwards. x and ``step`` have an entry for each of the m ``rows``. With the slopes ``d_a``
+    and ``d_b`` of the chords from x, each (columns, m), it returns::
 
         slope = d_a - (d_a - d_b) (a - x) / (a - b)
+        gap = |d_a - d_b|
     """
     inwards = np.where(x - spread.low < spread.high - x, step, -step)
     is_central = (x - step >= spread.low) & (x + step <= spread.high)
@@ -90,13 +92,15 @@ def _parabola(
     b = np.clip(x + np.where(is_central, -1, 2) * inwards, spread.low, spread.high)
     d_a = (function(rows, a) - value) / (a - x)
     d_b = (function(rows, b) - value) / (b - x)
-    return _Parabola(d_a - (d_a - d_b) * ((a - x) / (a - b)), np.abs(d_a - d_b))
+    slope = d_a - (d_a - d_b) * ((a - x) / (a - b))
+    return _Parabola(slope, gap=np.abs(d_a - d_b))
 
 
 def _disagreement(coarse: _Parabola, fine: _Parabola) -> Floats:
     """Return the change in the slope from one step to the next, or inf if it is undefined.
 
-    Any growth in the gap counts too, as a central difference does not see a narrow peak.
+    Any growth in the gap between the slopes to the left and right counts too, as a central
+    difference does not see a narrow peak.
     """
     change = np.maximum(np.abs(fine.slope - coarse.slope), fine.gap - coarse.gap)
     return np.where(np.isnan(change), np.inf, change)
@@ -115,19 +119,21 @@ def _large_errors(errors: Floats, slopes: Floats) -> Floats:
 def choose_accuracy(function: Function, nobs: int, spread: Spread) -> Accuracy:
     """Find the least first step at which rounding is harmless, by trials over the range.
 
-    It is above the usual one if the function varies little for its size, as ``log(year)`` does.
+    It is above the usual one if the function varies little for its size, as ``log(year)``
+    does. ``function`` can be evaluated in ``nobs`` rows. A step's error is how much the slope
+    changes, relative to its typical size, when the step shrinks once.
     """
     rows = np.linspace(0, nobs - 1, _TRIAL_POINTS).astype(int)
     # An irrational offset keeps the points off the round numbers at which kinks lie.
     shares = (np.arange(_TRIAL_POINTS) + np.sqrt(0.5)) / _TRIAL_POINTS
     x = spread.low + shares * (spread.high - spread.low)
     value = function(rows, x)
-    trials, errors = [], []
+    trials = []
+    errors = []
     for step in _FIRST_STEPS * spread.std:
-        coarse, fine = (
-            _parabola(function, rows, x, value, np.full(len(x), each), spread)
-            for each in (step, step / _RATIO)
-        )
+        steps = np.full(len(x), step)
+        coarse = _parabola(function, rows, x, value, steps, spread)
+        fine = _parabola(function, rows, x, value, steps / _RATIO, spread)
         sizes = np.nan_to_num(np.abs(coarse.slope), posinf=0.0)
         typical = sizes.mean(axis=1)
         relative = _large_errors(_disagreement(coarse, fine), sizes) / typical
@@ -138,13 +144,14 @@ def choose_accuracy(function: Function, nobs: int, spread: Spread) -> Accuracy:
         if tolerance == _TOLERANCE:
             break
     best = int(np.argmin(errors))
+    # If no step is accurate, the cause is not rounding, and the usual step will do.
     if best == 0 or errors[best] > _MOST_ROUNDING:
         return trials[0]._replace(tolerance=_TOLERANCE)
     return trials[best]
 
 
 def _least_steps(x: Floats, spread: Spread) -> Floats:
-    """Return the least step at each of x."""
+    """Return the least step at each of x: the spacing of floats, or a tiny step at zero."""
     return np.where(x == 0, _LEAST_STEP_AT_ZERO * spread.std, np.spacing(np.abs(x)))
 
 
@@ -154,6 +161,7 @@ def derivative(
 ) -> Floats:
     """Return the slopes (columns, n) at x (n,), where the function has a ``value``.
 
+    ``spread`` has the variable's range, and ``accuracy`` the first step and the tolerance.
     A slope is NaN at a jump, or if it is infinite. At a kink it is the mean of both sides.
     """
     step = np.maximum(accuracy.step, _RATIO * _least_steps(x, spread))
@@ -162,16 +170,23 @@ def derivative(
     slopes, errors, is_settled = _descend(
         function, np.arange(len(x)), x, value, step, spread, accuracy, enough
     )
-    is_doubtful = ~is_settled & ~(errors <= _ROUGH_TOLERANCE * np.abs(slopes))
-    if len(rows := np.flatnonzero(is_doubtful.any(axis=0))):
-        is_doubtful[:, rows] &= _keeps_growing(function, rows, x[rows], spread)
+
+    # A slope that is not even roughly right is undefined, if it grows as the step shrinks.
+    is_rough = errors <= _ROUGH_TOLERANCE * np.abs(slopes)
+    is_undefined = ~is_settled & ~is_rough
+    rows = np.flatnonzero(is_undefined.any(axis=0))
+    if len(rows):
+        is_undefined[:, rows] &= _keeps_growing(function, rows, x[rows], spread)
+
+    # Where small steps show no slope in any column, rounding may have hidden it.
     is_lost = ~is_settled | (slopes == 0)
-    if len(rows := np.flatnonzero(is_lost.all(axis=0))):
+    rows = np.flatnonzero(is_lost.all(axis=0))
+    if len(rows):
         again = _from_wide_steps(
             function, rows, x[rows], value[:, rows], spread, accuracy
         )
         slopes[:, rows] = np.where(np.isnan(again), slopes[:, rows], again)
-    return np.where(is_doubtful, np.nan, slopes)
+    return np.where(is_undefined, np.nan, slopes)
 
 
 def _from_wide_steps(
@@ -184,12 +199,14 @@ def _from_wide_steps(
 ) -> Floats:
     """Return slopes (columns, m) that cancellation hides from small steps, and else NaN.
 
-    It makes ``log(x + sqrt(x**2 + 1))`` look flat at large negative x. A function that is flat
-    stays so over a wide step to at least one side.
+    Cancellation makes ``log(x + sqrt(x**2 + 1))`` look flat at large negative x. A function
+    that is truly flat stays so over a wide step to at least one side. Elsewhere the search
+    starts again from that step. The function has the ``value`` at x in the m ``rows``.
     """
     room = np.minimum(x - spread.low, spread.high - x)
     step = np.minimum(_FIRST_STEPS[-1] * spread.std, room / 2)
     wide = _parabola(function, rows, x, value, step, spread)
+    # If one of the two chords is flat, their gap is twice their mean slope.
     moves_both_ways = wide.gap < 2 * np.abs(wide.slope) * (1 - _ROUGH_TOLERANCE)
     at = np.flatnonzero(moves_both_ways.any(axis=0) & (step > accuracy.step))
     found = np.full(value.shape, np.nan)
@@ -218,33 +235,39 @@ def _descend(
     accuracy: Accuracy,
     enough_at_first: float,
 ) -> tuple[Floats, Floats, Mask]:
-    """Shrink each row's step until its slopes agree. Return them, their errors and if they did.
+    """Shrink each row's step until successive slopes agree.
 
-    Each has the shape (columns, m). A slope that never settles is the one of least error. The
-    first is kept if its relative error is under ``enough_at_first``, and the next is larger.
+    The function has the ``value`` at x in the m ``rows``, and ``step`` has their first steps.
+    Returns the slopes, their errors, and whether they settled, each of shape (columns, m). An
+    error is the change in the slope from one step to the next. A slope that never settles is
+    the one of least error. The search also stops if the relative error grows from under
+    ``enough_at_first``, or from under the rough tolerance once it has been falling.
     """
     slopes = np.full(value.shape, np.nan)
     errors = np.full(value.shape, np.inf)
     is_settled = np.zeros(value.shape, bool)
-    at = np.arange(len(x))
+    at = np.arange(len(x))  # The rows that are still searching.
     least = _least_steps(x, spread)
     coarse = _parabola(function, rows, x, value, step, spread)
     # NaN fails every comparison, so the first step has nothing to improve on.
-    last_error = last_share = enough = np.full(value.shape, np.nan)
+    last_error = last_relative_error = enough = np.full(value.shape, np.nan)
     while len(at):
         # Steps that are nearly equal would round to the same points, and agree.
         step = np.where(step < _RATIO**1.5 * least[at], least[at], step / _RATIO)
         can_shrink = step > least[at]
         fine = _parabola(function, rows[at], x[at], value[:, at], step, spread)
         error = _disagreement(coarse, fine)
-        share = error / np.abs(fine.slope)
+        relative_error = error / np.abs(fine.slope)
 
-        agrees = (share <= accuracy.tolerance) | (error <= _EPSILON * accuracy.typical)
-        agrees |= ~can_shrink & (share <= _ROUGH_TOLERANCE)
+        is_negligible = error <= _EPSILON * accuracy.typical
+        agrees = (relative_error <= accuracy.tolerance) | is_negligible
+        agrees |= ~can_shrink & (relative_error <= _ROUGH_TOLERANCE)
         # Where a small error grows, rounding has taken over, and the last slope was the best.
         was_small = last_error <= accuracy.tolerance * accuracy.typical
         was_best = was_small & (error >= last_error)
-        was_best |= (last_share <= enough) & (share > last_share)
+        was_best |= (last_relative_error <= enough) & (
+            relative_error > last_relative_error
+        )
         # At the first step, the coarser slope has less rounding error.
         slope = np.where(was_best | np.isnan(last_error), coarse.slope, fine.slope)
         settles = agrees | was_best
@@ -257,11 +280,10 @@ def _descend(
         at = at[goes_on]
         step = step[goes_on]
         coarse = _Parabola(fine.slope[:, goes_on], fine.gap[:, goes_on])
-        enough = np.where(share < last_share, _ROUGH_TOLERANCE, enough_at_first)[
-            :, goes_on
-        ]
+        is_improving = relative_error < last_relative_error
+        enough = np.where(is_improving, _ROUGH_TOLERANCE, enough_at_first)[:, goes_on]
         last_error = error[:, goes_on]
-        last_share = share[:, goes_on]
+        last_relative_error = relative_error[:, goes_on]
     return slopes, errors, is_settled
 
 
@@ -273,6 +295,7 @@ def _keeps_growing(function: Function, rows: Ints, x: Floats, spread: Spread) ->
     least = _least_steps(x, spread)
 
     def chords(power: int) -> Floats:
+        """Return the slopes of the chords left of x, across it and right of it."""
         steps = np.multiply.outer([-2, -1, 1, 2], least * _RATIO**power)
         points = np.clip(x + steps, spread.low, spread.high)
         values = np.array([function(rows, each) for each in points])
@@ -289,22 +312,30 @@ def _keeps_growing(function: Function, rows: Ints, x: Floats, spread: Spread) ->
 
 @np.errstate(all="ignore")
 def has_jump(function: Function, row: int, spread: Spread, accuracy: Accuracy) -> bool:
-    """Return True if a row's largest increment persists down to neighbouring floats."""
+    """Return True if the function, in one ``row``, has a jump within the variable's range.
+
+    It zooms in on the largest increment over a grid, to see if that persists down to
+    neighbouring floats.
+    """
 
     def increments(grid: Floats) -> Floats:
+        """Return the largest change of any column between successive points."""
         values = function(np.full(len(grid), row), grid)
         return np.nan_to_num(np.abs(np.diff(values)), posinf=0.0).max(axis=0)
 
     # Jumps that the first step's tolerance allows for are the function's rounding error.
     least = accuracy.tolerance * accuracy.step * accuracy.typical.max()
-    start, end = spread.low, spread.high
+    start = spread.low
+    end = spread.high
     while np.nextafter(start, end) < end:
         grid = np.unique(np.linspace(start, end, _GRID_POINTS).clip(start, end))
         changes = increments(grid)
         least = max(least, _LEAST_JUMP * changes.max())
         if changes.max() <= least:
             return False
-        start, end = grid[changes.argmax() : changes.argmax() + 2]
+        largest = changes.argmax()
+        start = grid[largest]
+        end = grid[largest + 1]
     # A steep function changes about as much between the next floats, and a jump does not.
     around = start + (end - start) * (np.arange(_GRID_POINTS) - _GRID_POINTS // 2)
     changes = increments(around.clip(spread.low, spread.high))

@@ -63,10 +63,11 @@ def _from_labels(cv: Any, sample: Sample) -> Ints:
 
 def are_splits(cv: Any) -> bool:
     """Return True if ``cv`` is a list of (training, held-out) pairs rather than labels."""
-    first = cv[0] if isinstance(cv, list | tuple) and cv else None
-    return (
-        isinstance(first, list | tuple) and len(first) == 2 and np.ndim(first[0]) == 1
-    )
+    if not isinstance(cv, list | tuple) or not cv:
+        return False
+    first = cv[0]
+    is_pair = isinstance(first, list | tuple) and len(first) == 2
+    return is_pair and np.ndim(first[0]) == 1
 
 
 def _run_splitter(splitter: Any, sample: Sample) -> list[Any]:
@@ -76,8 +77,9 @@ def _run_splitter(splitter: Any, sample: Sample) -> list[Any]:
     ignores = kind.__module__.startswith("sklearn.") and "Group" not in kind.__name__
     groups = None if ignores else sample.clusters
     splits = list(splitter.split(sample.exog, sample.endog, groups))
-    # A splitter of fixed folds ignores its arguments, and counts the rows passed in.
-    if len(getattr(splitter, "test_fold", sample.endog)) != len(sample.endog):
+    # PredefinedSplit ignores its arguments. If its labels are not for the sample's rows,
+    # they are for the original data's, and so are its splits.
+    if hasattr(splitter, "test_fold") and len(splitter.test_fold) != len(sample.endog):
         return splits
     return [tuple(sample.positions[rows] for rows in pair) for pair in splits]
 
@@ -89,8 +91,9 @@ def _from_splits(splits: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
     instead of the pairs. Empty or overlapping splits raise ValueError.
     """
     nobs = len(sample.endog)
-    every, kept_at = np.arange(nobs), np.full(len(sample.source_index), -1)
-    kept_at[sample.positions] = every
+    # Each original row's position in the sample, or -1 if it was dropped.
+    kept_at = np.full(len(sample.source_index), -1)
+    kept_at[sample.positions] = np.arange(nobs)
     try:
         renumbered = [[kept_at[np.asarray(rows)] for rows in pair] for pair in splits]
     except IndexError as error:
@@ -98,7 +101,10 @@ def _from_splits(splits: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
             f"The splits given as cv must hold positions among the {len(kept_at):,} rows of "
             "the data. Make them from the same rows."
         ) from error
-    pairs = [(np.sort(a[a >= 0]), np.sort(b[b >= 0])) for a, b in renumbered]
+    pairs = [
+        (np.sort(train[train >= 0]), np.sort(test[test >= 0]))
+        for train, test in renumbered
+    ]
     if not pairs or not all(len(train) and len(test) for train, test in pairs):
         raise ValueError(
             "The splitter given as cv made no folds, or an empty one. Use fewer splits."
@@ -109,8 +115,9 @@ def _from_splits(splits: Any, sample: Sample) -> Ints | list[tuple[Ints, Ints]]:
             "that keeps them apart."
         )
     held_out = np.concatenate([test for _, test in pairs])
-    complements = all(len(train) + len(test) == nobs for train, test in pairs)
-    if not complements or not np.array_equal(np.sort(held_out), every):
+    trains_on_rest = all(len(train) + len(test) == nobs for train, test in pairs)
+    each_held_out_once = np.array_equal(np.sort(held_out), np.arange(nobs))
+    if not (trains_on_rest and each_held_out_once):
         return pairs
     labels = np.empty(nobs, int)
     for fold, (_, test) in enumerate(pairs):

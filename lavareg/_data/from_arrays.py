@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from lavareg._data.auxiliary import (
+    AuxiliaryColumns,
     Offset,
     name_of,
     one_column,
@@ -38,9 +39,11 @@ from lavareg._data.tables.limits import (
 )
 from lavareg._data.tables.table import Table
 from lavareg._numerics.sparse_rows import as_dense
-from lavareg._types import Floats, Mask, Matrix
+from lavareg._types import Floats, Ints, Mask, Matrix
 
 _USE_A_FORMULA = "Convert it, or use a formula, which codes categories as dummies."
+# Columns are read from a table in batches of about so many values, to bound the copies.
+_BATCH_CELLS = 2**22
 
 
 class NamedSparse(NamedTuple):
@@ -93,7 +96,7 @@ def read_matrix(exog: Any) -> tuple[Matrix, list[Hashable] | None]:
 def named_columns(table: Table, names: list[Hashable]) -> Floats:
     """Copy the named columns into a float matrix (n, p), and raise if one is not numeric."""
     matrix = np.empty((len(table), len(names)), order="F")
-    step = max(8, 2**22 // max(1, len(table)))
+    step = max(8, _BATCH_CELLS // max(1, len(table)))
     for start in range(0, len(names), step):
         batch = names[start : start + step]
         numbers = table.numbers(batch)
@@ -108,9 +111,9 @@ def named_columns(table: Table, names: list[Hashable]) -> Floats:
 def _default_names(low: Floats, high: Floats) -> list[Hashable]:
     """Name columns as statsmodels does: ``const``, ``x1``, ``x2`` and so on."""
     constant = first_constant(low, high)
-    count = len(low) - (constant is not None)
-    names: list[Hashable] = [f"x{number}" for number in range(1, count + 1)]
+    names: list[Hashable] = [f"x{number}" for number in range(1, len(low) + 1)]
     if constant is not None:
+        names.pop()
         names.insert(constant, "const")
     return names
 
@@ -162,11 +165,58 @@ def _response(
     Only a non-numeric outcome of a binary family has such a level. ``complete()`` flags the
     rows from which its two levels are taken.
     """
-    if is_binary(family) and not is_numeric(column := plain(column)):
-        values = levels_of(column)
-        levels = two_levels(levels_in(values, complete()), values.declared, name)
-        return as_events(values, levels), str(levels[1])
+    if is_binary(family):
+        column = plain(column)
+        if not is_numeric(column):
+            values = levels_of(column)
+            levels = two_levels(levels_in(values, complete()), values.declared, name)
+            return as_events(values, levels), str(levels[1])
     return as_floats(column, f"The outcome {name!r}", "Code it as numbers."), None
+
+
+def _iv_block(
+    given: Any, argument: str, index: pd.Index
+) -> tuple[pd.DataFrame | Matrix, list[Hashable]]:
+    """Return an IV model's argument as a frame on ``index``, or sparse, and its column names.
+
+    ``argument`` is "exog", "treatment" or "instruments". Their unnamed columns are called
+    ``const, x1, ...``, ``d`` and ``z1, z2, ...``.
+    """
+    by_label = row_labels(given) is not None
+    if isinstance(given, Mapping):
+        given = _frame_of(given, argument)
+    if is_kept_sparse(given) and given.shape[0] == len(index):
+        value = block = given
+    else:
+        value = align(given, index, argument, by_label=by_label)
+        block = pd.DataFrame(value, index)
+
+    is_unnamed_series = value.ndim == 1 and value.name is None
+    if has_labels(value) and not is_unnamed_series:
+        return block, list(block.columns)
+    width = block.shape[1]
+    if argument == "treatment":
+        return block, ["d"] * width
+    if argument == "instruments":
+        return block, [f"z{number}" for number in range(1, width + 1)]
+    matrix, _ = read_matrix(value if sparse.issparse(value) else np.asarray(value))
+    low, high = column_ranges(matrix)
+    return block, _default_names(low, high)
+
+
+def _side_by_side(
+    blocks: list[pd.DataFrame | Matrix], names: list[Hashable], index: pd.Index
+) -> pd.DataFrame | NamedSparse:
+    """Join blocks of columns into one design with these ``names``, sparse if any block is."""
+    if not any(map(sparse.issparse, blocks)):
+        unlabelled = [block.reset_index(drop=True) for block in blocks]
+        return pd.concat(unlabelled, axis=1).set_axis(index)
+    matrices = []
+    dtypes = []
+    for block in blocks:
+        matrices.append(sparse.csr_array(read_matrix(block)[0]))
+        dtypes += column_dtypes(block, block.shape[1])
+    return NamedSparse(sparse.hstack(matrices, format="csr"), names, dtypes)
 
 
 def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
@@ -176,60 +226,44 @@ def _instrumented(inputs: Inputs) -> tuple[Schema, Sample]:
         "treatment": inputs.treatment,
         "instruments": inputs.instruments,
     }
-    parts = {k: v for k, v in parts.items() if v is not None or k != "exog"}
+    if inputs.data is None:
+        del parts["exog"]
     labels = _first_labels([*parts.values(), inputs.endog])
     index = pd.RangeIndex(len(inputs.endog)) if labels is None else labels
-    frames: dict[str, pd.DataFrame] = {}
-    every: list[Hashable] = []
+
+    blocks = {}
+    all_names: list[Hashable] = []
     for argument, given in parts.items():
-        by_label = row_labels(given) is not None
-        given = _frame_of(given, argument) if isinstance(given, Mapping) else given
-        if is_kept_sparse(given) and given.shape[0] == len(index):
-            value = frame = given
-        else:
-            value = align(given, index, argument, by_label=by_label)
-            frame = pd.DataFrame(value, index)
-        names: list[Any] = list(getattr(frame, "columns", range(frame.shape[1])))
-        if (value.ndim == 1 and value.name is None) or not has_labels(value):
-            numbered = [f"z{at}" for at in range(1, len(names) + 1)]
-            names = ["d"] * len(names) if argument == "treatment" else numbered
-            if argument == "exog":
-                matrix = read_matrix(
-                    value if sparse.issparse(value) else np.asarray(value)
-                )[0]
-                names = _default_names(*column_ranges(matrix))
-        taken = set(every)
+        block, names = _iv_block(given, argument, index)
+        taken = set(all_names)
         names = [f"{name} ({argument})" if name in taken else name for name in names]
-        every += names
-        frames[argument] = (
-            frame if sparse.issparse(frame) else frame.set_axis(names, axis=1)
-        )
-    if (count := frames["treatment"].shape[1]) != 1:
+        all_names += names
+        if not sparse.issparse(block):
+            block = block.set_axis(names, axis=1)
+        blocks[argument] = block
+    count = blocks["treatment"].shape[1]
+    if count != 1:
         raise ValueError(
             f"One endogenous regressor is supported, but treatment has {count} columns."
             " Pass one."
         )
-    if any(map(sparse.issparse, frames.values())):
-        blocks = [sparse.csr_array(read_matrix(each)[0]) for each in frames.values()]
-        dtypes = [
-            dtype
-            for each in frames.values()
-            for dtype in column_dtypes(each, each.shape[1])
-        ]
-        joined = NamedSparse(sparse.hstack(blocks, format="csr"), every, dtypes)
-    else:
-        unlabelled = [frame.reset_index(drop=True) for frame in frames.values()]
-        joined = pd.concat(unlabelled, axis=1).set_axis(index)
-    schema, sample = _sample(replace(inputs, data=joined), labels)
-    start = len(schema.names) - frames["instruments"].shape[1]
-    if schema.intercept is not None and schema.intercept >= start - 1:
+
+    design = _side_by_side(list(blocks.values()), all_names, index)
+    schema, sample = _sample(replace(inputs, data=design), labels)
+    first_instrument = len(schema.names) - blocks["instruments"].shape[1]
+    treatment = first_instrument - 1
+    if schema.intercept is not None and schema.intercept >= treatment:
         raise ValueError(
             f"{schema.names[schema.intercept]} is constant, but exog has no constant. Put one "
             "in exog, with statsmodels' add_constant."
         )
-    columns = np.arange(start, len(schema.names))
-    schema = replace(schema, treatment=start - 1, instruments=columns)
-    return replace(schema, labelled=labels is not None), sample
+    schema = replace(
+        schema,
+        treatment=treatment,
+        instruments=np.arange(first_instrument, len(schema.names)),
+        labelled=labels is not None,
+    )
+    return schema, sample
 
 
 def sample_from_arrays(inputs: Inputs) -> tuple[Schema, Sample]:
@@ -248,76 +282,111 @@ def _first_labels(values: Iterable[Any]) -> pd.Index | None:
     return next((index for index in map(row_labels, values) if index is not None), None)
 
 
+def _auxiliary_labels(inputs: Inputs, nobs: int) -> pd.Index | None:
+    """Return the first index among the weights, clusters, fixed effects and offsets, if any."""
+    absorb = inputs.absorb
+    fixed_effects = absorb if isinstance(absorb, list | tuple) else [absorb]
+    clusterings = split_groups(inputs.groups, nobs)
+    columns = [inputs.weights, *clusterings, *fixed_effects, *inputs.offsets.values()]
+    return _first_labels(filter(has_labels, columns))
+
+
+def _auxiliary_columns(
+    inputs: Inputs, exog: Any, index: pd.Index, by_label: bool
+) -> AuxiliaryColumns:
+    """Read the weights, clusters, fixed effects and offsets for the rows ``index``.
+
+    pandas objects are matched by label if ``by_label``, else by position. If ``exog`` is a
+    DataFrame, each fixed effect notes whether it is the column of the same name there.
+    """
+    auxiliary = read_auxiliary(
+        inputs.weights, inputs.groups, inputs.absorb, index, by_label
+    )
+    offsets = {
+        argument: one_column(value, index, argument, by_label)
+        for argument, value in inputs.offsets.items()
+    }
+    auxiliary = replace(auxiliary, offset=Offset.of(offsets))
+    if auxiliary.fixed_effects and isinstance(exog, pd.DataFrame):
+        table = Table(exog)
+        checked = [effect.checked_against(table) for effect in auxiliary.fixed_effects]
+        auxiliary = replace(auxiliary, fixed_effects=checked)
+    return auxiliary
+
+
 def _sample(inputs: Inputs, labels: pd.Index | None) -> tuple[Schema, Sample]:
-    """Build the schema and sample of one design, whose rows have these labels or none."""
-    endog, exog = inputs.endog, inputs.data
-    weights, groups, absorb = inputs.weights, inputs.groups, inputs.absorb
+    """Build the schema and estimation sample of one design, given as an array or a table.
+
+    ``labels`` has the index that the design or outcome came with, or is None. Rows are dropped
+    for zero weight, for missing values, or because a fixed effect fits them exactly.
+    """
+    endog = inputs.endog
+    exog = inputs.data
     given = exog if sparse.issparse(exog) else to_pandas(exog)
     if isinstance(given, Mapping):
         given = _frame_of(given, "exog")
     matrix, names = read_matrix(given)
-    nobs, non_zeros = matrix.shape[0], getattr(matrix, "nnz", None)
-    require_memory(
-        nobs, matrix.shape[1], non_zeros=non_zeros, copies=int(absorb is not None)
-    )
-    if matrix.shape[1] == 0:
+    nobs, width = matrix.shape
+    # The design is in memory already, and only absorbing fixed effects copies it.
+    copies = 0 if inputs.absorb is None else 1
+    require_memory(nobs, width, non_zeros=getattr(matrix, "nnz", None), copies=copies)
+    if width == 0:
         raise ValueError("exog has no columns. Pass at least one, if only a constant.")
     by_label = labels is not None and len(labels) == nobs
     if labels is None:  # Other arguments may name the rows, but do not order them.
-        nested = absorb if isinstance(absorb, list | tuple) else [absorb]
-        others = weights, *split_groups(groups, nobs), *nested, *inputs.offsets.values()
-        labels = _first_labels(filter(has_labels, others))
+        labels = _auxiliary_labels(inputs, nobs)
     index = pd.RangeIndex(nobs) if labels is None or len(labels) != nobs else labels
 
     outcome = one_column(endog, index, "endog", by_label)
     outcome_name = name_of(outcome, "y")
-    auxiliary = read_auxiliary(weights, groups, absorb, index, by_label)
-    columns = {k: one_column(v, index, k, by_label) for k, v in inputs.offsets.items()}
-    auxiliary = replace(auxiliary, offset=Offset.of(columns))
-    if auxiliary.fixed_effects and isinstance(given, pd.DataFrame):
-        table = Table(given)
-        checked = [e.checked_against(table) for e in auxiliary.fixed_effects]
-        auxiliary = replace(auxiliary, fixed_effects=checked)
+    auxiliary = _auxiliary_columns(inputs, given, index, by_label)
 
     def complete() -> Mask:
+        """Flag the rows that have a weight, and no missing value outside the outcome."""
         missing = [("exog", missing_in_rows(matrix))]
-        keep = complete_rows(missing, auxiliary, index, "drop")[0]
+        keep, _ = complete_rows(missing, auxiliary, index, "drop")
         return keep if auxiliary.weights is None else keep & (auxiliary.weights != 0)
 
     response, event = _response(outcome, outcome_name, inputs.family, complete)
     source_rows = weighted_rows(auxiliary)
-    at = slice(None) if source_rows is None else source_rows
+    candidates: Ints | slice = slice(None)
+    zero_weights = 0
+    if source_rows is not None:
+        candidates = source_rows
+        zero_weights = len(index) - len(source_rows)
+        auxiliary = auxiliary.take(source_rows)
 
-    missing_masks = [(outcome_name, np.isnan(response[at]))]
-    ranges = column_ranges(matrix)
-    for column in np.flatnonzero(np.isnan(ranges[0])):
+    missing_masks = [(outcome_name, np.isnan(response[candidates]))]
+    low, high = column_ranges(matrix)
+    for column in np.flatnonzero(np.isnan(low)):
         name = f"exog column {column}" if names is None else str(names[column])
-        missing_masks.append((name, np.isnan(as_dense(matrix[:, [column]])[at, 0])))
+        is_missing = np.isnan(as_dense(matrix[:, [column]])[candidates, 0])
+        missing_masks.append((name, is_missing))
     selection = Selection.make(
         index,
         source_rows,
-        0 if source_rows is None else len(index) - len(source_rows),
+        zero_weights,
         missing_masks,
-        auxiliary if source_rows is None else auxiliary.take(source_rows),
+        auxiliary,
         inputs.missing,
-        boundary_masks(response[at], inputs.family),
+        boundary_masks(response[candidates], inputs.family),
     )
     if len(selection.positions) < len(index):
         matrix = matrix[selection.positions]
-        ranges = column_ranges(matrix)
+        low, high = column_ranges(matrix)
     elif _is_view_of_input(matrix, exog):
         matrix = matrix.copy(order="K")
+    is_table = names is not None and not isinstance(exog, np.ndarray)
     return selection.finish(
         response[selection.positions],
         matrix,
-        ranges,
+        (low, high),
         outcome=outcome_name,
         family=inputs.family,
         event=event,
-        names=_default_names(*ranges) if names is None else names,
+        names=_default_names(low, high) if names is None else names,
         named_columns=names is not None,
-        rounding=_rounding(column_dtypes(given, matrix.shape[1]), outcome),
+        rounding=_rounding(column_dtypes(given, width), outcome),
         has_labels=by_label,
-        labelled=has_labels(endog)
-        or (names is not None and not isinstance(exog, np.ndarray)),
+        labelled=has_labels(endog) or is_table,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,8 @@ def describe_factor(
     if values.declared is None and not values.marked:
         check_disguised_numbers(counts or values.counts(), subject_of(expression))
     levels = values.ordered()
-    if stray := set(values.distinct).difference(levels):
+    stray = set(values.distinct).difference(levels)
+    if stray:
         raise ValueError(
             f"{expression.code} has values outside the levels that it lists: "
             f"{listing(sorted(map(repr, stray)))}. Add them to levels=, or drop the rows."
@@ -80,20 +81,24 @@ def plan_design(
 ) -> Design:
     """Choose the design's columns and contrasts, and raise if it would not fit in memory.
 
-    ``rows(width)`` is the number of rows held at once by a design with ``width`` columns.
+    ``rows(width)`` is the number of rows held at once by a design with ``width`` columns. If it
+    ``may_be_sparse``, its entries are not counted yet. Sets the contrasts of ``variables``.
     """
     for variable in variables:
         wanted = variable.expression.code in formula.all_levels
         if wanted and variable.contrast is None and len(variable.levels or ()) > 2:
             variable.contrast = AllLevels
-    return Design.plan(
-        formula.terms,
-        variables,
-        lambda width, why: require_memory(
-            rows(width), width, why, 0 if may_be_sparse else None
-        ),
-        formula.instruments.union([formula.treatment] if formula.treatment else []),
-    )
+
+    def check_size(width: int, culprit: str) -> None:
+        require_memory(
+            rows(width), width, culprit, non_zeros=0 if may_be_sparse else None
+        )
+
+    # An IV model's own terms are coded last, so that they do not change the controls.
+    iv_terms = set(formula.instruments)
+    if formula.treatment:
+        iv_terms.add(formula.treatment)
+    return Design.plan(formula.terms, variables, check_size, last=iv_terms)
 
 
 def checked_column_names(formula: ResolvedFormula, design: Design) -> list[Hashable]:
@@ -150,18 +155,21 @@ def audit_factors(
 ) -> tuple[list[str], audit.MissingCounts]:
     """Check the formula's computed factors and fixed effects by evaluating them again.
 
-    Returns the code of those that depend on other rows, such as a lag, and the counts of
-    `audit.count_missing`. ``kept`` flags the rows of the estimation sample.
+    Returns the code of those that depend on other rows, such as a lag, and the numbers of rows
+    in which each creates or fills a missing value. ``values`` has the evaluated outcome and
+    factors, and ``kept`` flags the rows of the estimation sample.
     """
     pairs = list(zip(formula.expressions, values, strict=True))
     computed = (part for part in formula.parts if not part.is_column)
     pairs += [(part, evaluate(part, table, "levels")) for part in computed]
-    not_row_wise, missing_counts = [], audit.MissingCounts()
+    not_row_wise = []
+    missing_counts = audit.MissingCounts()
     for expression, value in pairs:
         if expression.code.isidentifier():
             continue
         uses_other_rows = audit.depends_on_other_rows(expression, table, value)
-        not_row_wise += [expression.code] * uses_other_rows
+        if uses_other_rows:
+            not_row_wise.append(expression.code)
         missing_counts += audit.count_missing(
             expression, table, value, uses_other_rows, kept
         )
@@ -187,14 +195,20 @@ def build_design(
 ) -> Matrix:
     """Build some rows (None for all) of a design: sparse if that pays, and only if it fits.
 
+    ``codes`` has each variable's numbers or level codes, and ``shape`` is that of the result.
     A dense design will be held in so many ``copies``.
     """
-    at = np.arange(shape[0]) if rows is None else rows
-    non_zeros = cache(partial(design.count_non_zeros, codes, at, shape[1]))
-    if stays_sparse(*shape, non_zeros):
-        require_memory(*shape, non_zeros=non_zeros())
-        return canonical(design.build_sparse(codes, at))
-    require_memory(*shape, copies=copies)
+    nobs, width = shape
+    positions = np.arange(nobs) if rows is None else rows
+
+    @cache
+    def non_zeros() -> float:
+        return design.count_non_zeros(codes, positions, width)
+
+    if stays_sparse(nobs, width, non_zeros):
+        require_memory(nobs, width, non_zeros=non_zeros())
+        return canonical(design.build_sparse(codes, positions))
+    require_memory(nobs, width, copies=copies)
     return design.build(codes, rows, shape)
 
 
@@ -217,7 +231,8 @@ def _iv_columns(formula: ResolvedFormula, design: Design) -> dict[str, Any]:
     """Return the schema's ``treatment`` and ``instruments`` columns, or {} if not IV."""
     if formula.treatment is None:
         return {}
-    terms = [design.terms[owner][0] for owner in design.columns()[1]]
+    _, owners = design.columns()
+    terms = [design.terms[owner][0] for owner in owners]  # The term of each column.
     own = [at for at, term in enumerate(terms) if term == formula.treatment]
     if len(own) != 1:
         raise ValueError(
@@ -238,17 +253,18 @@ def sample_from_formula(inputs: Inputs, source: Table) -> tuple[Schema, Sample]:
     """
     formula = resolve_formula(inputs, source)
     table, auxiliary, zero_weights = formula.candidates(source, inputs.subset)
+    # The outcome must be numbers unless it is binary. A factor's dtype decides its kind.
     kinds = [None if is_binary(formula.family) else "numbers"]
-    values = evaluate_all(
-        formula.expressions, table, kinds + [None] * len(formula.factors), Call.learn
-    )
+    kinds += [None for _ in formula.factors]
+    values = evaluate_all(formula.expressions, table, kinds, Call.learn)
+    outcome, *factors = values
     masks = formula.missing_masks(values)
-    if isinstance(outcome := values[0], Levels):
+    if isinstance(outcome, Levels):
         complete, _ = complete_rows(masks, auxiliary, table.index, inputs.missing)
         present = levels_in(outcome, complete)
         events = two_levels(present, outcome.declared, formula.outcome_name)
         formula = replace(formula, events=events)
-    endog = single_outcome(formula, values[0])
+    endog = single_outcome(formula, outcome)
     selection = Selection.make(
         source.index,
         table.rows,
@@ -258,14 +274,14 @@ def sample_from_formula(inputs: Inputs, source: Table) -> tuple[Schema, Sample]:
         inputs.missing,
         boundary_masks(endog, formula.family),
     )
-    rows, nobs = selection.rows, len(selection.positions)
+    rows = selection.rows
+    nobs = len(selection.positions)
 
-    # Planning so many terms takes seconds.
+    # Each term has a column at least, and planning too many would take seconds.
     require_memory(nobs, len(formula.terms), non_zeros=0)
-    factors = values[1:]
     variables = [
-        describe_factor(e, v, nobs)
-        for e, v in zip(formula.factors, factors, strict=True)
+        describe_factor(expression, value, nobs)
+        for expression, value in zip(formula.factors, factors, strict=True)
     ]
     design = plan_design(formula, variables, lambda _: nobs, may_be_sparse=True)
     kept = np.zeros(len(table), bool)
@@ -281,20 +297,18 @@ def sample_from_formula(inputs: Inputs, source: Table) -> tuple[Schema, Sample]:
     codes = encode_levels(variables, factors)
     for variable, coded in zip(variables, codes, strict=True):
         if variable.levels is not None:
-            at = coded if rows is None else coded[rows]
+            kept_codes = coded if rows is None else coded[rows]
             weights = selection.auxiliary.weights
-            variable.count(np.bincount(at, weights, len(variable.levels)))
+            variable.count(
+                np.bincount(kept_codes, weights, minlength=len(variable.levels))
+            )
         variable.row_wise = variable.expression.code not in not_row_wise
     names = checked_column_names(formula, design)
+    # Absorbing fixed effects makes a second copy of the design.
+    copies = 2 if selection.auxiliary.fixed_effects else 1
     return selection.finish(
         endog.copy() if rows is None else endog[rows],
-        build_design(
-            design,
-            codes,
-            rows,
-            (nobs, len(names)),
-            1 + bool(selection.auxiliary.fixed_effects),
-        ),
+        build_design(design, codes, rows, (nobs, len(names)), copies),
         not_row_wise=not_row_wise,
         has_labels=source.has_labels,
         names=names,

@@ -22,7 +22,7 @@ from lavareg._data.formula.variables import Levels, evaluate_all, missing_rows
 from lavareg._data.from_arrays import named_columns, read_matrix
 from lavareg._data.from_formula import build_design, encode_levels
 from lavareg._data.sample import FixedEffect, Schema
-from lavareg._data.tables.columns import row_label
+from lavareg._data.tables.columns import UNKNOWN_CODE, row_label
 from lavareg._data.tables.foreign import row_labels, to_pandas
 from lavareg._data.tables.limits import missing_in_rows, require_finite
 from lavareg._data.tables.table import Table
@@ -31,11 +31,23 @@ from lavareg._warnings import counted, listing, warn
 
 # A value is far outside the training range if it is this many ranges beyond it.
 _FAR = 3.0
+# The rounding error of x'b, as a share of |x|'|b|.
+_ROUNDING = 1e-13
+# A prediction is clipped only if it passes the training range by this share of that range.
+_CLIP_TOLERANCE = 1e-7
+# For a null vector v of the design, x'v is zero if it is under this share of 1 + |x|'|v|.
+_NULL_TOLERANCE = 1e-6
 
-# How to name a categorical variable, its new values, and their training codes.
-_Categorical = tuple[str, Levels, Ints]
 # Turns a linear predictor into the mean of the outcome.
 Mean: TypeAlias = Callable[[Floats], Floats]
+
+
+class _Categorical(NamedTuple):
+    """A categorical variable's ``name`` in messages, new ``values``, and training ``codes``."""
+
+    name: str
+    values: Levels
+    codes: Ints
 
 
 @dataclass(frozen=True)
@@ -69,10 +81,12 @@ def read_new_rows(
     """Build the design, fixed-effect codes and offset of new data, as in training.
 
     Columns are matched by name if both the model and the data have names, else by position.
-    Rows with a missing value are marked unusable. For a level not seen in training,
+    ``absorb`` has the fixed effects that were given as arrays, and ``offsets`` the offset and
+    exposure. Rows with a missing value are marked unusable. For a level not seen in training,
     ``unseen`` raises ("raise"), marks the row unusable ("nan") or keeps it ("mean").
     """
-    if not_row_wise := schema.terms_not_row_wise():
+    not_row_wise = schema.terms_not_row_wise()
+    if not_row_wise:
         warn(
             f"{listing(not_row_wise)} depends on other rows than its own, and is computed "
             "afresh on the new data. Use center() or standardize(), which remember the "
@@ -99,34 +113,29 @@ def read_new_rows(
             table = Table(pd.DataFrame(index=index))
         usable = ~missing_in_rows(exog)
 
-    columns = {}
-    for argument, value in offsets.items():
-        if isinstance(value, str | ColumnLabel) and by_name:
-            columns[argument] = table.raw(getattr(value, "label", value))
-        else:
-            value = np.full(len(table), value) if isinstance(value, Real) else value
-            columns[argument] = one_column(value, table.index, argument, by_label)
-    offset = Offset.of(columns)
+    offset = _read_offset(offsets, table, by_name, by_label)
     if offset is not None:
         usable &= ~np.isnan(offset.values)
+
     fixed_effects = []
     new_levels = _effect_levels(schema.fixed_effects, table, absorb, by_label)
     for effect, levels in zip(schema.fixed_effects, new_levels, strict=True):
-        fixed_effects.append(levels.codes_in(effect.levels))
-        usable &= ~missing_rows(levels)
-        if unseen != "mean":
-            usable &= levels.codes_in(effect.alone) < 0
+        coded = levels.codes_in(effect.levels)
+        fixed_effects.append(coded)
         categorical.append(
-            (f"The fixed effect {effect.name}", levels, fixed_effects[-1])
+            _Categorical(f"The fixed effect {effect.name}", levels, coded)
         )
-    new = np.zeros(len(usable), bool)
-    for subject, levels, coded in categorical:
-        new |= _unseen_rows(subject, levels, usable & (coded == -2), unseen)
+        usable &= ~missing_rows(levels)
+        if unseen != "mean":  # A level that was dropped in training has no estimate.
+            usable &= levels.codes_in(effect.alone) < 0
+
+    has_new_level = _rows_with_new_levels(categorical, usable, unseen)
     if unseen != "mean":
-        usable &= ~new
-    elif new.any():
+        usable &= ~has_new_level
+    elif has_new_level.any():
         _require_shares(schema)
-    usable &= ~_unconnected(schema.fixed_effects, fixed_effects, usable & ~new, unseen)
+    all_known = usable & ~has_new_level
+    usable &= ~_unconnected(schema.fixed_effects, fixed_effects, all_known, unseen)
 
     rows = np.flatnonzero(usable)
     if offset is not None:
@@ -137,13 +146,38 @@ def read_new_rows(
         exog = build_design(schema.design, codes, rows, (len(rows), len(schema.names)))
     else:
         exog = np.zeros((0, len(schema.names)))
-    ranges = require_finite(exog, schema.names, table.index[rows])
-    _warn_of_extrapolation(schema, *ranges)
-    fixed_effects = [coded[rows] for coded in fixed_effects]
-    offset_values = 0.0 if offset is None else offset.values[rows]
+    low, high = require_finite(exog, schema.names, table.index[rows])
+    _warn_of_extrapolation(schema, low, high)
     return NewRows(
-        table.index, named, usable, exog, fixed_effects, new[rows], offset_values
+        index=table.index,
+        labelled=named,
+        usable=usable,
+        exog=exog,
+        fixed_effects=[coded[rows] for coded in fixed_effects],
+        averaged=has_new_level[rows],
+        offset=0.0 if offset is None else offset.values[rows],
     )
+
+
+def _read_offset(
+    offsets: Mapping[str, Any], table: Table, by_name: bool, by_label: bool
+) -> Offset | None:
+    """Return the new rows' offset from the arguments "offset" and "exposure", or None.
+
+    Each is a number, a value for each row or, if ``by_name``, the name of a column of
+    ``table``. A Series is matched to the rows by its index if ``by_label``.
+    """
+    columns = {}
+    for argument, value in offsets.items():
+        if by_name and isinstance(value, ColumnLabel):
+            columns[argument] = table.raw(value.label)
+        elif by_name and isinstance(value, str):
+            columns[argument] = table.raw(value)
+        else:
+            if isinstance(value, Real):
+                value = np.full(len(table), value)
+            columns[argument] = one_column(value, table.index, argument, by_label)
+    return Offset.of(columns)
 
 
 def check_unseen_option(unseen: object) -> None:
@@ -162,8 +196,10 @@ def _is_lone_regressor(schema: Schema, data: Any) -> bool:
 
 def _by_position(schema: Schema, data: Any) -> Floats:
     """Read new data as a matrix with the model's number of columns. 1-D data may be one row."""
-    matrix, width = read_matrix(data)[0], len(schema.names)
+    matrix, _ = read_matrix(data)
+    width = len(schema.names)
     if isinstance(matrix, np.ndarray) and np.ndim(data) == 1 and width > 1:
+        # It was read as one column. Make it one row, or none if it is empty.
         matrix = matrix.reshape(-1, len(matrix) or width)
     if matrix.shape[1] != width:
         lacks_constant = schema.intercept is not None and matrix.shape[1] == width - 1
@@ -186,12 +222,15 @@ def _evaluate(
     expressions = [variable.expression for variable in variables]
     values = evaluate_all(expressions, table, [variable.kind for variable in variables])
     codes = encode_levels(variables, values)
-    usable, categorical = np.ones(len(table), bool), []
+    usable = np.ones(len(table), bool)
+    categorical = []
     for variable, value, coded in zip(variables, values, codes, strict=True):
         usable &= ~missing_rows(value)
         if isinstance(value, Levels) and variable.seen is not None:
-            coded[(coded >= 0) & ~variable.seen[np.maximum(coded, 0)]] = -2
-            categorical.append((variable.expression.code, value, coded))
+            # A level that the dtype declared, but no training row had, is new too.
+            was_empty = (coded >= 0) & ~variable.seen[np.maximum(coded, 0)]
+            coded[was_empty] = UNKNOWN_CODE
+            categorical.append(_Categorical(variable.expression.code, value, coded))
         elif len(coded) != variable.width and usable.any():
             raise ValueError(
                 f"{variable.expression.code} has {counted(len(coded), 'column')} in the "
@@ -203,11 +242,16 @@ def _evaluate(
 def _effect_levels(
     fixed_effects: list[FixedEffect], table: Table, absorb: Any, by_label: bool
 ) -> list[Levels]:
-    """Return the new rows' labels for each fixed effect, from the table or from ``absorb``."""
+    """Return the new rows' labels for each fixed effect, from the table or from ``absorb``.
+
+    Effects that the model was given as arrays come from ``absorb``, or else from columns of
+    their names. A Series is matched to the rows by its index if ``by_label``.
+    """
     expected = [effect for effect in fixed_effects if not effect.parts]
     if absorb is not None:
         passed = labels_from_arrays(absorb, table.index, by_label)
         names = [each.name for each in passed]
+        # They are matched by name if the names agree, and else by order.
         if sorted(names) == sorted(effect.name for effect in expected):
             passed = [passed[names.index(effect.name)] for effect in expected]
     elif all(
@@ -223,24 +267,36 @@ def _effect_levels(
             "the form used for fitting."
         )
     remaining = iter(passed)
-    return [
-        labels_from_table(effect.parts, table).values
-        if effect.parts
-        else next(remaining).values
-        for effect in fixed_effects
-    ]
-
-
-def _unseen_rows(subject: str, levels: Levels, new: Mask, unseen: str) -> Mask:
-    """Return the mask ``new``, but raise ValueError if it flags rows and unseen="raise"."""
-    if unseen == "raise" and new.any():
-        values = [repr(levels.distinct[code]) for code in np.unique(levels.codes[new])]
-        raise ValueError(
-            f"{subject} has {counted(len(values), 'level')} not seen in training: "
-            f"{listing(values)}. Pass unseen='nan' to get NaN for those rows, or "
-            "'mean' to give them the mean effect."
+    levels = []
+    for effect in fixed_effects:
+        labels = (
+            labels_from_table(effect.parts, table) if effect.parts else next(remaining)
         )
-    return new
+        levels.append(labels.values)
+    return levels
+
+
+def _rows_with_new_levels(
+    categorical: list[_Categorical], usable: Mask, unseen: str
+) -> Mask:
+    """Flag the ``usable`` rows in which any variable has a level not seen in training.
+
+    With unseen="raise", such a row raises ValueError instead.
+    """
+    has_new_level = np.zeros(len(usable), bool)
+    for name, values, codes in categorical:
+        is_new = usable & (codes == UNKNOWN_CODE)
+        if unseen == "raise" and is_new.any():
+            new = [
+                repr(values.distinct[code]) for code in np.unique(values.codes[is_new])
+            ]
+            raise ValueError(
+                f"{name} has {counted(len(new), 'level')} not seen in training: "
+                f"{listing(new)}. Pass unseen='nan' to get NaN for those rows, or "
+                "'mean' to give them the mean effect."
+            )
+        has_new_level |= is_new
+    return has_new_level
 
 
 def _require_shares(schema: Schema) -> None:
@@ -260,17 +316,29 @@ def _unconnected(
 ) -> Mask:
     """Flag rows whose levels of two fixed effects lie in different connected components.
 
-    The sum of such effects is not identified. Raises ValueError unless unseen="nan".
+    The sum of such effects is not identified. ``codes`` has the rows' levels of each effect,
+    and only ``usable`` rows are checked. Raises ValueError for one, unless unseen="nan".
     """
     unconnected = np.zeros(len(usable), bool)
-    for effect, own in zip(fixed_effects, codes, strict=True):
-        for earlier, other, link in zip(
-            fixed_effects, codes, effect.links, strict=False
-        ):
-            rows = np.flatnonzero(usable)
-            apart = rows[link[other[rows]] != link[len(earlier.levels) + own[rows]]]
+    rows = np.flatnonzero(usable)
+    for effect, own_codes in zip(fixed_effects, codes, strict=True):
+        # An effect has a link to each earlier one, and so the zip stops at itself.
+        links = zip(fixed_effects, codes, effect.links, strict=False)
+        for earlier, earlier_codes, link in links:
+            # A link has the component of each earlier level, and then of each own level.
+            earlier_components = link[: len(earlier.levels)]
+            own_components = link[len(earlier.levels) :]
+            differ = (
+                earlier_components[earlier_codes[rows]]
+                != own_components[own_codes[rows]]
+            )
+            apart = rows[differ]
             if len(apart) and unseen != "nan":
-                pair = earlier.levels[other[apart[0]]], effect.levels[own[apart[0]]]
+                first = apart[0]
+                pair = (
+                    earlier.levels[earlier_codes[first]],
+                    effect.levels[own_codes[first]],
+                )
                 raise ValueError(
                     f"The fixed effects {earlier.name} and {effect.name} have levels, "
                     f"such as {pair}, that are not connected by any training rows, so "
@@ -283,9 +351,10 @@ def _unconnected(
 def _warn_of_extrapolation(schema: Schema, low: Floats, high: Floats) -> None:
     """Warn if new columns, from ``low`` to ``high``, far exceed the training range."""
     margin = _FAR * (schema.high - schema.low)
-    far = (low < schema.low - margin) | (high > schema.high + margin)
+    is_far = (low < schema.low - margin) | (high > schema.high + margin)
     # An empty cell of an interaction was zero throughout and has coefficient zero.
-    far = np.flatnonzero(far & ((schema.low != 0) | (schema.high != 0)))
+    was_zero = (schema.low == 0) & (schema.high == 0)
+    far = np.flatnonzero(is_far & ~was_zero)
     if len(far):
         at = far[0]
         value = high[at] if high[at] > schema.high[at] + margin[at] else low[at]
@@ -316,9 +385,10 @@ class LinearPredictor:
 
     def at(self, exog: Floats, codes: list[Ints]) -> Floats:
         """Return ``exog @ params`` plus the fixed effects of the rows' level ``codes``."""
-        pairs = zip(self.fixed_effects, codes, strict=True)
-        levels = (values[code] for values, code in pairs)
-        return np.asarray(sum(levels, exog @ self.params))
+        total = exog @ self.params
+        for effects, code in zip(self.fixed_effects, codes, strict=True):
+            total = total + effects[code]
+        return np.asarray(total)
 
 
 class ClipRange(NamedTuple):
@@ -350,14 +420,62 @@ class Request:
     mean: Mean = identity
 
 
-def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> Any:
+def _linear_values(predictor: LinearPredictor, schema: Schema, rows: NewRows) -> Floats:
+    """Return a linear predictor in the usable rows, without their offset.
+
+    A new level of a fixed effect gets the mean effect, weighted by the levels' shares.
+    """
+    with_means = []
+    for effect, values in zip(
+        schema.fixed_effects, predictor.fixed_effects, strict=True
+    ):
+        if effect.shares is not None:
+            # A new level's code is -2, so its mean effect is second from the end.
+            values = np.append(values, [effect.shares @ values, 0])
+        with_means.append(values)
+    extended = LinearPredictor(predictor.params, with_means)
+    return extended.at(rows.exog, rows.fixed_effects)
+
+
+def _excess(clip_range: ClipRange | None, schema: Schema, rows: NewRows) -> Floats:
+    """Return how far the interactions' part of each prediction is beyond its training range.
+
+    It is negative below the range, and zero within it and in rows that are not usable.
+    """
+    excess = np.zeros(len(rows.index))
+    if clip_range is None or clip_range.part is None:
+        return excess
+    part = _linear_values(clip_range.part, schema, rows)
+    beyond = part - np.clip(part, clip_range.low, clip_range.high)
+    # The extreme training rows must not be moved by rounding error.
+    rounding = _ROUNDING * abs(rows.exog) @ np.abs(clip_range.part.params)
+    slack = _CLIP_TOLERANCE * (clip_range.high - clip_range.low) + rounding
+    excess[rows.usable] = np.where(np.abs(beyond) > slack, beyond, 0.0)
+    return excess
+
+
+def _undetermined(null: LinearPredictor, schema: Schema, rows: NewRows) -> Ints:
+    """Return the positions of the new rows whose prediction is not identified.
+
+    ``null`` is a random vector in the null space of the training design. A row is a
+    combination of training rows only if it is orthogonal to that.
+    """
+    size = 1 + abs(rows.exog) @ np.abs(null.params)
+    is_nonzero = np.abs(_linear_values(null, schema, rows)) > _NULL_TOLERANCE * size
+    return np.flatnonzero(rows.usable)[is_nonzero & ~rows.averaged]
+
+
+def predict(
+    request: Request, data: Any, absorb: Any, flagged: bool = False
+) -> Floats | pd.Series | pd.DataFrame:
     """Return the predicted mean of each new row, or NaN where there is none.
 
-    The result is a Series for labelled data, else an array. If ``flagged``, it is a
-    DataFrame with "mean" and "bounded", which marks the rows that `ClipRange` changed.
+    ``absorb`` has the rows' levels of fixed effects that the model was given as arrays. The
+    result is a Series for labelled data, else an array. If ``flagged``, it is a DataFrame with
+    "mean" and "bounded", which marks the rows that were clipped to the training range.
     """
-    schema, predictor = request.schema, request.predictor
-    clip_range = request.clip_range
+    schema = request.schema
+    predictor = request.predictor
     rows = read_new_rows(schema, data, absorb, request.unseen, request.offsets)
 
     if request.for_intervals and rows.averaged.any():
@@ -367,30 +485,12 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
             "mean. Pass unseen='nan' to leave them out."
         )
 
-    def evaluate(predictor: LinearPredictor) -> Floats:
-        # A new level's code is -2, so its mean effect is second from the end.
-        pairs = zip(schema.fixed_effects, predictor.fixed_effects, strict=True)
-        with_means = [
-            values if fe.shares is None else np.append(values, [fe.shares @ values, 0])
-            for fe, values in pairs
-        ]
-        extended = LinearPredictor(predictor.params, with_means)
-        return extended.at(rows.exog, rows.fixed_effects)
-
-    values, excess = np.full(len(rows.index), np.nan), np.zeros(len(rows.index))
-    if clip_range is not None and clip_range.part is not None:
-        part = evaluate(clip_range.part)
-        beyond = part - np.clip(part, clip_range.low, clip_range.high)
-        # The extreme training rows must not be moved by rounding error.
-        rounding = 1e-13 * abs(rows.exog) @ np.abs(clip_range.part.params)
-        slack = 1e-7 * (clip_range.high - clip_range.low) + rounding
-        excess[rows.usable] = np.where(np.abs(beyond) > slack, beyond, 0.0)
-    values[rows.usable] = evaluate(predictor) + rows.offset
+    excess = _excess(request.clip_range, schema, rows)
+    values = np.full(len(rows.index), np.nan)
+    values[rows.usable] = _linear_values(predictor, schema, rows) + rows.offset
     values = request.mean(values - excess)
     if predictor.null is not None:
-        size = 1 + abs(rows.exog) @ np.abs(predictor.null.params)
-        is_nonzero = np.abs(evaluate(predictor.null)) > 1e-6 * size
-        undetermined = np.flatnonzero(rows.usable)[is_nonzero & ~rows.averaged]
+        undetermined = _undetermined(predictor.null, schema, rows)
         if len(undetermined) and request.unseen != "nan":
             raise ValueError(
                 f"The training rows do not determine a prediction for "
@@ -399,7 +499,8 @@ def predict(request: Request, data: Any, absorb: Any, flagged: bool = False) -> 
                 "cell, or unpenalised columns or fixed effects that always moved together "
                 "differ there. Pass unseen='nan' to get NaN for those rows."
             )
-        values[undetermined], excess[undetermined] = np.nan, 0.0
+        values[undetermined] = np.nan
+        excess[undetermined] = 0.0
     if flagged:
         return pd.DataFrame({"mean": values, "bounded": excess != 0}, rows.index)
     return pd.Series(values, rows.index) if rows.labelled else values

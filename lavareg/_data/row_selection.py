@@ -5,7 +5,7 @@ are fitted exactly by a fixed effect.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,14 @@ def two_levels(
 ) -> list[Any]:
     """Return a binary outcome's levels as [non-event, event], and raise unless there are two.
 
-    The order is the ``declared`` one if any, else sorted ignoring case, as in "no", "Yes".
+    The order of those ``observed`` is the ``declared`` one if any, else sorted ignoring case,
+    as in "no", "Yes". ``name`` is the outcome's, for the message.
     """
     present = set(observed)
     if declared is None and all(isinstance(level, str) for level in present):
         declared = sorted(present, key=lambda text: (text.casefold(), text))
-    levels = [level for level in declared or sort_levels(present) if level in present]
+    order = declared or sort_levels(present)
+    levels = [level for level in order if level in present]
     if len(levels) != 2:
         raise ValueError(
             f"A binary outcome needs two values, but {name} has {len(levels):,}: "
@@ -61,7 +63,10 @@ def as_events(values: Levels, levels: list[Any]) -> Floats:
 
 
 def levels_in(values: Levels, rows: Mask) -> list[Any]:
-    """List a binary outcome's levels. If it has over two, list only those in ``rows``."""
+    """List a binary outcome's levels. If it has over two, list only those in ``rows``.
+
+    A third level may occur only in rows that are dropped, and is then no error.
+    """
     if len(values.distinct) <= 2:
         return values.distinct
     codes = np.unique(values.codes[rows])
@@ -80,13 +85,17 @@ def require_in_range(
     at = int(wrong.argmax())
     first = f"{name} is {endog[at]:g} in row {row_label(index, at)}"
     if is_binary(family):
+        if 0 < endog[at] < 1:
+            remedy = (
+                "Shares are not supported: use family='poisson' or the linear model."
+            )
+        else:
+            remedy = (
+                f"Recode it by naming the event, as in I({name} == {endog.max():g})."
+            )
         raise ValueError(
             f"A binary outcome must be 0 or 1, true or false, or two text levels, but {first}. "
-            + (
-                "Shares are not supported: use family='poisson' or the linear model."
-                if 0 < endog[at] < 1
-                else f"Recode it by naming the event, as in I({name} == {endog.max():g})."
-            )
+            + remedy
         )
     raise ValueError(
         f"A Poisson outcome cannot be negative, but {first}. Correct or drop such rows, or "
@@ -105,9 +114,14 @@ def boundary_masks(endog: Floats, family: str | None) -> list[Mask]:
 
 
 def subset_rows(subset: Any, index: pd.Index, by_label: bool) -> Ints:
-    """Turn a boolean mask or a list of index labels into positions."""
-    labelled, subset = has_labels(subset), to_pandas(subset)
-    subset = subset.array if isinstance(subset, pd.Series) and not labelled else subset
+    """Turn a boolean mask or a list of index labels into positions in ``index``.
+
+    A mask that is a Series is matched to the rows by its index if ``by_label``.
+    """
+    labelled = has_labels(subset)
+    subset = to_pandas(subset)
+    if isinstance(subset, pd.Series) and not labelled:  # The conversion made its index.
+        subset = subset.array
     if not pd.api.types.is_list_like(subset):
         raise TypeError(
             f"subset must be a boolean mask or index labels, but got {subset!r}. "
@@ -158,9 +172,11 @@ def complete_rows(
     labels = [*auxiliary.fixed_effects, *auxiliary.clusterings]
     named += [(grouping.name, missing_rows(grouping.values)) for grouping in labels]
 
-    keep, counts = np.ones(len(index), bool), {}
+    keep = np.ones(len(index), bool)
+    counts = {}
     for name, mask in named:
-        if count := int(np.count_nonzero(mask)):
+        count = int(np.count_nonzero(mask))
+        if count:
             if missing == "raise":
                 raise ValueError(
                     f"{name} has a missing value (NaN) in {counted(count, 'row')}, "
@@ -182,23 +198,30 @@ def count_dropped(
 ) -> dict[str, int]:
     """Return the number of rows dropped for each reason.
 
-    ``candidates``, ``complete`` and ``kept`` count the rows after dropping zero weights,
-    then missing values, then uninformative fixed-effect levels. Of that last step,
-    ``uniform`` rows went for a constant outcome. Raises if no row is left, and warns if
-    under half are.
+    ``zero_weights`` rows had zero weight. ``candidates``, ``complete`` and ``kept`` count the
+    rows left after dropping those, then missing values, then uninformative fixed-effect
+    levels. Of that last step, ``uniform`` rows went for a constant outcome. ``missing_counts``
+    is by variable, for messages. Raises ValueError if no row is left, and warns if under half
+    are.
     """
-    counts = candidates - complete, zero_weights, uniform, complete - kept - uniform
-    reasons = zip((MISSING, ZERO_WEIGHT, UNIFORM, SINGLETON), counts, strict=True)
-    dropped = {why: count for why, count in reasons if count}
+    counts = {
+        MISSING: candidates - complete,
+        ZERO_WEIGHT: zero_weights,
+        UNIFORM: uniform,
+        SINGLETON: complete - kept - uniform,
+    }
+    dropped = {why: count for why, count in counts.items() if count}
     if not kept:
         raise _no_rows_error(candidates, missing_counts, dropped)
     if kept < candidates / 2:
         lost = [f"{dropped[why]:,} ({why})" for why in dropped if why != ZERO_WEIGHT]
-        warn(
-            f"Only {kept:,} of {candidates:,} rows are left. Dropped: {', '.join(lost)}."
-            + f" The most missing values are in {_most_missing(missing_counts)}."
-            * bool(missing_counts)
-        )
+        reasons = ", ".join(lost)
+        message = f"Only {kept:,} of {candidates:,} rows are left. Dropped: {reasons}."
+        if missing_counts:
+            message += (
+                f" The most missing values are in {_most_missing(missing_counts)}."
+            )
+        warn(message)
     return dropped
 
 
@@ -211,15 +234,19 @@ def _most_missing(missing_counts: dict[str, int]) -> str:
 def _no_rows_error(
     total: int, counts: dict[str, int], dropped: dict[str, int]
 ) -> ValueError:
-    """Return the error for an empty sample, which says why the rows were dropped."""
+    """Return the error for an empty sample, which says why its ``total`` rows are gone.
+
+    ``counts`` has each variable's missing values, and ``dropped`` the rows for each reason.
+    """
     if total and dropped.get(MISSING) == total:
         return ValueError(
             f"No complete row is left of {total:,}. The most missing values are in "
             f"{_most_missing(counts)}. Leave those variables out, or fill them in."
         )
     reasons = ", ".join(f"{why}: {count:,}" for why, count in dropped.items())
+    cause = f" left (dropped for {reasons})" if reasons else ""
     return ValueError(
-        f"The sample has no rows{f' left (dropped for {reasons})' if reasons else ''}. "
+        f"The sample has no rows{cause}. "
         "Check the data, subset, weights and fixed effects."
     )
 
@@ -229,26 +256,34 @@ def drop_uninformative(
 ) -> tuple[Mask, int]:
     """Drop the rows that a fixed effect fits exactly, repeating until none is left.
 
-    Those are singleton levels, and levels whose rows all lie in one of the masks
-    ``limits`` (see `boundary_masks`). Returns the new ``keep`` mask, and the rows dropped
-    for the latter.
+    Those are singleton levels, and levels whose rows all lie in one of the masks ``limits``,
+    such as ``y == 0`` for Poisson. ``keep`` flags the rows to start from, and ``fixed_effects``
+    has each effect's level codes. Returns the new mask, and the number of rows that were
+    dropped for lying in a limit.
     """
     if not fixed_effects:
         return keep, 0
-    rows, count = np.flatnonzero(keep), 0
+    rows = np.flatnonzero(keep)
+    uniform_count = 0
     while len(rows):
-        alone, uniform = np.zeros((2, len(rows)), bool)
-        for codes in (e if len(rows) == len(keep) else e[rows] for e in fixed_effects):
+        alone = np.zeros(len(rows), bool)
+        uniform = np.zeros(len(rows), bool)
+        for codes in fixed_effects:
+            if len(rows) < len(keep):
+                codes = codes[rows]
             sizes = np.bincount(codes)
             alone |= (sizes == 1)[codes]
             for limit in limits:
-                uniform |= (np.bincount(codes, limit[rows]) == sizes)[codes]
-        if not (gone := alone | uniform).any():
+                sizes_at_limit = np.bincount(codes, limit[rows])
+                uniform |= (sizes_at_limit == sizes)[codes]
+        dropped = alone | uniform
+        if not dropped.any():
             break
-        rows, count = rows[~gone], count + int(uniform.sum())
+        rows = rows[~dropped]
+        uniform_count += int(uniform.sum())
     kept = np.zeros_like(keep)
     kept[rows] = True
-    return kept, count
+    return kept, uniform_count
 
 
 @dataclass(frozen=True)
@@ -287,28 +322,87 @@ class Selection:
         missing: str,
         limits: Sequence[Mask] = (),
     ) -> "Selection":
-        """Drop candidate rows with missing values, then those a fixed effect fits exactly."""
+        """Drop candidate rows with missing values, then those a fixed effect fits exactly.
+
+        The candidates are at ``source_rows`` (None for all) of the data, whose labels are
+        ``source_index``. ``zero_weights`` rows were dropped before. ``missing_masks`` has
+        (variable, mask of missing rows), and ``missing`` is "raise" or "drop". ``limits`` flags
+        the outcomes that a GLM's mean reaches only in the limit.
+        """
         index = source_index if source_rows is None else source_index[source_rows]
         complete, counts = complete_rows(missing_masks, auxiliary, index, missing)
         codes = [effect.values.codes for effect in auxiliary.fixed_effects]
         keep, uniform = drop_uninformative(complete, codes, limits)
-        sizes = len(index), int(complete.sum()), int(keep.sum())
-        dropped = count_dropped(zero_weights, *sizes, counts, uniform)
+        dropped = count_dropped(
+            zero_weights,
+            candidates=len(index),
+            complete=int(complete.sum()),
+            kept=int(keep.sum()),
+            missing_counts=counts,
+            uniform=uniform,
+        )
         rows = None if keep.all() else np.flatnonzero(keep)
         return cls(
-            source_index,
-            np.arange(len(index)) if source_rows is None else source_rows,
-            rows,
-            auxiliary if rows is None else auxiliary.take(rows),
-            dropped,
-            sorted(counts, key=lambda name: -counts[name]),
-            auxiliary.take(np.flatnonzero(complete & ~keep)),
+            source_index=source_index,
+            source_rows=np.arange(len(index)) if source_rows is None else source_rows,
+            rows=rows,
+            auxiliary=auxiliary if rows is None else auxiliary.take(rows),
+            dropped=dropped,
+            missing_in=sorted(counts, key=lambda name: -counts[name]),
+            singletons=auxiliary.take(np.flatnonzero(complete & ~keep)),
         )
 
     @property
     def positions(self) -> Ints:
         """The positions of the kept rows in the original data."""
         return self.source_rows if self.rows is None else self.source_rows[self.rows]
+
+    def _number_clusters(self) -> list[Ints]:
+        """Return each clustering's codes from zero in the kept rows. Warn of untidy labels."""
+        clusterings = []
+        for labels in self.auxiliary.clusterings:
+            codes, present = pd.factorize(labels.values.codes)
+            distinct = labels.values.distinct
+            levels = [distinct[code] for code in present.tolist()]
+            warn_of_untidy_labels(levels, f"groups ({labels.name})")
+            clusterings.append(codes)
+        return clusterings
+
+    def _number_fixed_effects(
+        self, not_row_wise: Sequence[str]
+    ) -> tuple[list[FixedEffect], list[Ints]]:
+        """Return each fixed effect's description, and its codes from zero in the kept rows.
+
+        ``not_row_wise`` has the code of the expressions that depend on other rows. Warns of
+        untidy labels.
+        """
+        effects = []
+        all_codes: list[Ints] = []
+        pairs = zip(
+            self.auxiliary.fixed_effects, self.singletons.fixed_effects, strict=True
+        )
+        for kept, dropped in pairs:
+            codes, present = pd.factorize(kept.values.codes)
+            distinct = kept.values.distinct
+            levels = [distinct[code] for code in present.tolist()]
+            # The levels that lost all their rows, because an effect fitted those exactly.
+            lost_codes = dropped.values.codes[~np.isin(dropped.values.codes, present)]
+            alone = [distinct[code] for code in np.unique(lost_codes)]
+            warn_of_untidy_labels(levels + alone, f"The fixed effect {kept.name}")
+            level_weights = np.bincount(codes, self.auxiliary.weights)
+            effect = FixedEffect(
+                name=kept.name,
+                levels=levels,
+                parts=kept.parts,
+                links=[components(earlier, codes)[1] for earlier in all_codes],
+                alone=alone,
+                row_wise=not any(part.code in not_row_wise for part in kept.parts),
+                by_name=kept.by_name,
+                shares=level_weights / level_weights.sum(),
+            )
+            effects.append(effect)
+            all_codes.append(codes)
+        return effects, all_codes
 
     def finish(
         self,
@@ -324,43 +418,24 @@ class Selection:
 
         Renumbers clusters and fixed-effect levels from zero, and raises ValueError for
         infinite values or an outcome outside the family's range. ``ranges`` has the
-        columns' minima and maxima if known, ``has_labels`` is as in `Sample`, and
+        columns' minima and maxima if known, and ``not_row_wise`` the code of the expressions
+        that depend on other rows. ``has_labels`` is True if the data came with its own index.
         ``described`` has further fields of the schema.
         """
-        auxiliary, clusterings, fixed_effects = self.auxiliary, [], []
-        codes: list[Ints] = []
-        for each in auxiliary.clusterings:
-            numbered, present = pd.factorize(each.values.codes)
-            labels = list(map(each.values.distinct.__getitem__, present.tolist()))
-            warn_of_untidy_labels(labels, f"groups ({each.name})")
-            clusterings.append(numbered)
-        for each, dropped in zip(
-            auxiliary.fixed_effects, self.singletons.fixed_effects, strict=True
-        ):
-            numbered, present = pd.factorize(each.values.codes)
-            distinct = each.values.distinct
-            levels = list(map(distinct.__getitem__, present.tolist()))
-            lone = dropped.values.codes[~np.isin(dropped.values.codes, present)]
-            alone = [distinct[at] for at in np.unique(lone)]
-            links = [components(earlier, numbered)[1] for earlier in codes]
-            shares = np.bincount(numbered, auxiliary.weights)
-            shares = shares / shares.sum()
-            row_wise = not any(part.code in not_row_wise for part in each.parts)
-            warn_of_untidy_labels(levels + alone, f"The fixed effect {each.name}")
-            effect = FixedEffect(each.name, levels, each.parts, links, alone, row_wise)
-            fixed_effects.append(replace(effect, by_name=each.by_name, shares=shares))
-            codes.append(numbered)
+        auxiliary = self.auxiliary
+        clusterings = self._number_clusters()
+        fixed_effects, effect_codes = self._number_fixed_effects(not_row_wise)
         sample = Sample(
-            endog,
-            exog,
-            auxiliary.weights,
-            clusterings[0] if clusterings else None,
-            codes,
-            self.source_index.copy(),
-            self.positions,
-            clusterings[1] if len(clusterings) > 1 else None,
-            None if auxiliary.offset is None else auxiliary.offset.values,
-            has_labels,
+            endog=endog,
+            exog=exog,
+            weights=auxiliary.weights,
+            clusters=clusterings[0] if clusterings else None,
+            second_clusters=clusterings[1] if len(clusterings) > 1 else None,
+            fixed_effects=effect_codes,
+            source_index=self.source_index.copy(),
+            positions=self.positions,
+            offset=None if auxiliary.offset is None else auxiliary.offset.values,
+            has_labels=has_labels,
         )
         counts = [int(each.max()) + 1 for each in clusterings]
         index = sample.index

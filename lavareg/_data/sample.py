@@ -16,6 +16,10 @@ from lavareg._data.formula.parser import parse_terms, quote
 from lavareg._types import Floats, Ints, Matrix
 from lavareg._warnings import listing, nearest, warn
 
+# The range allowed for a column's multiplier of the penalty.
+_LEAST_PENALTY_FACTOR = 1e-6
+_MOST_PENALTY_FACTOR = 1e6
+
 
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
@@ -62,7 +66,10 @@ class Inputs:
 
 
 def first_constant(low: Floats, high: Floats) -> int | None:
-    """Find the first non-zero constant column from the columns' ranges."""
+    """Return the position of the first non-zero constant column, or None.
+
+    ``low`` and ``high`` have each column's minimum and maximum.
+    """
     constant = np.flatnonzero((low == high) & (low != 0))
     return int(constant[0]) if len(constant) else None
 
@@ -154,7 +161,9 @@ class Schema:
     @property
     def has_interactions(self) -> bool:
         """Whether any term has several factors."""
-        return self.design is not None and any(len(t) > 1 for t, _ in self.design.terms)
+        if self.design is None:
+            return False
+        return any(len(term) > 1 for term, _ in self.design.terms)
 
     def clusterings(self) -> dict[str, int]:
         """Map the name of each clustering to its number of clusters."""
@@ -169,13 +178,16 @@ class Schema:
 
     def empty_levels(self) -> list[str]:
         """Describe the levels of categorical factors that no kept row has."""
-        return [
-            f"{level!r} of {variable.expression.code}"
-            for variable in ([] if self.design is None else self.design.variables)
-            if variable.levels is not None and variable.seen is not None
-            for level, seen in zip(variable.levels, variable.seen, strict=True)
-            if not seen
-        ]
+        if self.design is None:
+            return []
+        described = []
+        for variable in self.design.variables:
+            if variable.levels is None or variable.seen is None:
+                continue
+            for level, seen in zip(variable.levels, variable.seen, strict=True):
+                if not seen:
+                    described.append(f"{level!r} of {variable.expression.code}")
+        return described
 
     def penalty_factors(self, given: Any, unpenalized: Ints) -> Floats | None:
         """Convert the ``penalty_factor`` argument into a multiplier for each column, or None.
@@ -188,7 +200,8 @@ class Schema:
         multipliers = np.ones(len(self.names))
         no_penalty = np.zeros(len(self.names), bool)
         no_penalty[unpenalized] = True
-        no_penalty[[] if self.intercept is None else [self.intercept]] = True
+        if self.intercept is not None:
+            no_penalty[self.intercept] = True
         if isinstance(given, Mapping | pd.Series):
             for name, value in given.items():
                 at = self.positions([name], "penalty_factor")
@@ -209,7 +222,9 @@ class Schema:
                 )
             multipliers[:] = values
         multipliers[no_penalty] = 1.0
-        if not (usable := (multipliers >= 1e-6) & (multipliers <= 1e6)).all():
+        usable = multipliers >= _LEAST_PENALTY_FACTOR
+        usable &= multipliers <= _MOST_PENALTY_FACTOR
+        if not usable.all():
             first = int(usable.argmin())
             raise ValueError(
                 f"penalty_factor must be positive, from 1e-6 to 1e6, but "
@@ -224,49 +239,65 @@ class Schema:
         ``argument`` is the name of the user's argument, for error messages.
         """
         by_name = {name: at for at, name in enumerate(self.names)}
-        single = not pd.api.types.is_list_like(wanted) or (
-            isinstance(wanted, tuple)
-            and (wanted in by_name or quote(wanted) in by_name)
+        is_tuple_label = isinstance(wanted, tuple) and (
+            wanted in by_name or quote(wanted) in by_name
         )
+        if is_tuple_label or not pd.api.types.is_list_like(wanted):
+            wanted = [wanted]
         positions: list[int] = []
-        for item in [wanted] if single else wanted:
+        for item in wanted:
             positions += self._resolve(item, by_name, argument)
         return np.array(list(dict.fromkeys(positions)), dtype=int)
 
     @staticmethod
     def _terms_named(text: str, design: Design) -> list[int]:
-        """Return the numbers of the design's terms that text such as ``"a*b"`` names, or [].
+        """Return the positions in ``design.terms`` of the terms that text like ``"a*b"`` names.
 
-        A column's name also matches a factor made from it alone: "g" finds ``C(g)``.
+        A column's name also matches a factor made from it alone: "g" finds ``C(g)``. Returns []
+        if any term is not in the design, and raises ValueError if one has several matches.
         """
-        numbers = {frozenset(term): at for at, (term, _) in enumerate(design.terms)}
-        for spelling in frozenset([quote(text)]), frozenset([f"C({quote(text)})"]):
-            if spelling in numbers:
-                return [numbers[spelling]]
-        made_of = defaultdict(list)
-        for each in (variable.expression for variable in design.variables):
-            if len(each.columns) == 1:
-                made_of[quote(each.columns[0])].append(each.code)
-        terms = []
-        for term in parse_terms(text) or [frozenset([quote(text)])]:
-            spellings = map(frozenset, product(*(made_of.get(c, [c]) for c in term)))
-            matches = (
-                [term] if term in numbers else [s for s in spellings if s in numbers]
-            )
+        # A term is a set of factors, in any order.
+        position = {frozenset(term): at for at, (term, _) in enumerate(design.terms)}
+        as_column = frozenset([quote(text)])
+        as_categorical = frozenset([f"C({quote(text)})"])
+        for term in as_column, as_categorical:
+            if term in position:
+                return [position[term]]
+
+        factors_of_column = defaultdict(list)
+        for variable in design.variables:
+            expression = variable.expression
+            if len(expression.columns) == 1:
+                factors_of_column[quote(expression.columns[0])].append(expression.code)
+
+        found = []
+        for term in parse_terms(text) or [as_column]:
+            if term in position:
+                found.append(position[term])
+                continue
+            choices = [factors_of_column.get(code, [code]) for code in term]
+            spellings = map(frozenset, product(*choices))
+            matches = [position[each] for each in spellings if each in position]
+            if not matches:
+                return []
             if len(matches) > 1:
-                names = [term_name(design.terms[numbers[each]][0]) for each in matches]
+                names = [term_name(design.terms[at][0]) for at in matches]
                 raise ValueError(
                     f"{text!r} could mean {listing(names)}. Name the terms that you mean."
                 )
-            if not matches:
-                return []
-            terms.append(numbers[matches[0]])
-        return terms
+            found.append(matches[0])
+        return found
 
     def _columns_of(self, terms: list[int]) -> list[int]:
-        """Return the positions of the design columns of the terms with these numbers."""
-        owners = np.array(self.design.columns()[1] if self.design and terms else [])
-        return [int(at) for term in terms for at in np.flatnonzero(owners == term)]
+        """Return the design columns of the terms at these positions in ``design.terms``."""
+        if self.design is None or not terms:
+            return []
+        _, owners = self.design.columns()
+        term_of_column = np.array(owners)
+        columns: list[int] = []
+        for term in terms:
+            columns += np.flatnonzero(term_of_column == term).tolist()
+        return columns
 
     def _columns_made_of(self, label: Hashable) -> list[int]:
         """Return the design columns of the term ``Q(label)`` or ``C(Q(label))``, or []."""
@@ -278,7 +309,11 @@ class Schema:
     def _resolve(
         self, item: Any, by_name: dict[Hashable, int], argument: str
     ) -> Sequence[int]:
-        """Return the design columns for one name, term or position. Names take precedence."""
+        """Return the design columns for one name, term or position. Names take precedence.
+
+        ``by_name`` maps each column's name to its position, and ``argument`` names the user's
+        argument in errors. "." stands for all columns but the intercept.
+        """
         if isinstance(item, bool | np.bool_) or not isinstance(item, Hashable):
             raise TypeError(
                 f"{argument} takes column names, formula terms or positions, but got "
@@ -289,12 +324,11 @@ class Schema:
         count = len(self.names)
         if isinstance(item, str) and item == "." and not self._columns_made_of(item):
             return [at for at in range(count) if at != self.intercept]
-        if not isinstance(item, str) and (labelled := self._columns_made_of(item)):
-            if (
-                isinstance(item, int | np.integer)
-                and 0 < item < count
-                and [item] != labelled
-            ):
+        # A label that is not text, such as 3, is written Q(3) in a formula.
+        labelled = [] if isinstance(item, str) else self._columns_made_of(item)
+        if labelled:
+            is_position = isinstance(item, int | np.integer) and 0 < item < count
+            if is_position and labelled != [item]:
                 warn(
                     f"{argument} has {item}, which is read as the column of that label, not "
                     f"as a position. Write {quote(item)!r} to say so."
@@ -309,7 +343,8 @@ class Schema:
             return [int(item) % count]
         known = list(self.names)
         if self.design is not None and isinstance(item, str):
-            if columns := self._columns_of(self._terms_named(item, self.design)):
+            columns = self._columns_of(self._terms_named(item, self.design))
+            if columns:
                 return columns
             known += [term_name(term) for term, _ in self.design.terms]
         raise ValueError(

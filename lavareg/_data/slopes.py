@@ -51,7 +51,8 @@ class Slope(NamedTuple):
     """A derivative in the variable ``name``.
 
     ``factors`` are those that are computed from it, by position, each with its ``accuracies``.
-    ``identities`` is the result of `_identities`.
+    ``identities`` projects the factors' slopes on the directions that linear identities among
+    the factors rule out.
     """
 
     name: Hashable
@@ -68,13 +69,18 @@ class Slope(NamedTuple):
         table: Table,
         averaged: Ints,
     ) -> "Slope":
-        """Choose each factor's first step. Raises ValueError if one has a jump."""
+        """Choose the first step of each factor of the variable ``name``.
+
+        ``averaged`` has the positions in ``table`` of the rows to average over. Raises
+        ValueError if a factor has a jump, or if rounding would swamp the slope.
+        """
         _require_precision(list(factors.values()), table, name)
         x = _numbers(table, name)
         x = x[np.isfinite(x)]
         spread = Spread(x.min(), x.max(), x.std())
         probe = table.take(averaged[probe_rows(len(averaged))])
-        computed, accuracies = {}, {}
+        computed = {}
+        accuracies = {}
         for at, factor in factors.items():
             if factor.levels is not None:
                 raise _no_slope(factor, name)
@@ -104,10 +110,12 @@ class Slope(NamedTuple):
         above, below = self._plain_ends(x)
         is_one_sided = (above == self.spread.high) | (below == self.spread.low)
         allowed = np.where(is_one_sided, _ONE_SIDED_ERROR, _CENTRAL_ERROR)
+        # Each factor gets a slope with a step for each row, and one by a plain difference.
         is_accurate = np.ones(len(x), bool)
-        adaptive, differenced = {}, {}
+        adaptive = {}
+        differenced = {}
         for at, value in values.items():
-            if at not in self.factors:
+            if at not in self.factors:  # It is the variable itself.
                 slope = np.where(np.isfinite(value), 1.0, np.nan)
                 adaptive[at] = Tangent(value, slope)
                 differenced[at] = Tangent((above + below)[None] / 2, slope)
@@ -115,16 +123,18 @@ class Slope(NamedTuple):
             function = partial(_evaluated, self.factors[at], table, self.name)
             accuracy = self.accuracies[at]
             slope = derivative(function, x, value, self.spread, accuracy)
-            high, low = (function(np.arange(len(x)), end) for end in (above, below))
+            high = function(np.arange(len(x)), above)
+            low = function(np.arange(len(x)), below)
             adaptive[at] = Tangent(value, slope)
             differenced[at] = Tangent((high + low) / 2, (high - low) / (above - below))
             error = np.abs(differenced[at].slope - slope)
             size = np.abs(slope) + accuracy.typical
             is_accurate &= (error <= allowed * size).all(axis=0)
-        found = {
-            at: Tangent(*np.where(is_accurate, differenced[at], adaptive[at]))
-            for at in values
-        }
+        found = {}
+        for at in values:
+            value = np.where(is_accurate, differenced[at].value, adaptive[at].value)
+            slope = np.where(is_accurate, differenced[at].slope, adaptive[at].slope)
+            found[at] = Tangent(value, slope)
         return self._obeying_identities(found) if self.identities.any() else found
 
     def _obeying_identities(self, tangents: dict[int, Tangent]) -> dict[int, Tangent]:
@@ -140,7 +150,7 @@ class Slope(NamedTuple):
         return {at: Tangent(each.value, slope) for (at, each), slope in parts}
 
     def _plain_ends(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return values just above and below each of x."""
+        """Return the ends of a plain difference: values just above and below each of x."""
         low, high, std = self.spread
         # Splines are undefined beyond the range, and logs change fast near zero.
         size = x if low > 0 else np.abs(x) + min(1.0, std)
@@ -185,7 +195,11 @@ def _no_slope(factor: Variable, name: Hashable) -> ValueError:
 def _rows_to_search(
     function: Function, factor: Variable, nobs: int, spread: Spread
 ) -> list[int]:
-    """Choose the rows in which to look for a jump."""
+    """Choose the rows, among ``nobs``, in which to look for a jump of a factor.
+
+    ``function(rows, x)`` evaluates the factor with the variable set to x. If the factor reads
+    nothing else, all rows are alike and one will do.
+    """
     if len(factor.expression.columns) == 1:
         return [0]
     # Other variables in the factor can switch it off, so take the row where it moves most.
@@ -201,8 +215,10 @@ def _identities(
 ) -> Floats:
     """Return the projection (m, m) of the factors' m slopes on what they cannot be.
 
-    Let the rows of A be changes in the factors as the variable moves, over their sizes S. If N
-    spans the null space of A, exact slopes d have ``N'S^-1 d = 0``. It returns ``S N N'S^-1``.
+    A linear identity among the factors' m columns, such as that they add up to one, also binds
+    their slopes. Let each row of A be the change in the columns as the variable ``name`` moves
+    to another value, divided by their sizes, the diagonal of S. If N spans the null space of A,
+    exact slopes d have ``N'S^-1 d = 0``. It returns ``S N N'S^-1``.
     """
     width = sum(each.width for each in factors)
     if width <= 1:
@@ -214,10 +230,10 @@ def _identities(
     distinct = np.unique(x)
     targets = np.concatenate([grid, distinct, (distinct[1:] + distinct[:-1]) / 2])
     rows = np.resize(np.arange(len(x)), len(targets))
-    start, end = (
-        np.vstack([_evaluated(factor, table, name, rows, each) for factor in factors])
-        for each in (x[rows], targets)
+    start = np.vstack(
+        [_evaluated(each, table, name, rows, x[rows]) for each in factors]
     )
+    end = np.vstack([_evaluated(each, table, name, rows, targets) for each in factors])
     is_defined = np.isfinite(start).all(axis=0) & np.isfinite(end).all(axis=0)
     if is_defined.sum() <= width:
         return np.zeros((width, width))
@@ -228,7 +244,8 @@ def _identities(
     _, singular, vectors = np.linalg.svd(changes, full_matrices=False)
     least = _COLLINEAR * np.finfo(float).eps * np.sqrt(len(changes))
     null = vectors[singular < least]
-    projection = null.T @ null * np.outer(moves, moves)
+    # A column that never moves has a slope of exactly zero, which needs no correction.
+    projection = (null.T @ null) * np.outer(moves, moves)
     projection[np.abs(projection) < _LEAST_ENTRY] = 0.0
     return np.asarray(sizes[:, None] * projection / sizes)
 
@@ -246,9 +263,12 @@ def _require_precision(factors: list[Variable], table: Table, name: Hashable) ->
     probe = table.take(probe_rows(len(table)))
     values = evaluate_all(numeric, probe, ["numbers"] * len(numeric))
     columns = np.vstack([np.ones(len(probe)), *map(np.asarray, values)]).T
+    # The root mean square of each column's residual on the earlier columns.
     resid = np.abs(np.linalg.qr(columns).R.diagonal()) / np.sqrt(len(probe))
     error = np.finfo(float).eps * np.abs(columns).max(axis=0)[: len(resid)]
-    if ((resid > _COLLINEAR * error) & (error / STEP > _MOST_ROUNDING * resid)).any():
+    is_independent = resid > _COLLINEAR * error
+    is_swamped = error / STEP > _MOST_ROUNDING * resid
+    if (is_independent & is_swamped).any():
         raise ValueError(
             f"The terms in {name} are so nearly collinear that its slope is lost to rounding. "
             f"Subtract a typical value from {name} first, or write poly({name}, degree)."

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, reduce
-from itertools import chain, combinations, product, starmap
+from itertools import chain, combinations, product
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from lavareg._types import Floats, Ints, Mask
 _MAX_CATEGORICAL_IN_A_TERM = 10
 # So many rows show whether a design is mostly zeros.
 _PROBE_ROWS = 100
+# An error about a design's size names a term that has more columns than this.
+_WIDE_TERM = 100
 
 # Part of a term with one coding, as in patsy: (variable's position, full) for each factor.
 # full is None if it is numeric, True for all its levels, and False against a base level.
@@ -54,26 +56,34 @@ class Variable:
 
     def count(self, weights: Floats) -> None:
         """Set ``seen`` and ``shares`` from the total weight of each level in the sample."""
-        self.seen, self.shares = weights > 0, weights / weights.sum()
+        self.seen = weights > 0
+        self.shares = weights / weights.sum()
 
     def misleading_levels(self) -> list[Any]:
-        """List the levels that serve as a base of its contrasts but have no rows."""
-        coding = self.codings.get(False)
+        """List the levels that serve as a base of its contrasts but have no rows.
+
+        With dummies that is the level without a column. Other contrasts use every level.
+        """
+        coding = self.codings.get(False)  # The coding against a base level.
         if coding is None or self.seen is None or self.levels is None:
             return []
         empty = np.flatnonzero(~self.seen)
-        if coding.values.ndim == 1:
+        if coding.values.ndim == 1:  # Dummies: the values are the levels with a column.
             empty = np.setdiff1d(empty, coding.values)
         return [self.levels[at] for at in empty]
 
     def column_names(self, full: bool | None) -> list[str]:
-        """Name its columns, as in ``g[T.b]``. ``full`` picks the coding; None is numeric."""
+        """Name its columns, as in ``g[T.b]``.
+
+        ``full`` is True for a column for every level, False to leave out a base level, and None
+        if the variable is numeric.
+        """
         code = self.expression.code
         if full is not None:
             return [code + suffix for suffix in self.codings[full].suffixes]
-        return (
-            [code] if self.width == 1 else [f"{code}[{i}]" for i in range(self.width)]
-        )
+        if self.width == 1:
+            return [code]
+        return [f"{code}[{j}]" for j in range(self.width)]
 
 
 @dataclass(frozen=True)
@@ -105,16 +115,21 @@ class Design:
             families.setdefault(frozenset(numeric.intersection(term)), []).append(term)
         planned: list[tuple[Term, list[Subterm]]] = []
         for family in families.values():
-            if len(family) == 1 and numeric.issuperset(term := family[0]):
-                planned.append((term, [tuple([(position[c], None) for c in term])]))
+            if len(family) == 1 and numeric.issuperset(family[0]):
+                term = family[
+                    0
+                ]  # It is all numeric, so there is no contrast to choose.
+                subterm = tuple([(position[code], None) for code in term])
+                planned.append((term, [subterm]))
                 continue
-            spanned: set[Any] = set()
+            spanned: set[object] = set()
             for term in sorted(family, key=lambda term: (term in last, len(term))):
                 planned.append((term, _subterms(term, numeric, spanned, position)))
 
         design = cls(variables, planned)
         design._check_size(check_size)
-        for at, full in {use for subterm in design.subterms() for use in subterm}:
+        codings_used = {use for subterm in design.subterms() for use in subterm}
+        for at, full in codings_used:
             variable = variables[at]
             if full is not None and variable.levels is not None:
                 variable.codings[full] = Coding.of(
@@ -130,18 +145,25 @@ class Design:
 
     def _check_size(self, check: Callable[[int, str], None]) -> None:
         """Call ``check`` with the number of columns, and a sentence on a very wide term."""
+        if all(v.levels is None and v.width == 1 for v in self.variables):
+            check(len(self.terms), "")
+            return
         sizes = [v.width if v.levels is None else len(v.levels) for v in self.variables]
-        if max(sizes, default=1) == 1 and all(v.levels is None for v in self.variables):
-            return check(len(self.terms), "")
 
         def width(subterm: Subterm) -> int:
-            return math.prod([sizes[at] - (full is False) for at, full in subterm])
+            columns = 1
+            for at, full in subterm:
+                # A coding against a base level has no column for that level.
+                columns *= sizes[at] - 1 if full is False else sizes[at]
+            return columns
 
         counts = [sum(map(width, subterms)) for _, subterms in self.terms]
-        widest = max(range(len(counts)), key=counts.__getitem__)
-        name = term_name(self.terms[widest][0])
-        culprit = f"The term {name} alone has {counts[widest]:,} columns. "
-        return check(sum(counts), culprit if counts[widest] > 100 else "")
+        most = max(counts)
+        culprit = ""
+        if most > _WIDE_TERM:
+            widest, _ = self.terms[counts.index(most)]
+            culprit = f"The term {term_name(widest)} alone has {most:,} columns. "
+        check(sum(counts), culprit)
 
     def columns(self) -> tuple[list[str], list[int]]:
         """Return the column names, and the number of the term that each belongs to."""
@@ -152,7 +174,7 @@ class Design:
                 parts = [self.variables[at].column_names(full) for at, full in subterm]
                 if len(parts) == 1:
                     names += parts[0]
-                else:  # The first factor varies fastest.
+                else:  # The first factor must vary fastest, but product varies the last.
                     names += [term_name(each[::-1]) for each in product(*parts[::-1])]
             owners += [number] * (len(names) - len(owners))
         return names, owners
@@ -170,6 +192,7 @@ class Design:
         """
         for subterm in self.subterms():
             choices = []
+            # The first factor must vary fastest, but product varies the last.
             for at, full in subterm[::-1]:
                 count = len(self.variables[at].column_names(full))
                 choices.append([(self.variables[at], full, j) for j in range(count)])
@@ -181,29 +204,39 @@ class Design:
 
     def interactions(self) -> list[Interaction]:
         """List each interaction's order, its columns, and those of its lower-order terms."""
-        owners = self.term_of_column
-        starts = np.searchsorted(owners, np.arange(len(self.terms) + 1))
+        starts = np.searchsorted(self.term_of_column, np.arange(len(self.terms) + 1))
+        # The columns of each term but the intercept, keyed by its set of factors.
         columns = {
-            frozenset(term): np.arange(*starts[at : at + 2])
+            frozenset(term): np.arange(starts[at], starts[at + 1])
             for at, (term, _) in enumerate(self.terms)
             if term
         }
         interactions = []
-        for term in (term for term in columns if len(term) > 1):
-            inside: Iterable[frozenset[str]] = columns
-            if 2 ** len(term) < len(columns):
-                subsets = (combinations(term, size) for size in range(1, len(term)))
-                inside = map(frozenset, chain.from_iterable(subsets))
-            lower = [columns[t] for t in inside if t < term and t in columns]
-            margins = np.sort(np.concatenate([owners[:0], *lower]))
-            interactions.append(Interaction(len(term), columns[term], margins))
+        for term in columns:
+            order = len(term)
+            if order == 1:
+                continue
+            # Search the shorter list: all of the design's terms, or this one's subsets.
+            candidates: Iterable[frozenset[str]] = columns
+            if 2**order < len(columns):
+                subsets = (combinations(term, size) for size in range(1, order))
+                candidates = map(frozenset, chain.from_iterable(subsets))
+            lower = [
+                columns[each] for each in candidates if each < term and each in columns
+            ]
+            margins = np.sort(np.concatenate(lower)) if lower else np.zeros(0, int)
+            interactions.append(Interaction(order, columns[term], margins))
         return interactions
 
     def rounding(self, of_variables: Sequence[float]) -> Floats:
-        """Return each column's relative rounding error: the sum of those of its variables."""
+        """Return each column's relative rounding error: the sum of those of its variables.
+
+        ``of_variables`` has the relative error of each variable.
+        """
         errors: list[float] = []
         for subterm in self.subterms():
-            error, count = 0.0, 1
+            error = 0.0
+            count = 1
             for at, full in subterm:
                 error += of_variables[at]
                 count *= len(self.variables[at].column_names(full))
@@ -212,7 +245,7 @@ class Design:
 
     def build(
         self,
-        values: Sequence[Floats | Ints],
+        values: Sequence[Floats | Ints] | Mapping[int, Floats | Ints],
         rows: Ints | slice | None,
         shape: tuple[int, int],
         less: Mapping[int, Floats | Ints] | None = None,
@@ -220,83 +253,101 @@ class Design:
         """Return the design matrix of the given ``shape`` for ``rows`` (None for all).
 
         ``values`` has, for each variable, its numbers (width, n) or its level codes (n,).
-        ``less`` has other values of some variables, whose columns are subtracted from theirs.
+        ``less`` has other values for the variables at some positions. Such a variable enters
+        as its columns at ``values`` minus those at ``less``.
         """
+        less = less or {}
 
-        def columns(at: int, full: bool | None, value: Any) -> Floats:
-            value = value if rows is None else take_rows(value.T, rows).T
+        def columns(at: int, full: bool | None, value: Floats | Ints) -> Floats:
+            """Return one variable's columns, shape (columns, rows)."""
+            if rows is not None:
+                value = take_rows(value.T, rows).T
+            if full is None:  # It is numeric.
+                return value
             variable = self.variables[at]
-            return (
-                value
-                if full is None
-                else variable.codings[full].expand(value, variable.shares)
-            )
+            return variable.codings[full].expand(value, variable.shares)
 
-        matrix = np.empty(shape[::-1])
-        start, less = 0, less or {}
-        subtracted = cache(
-            lambda at, full: np.subtract(
-                columns(at, full, values[at]), columns(at, full, less[at]), dtype=float
-            )
-        )
+        @cache
+        def change(at: int, full: bool | None) -> Floats:
+            new = columns(at, full, values[at])
+            old = columns(at, full, less[at])
+            return np.subtract(new, old, dtype=float)
+
+        # The transpose is filled, so that each column is contiguous.
+        transposed = np.empty(shape[::-1])
+        start = 0
         for subterm in self.subterms():
             factors = [
-                subtracted(at, full) if at in less else columns(at, full, values[at])
+                change(at, full) if at in less else columns(at, full, values[at])
                 for at, full in subterm
             ]
-            start += _multiply(factors, matrix[start:])
-        return matrix.T
+            start += _multiply(factors, transposed[start:])
+        return transposed.T
 
     def count_non_zeros(
         self, values: Sequence[Floats | Ints], rows: Ints, width: int
     ) -> float:
-        """Estimate the number of non-zeros in the design's ``rows``, from a few of them."""
+        """Estimate the number of non-zeros in the design's ``rows``, from a few of them.
+
+        ``values`` has each variable's numbers or level codes, and ``width`` counts the columns.
+        """
         few = rows[np.linspace(0, len(rows) - 1, _PROBE_ROWS).astype(int)]
-        return (
-            np.count_nonzero(self.build(values, few, (len(few), width)))
-            * len(rows)
-            / len(few)
-        )
+        non_zeros = np.count_nonzero(self.build(values, few, (len(few), width)))
+        return non_zeros * len(rows) / len(few)
 
     def build_sparse(
         self, values: Sequence[Floats | Ints], rows: Ints
     ) -> sparse.csr_array:
-        """Return the same matrix as `build`, in CSR form, without forming its zeros."""
+        """Return some ``rows`` of the design in CSR form, without forming its zeros.
+
+        ``values`` has, for each variable, its numbers (width, n) or its level codes (n,).
+        """
 
         @cache
         def factor(at: int, full: bool | None) -> sparse.csr_array:
-            variable, value = self.variables[at], values[at].take(rows, axis=-1)
-            if full is None:
+            """Return one variable's columns, shape (rows, columns)."""
+            value = values[at].take(rows, axis=-1)
+            if full is None:  # It is numeric.
                 return sparse.csr_array(value.T)
+            variable = self.variables[at]
+            level_count = len(variable.levels or ())
             return variable.codings[full].expand_sparse(
-                value, variable.shares, len(variable.levels or ())
+                value, variable.shares, level_count
             )
 
-        ones = sparse.csr_array(np.ones((len(rows), 1)))
+        intercept = sparse.csr_array(np.ones((len(rows), 1)))
         blocks = []
         for subterm in self.subterms():
-            first, *others = starmap(factor, subterm) if subterm else [ones]
-            blocks.append(reduce(_multiply_sparse, others, first.tocoo()).tocsc())
+            factors = [factor(at, full) for at, full in subterm] or [intercept]
+            blocks.append(
+                reduce(_multiply_sparse, factors[1:], factors[0].tocoo()).tocsc()
+            )
         joined = sparse.hstack(blocks, format="csc")
-        del blocks
+        del blocks  # Frees their memory before the next copy.
         return sparse.csr_array(joined)
 
 
 def _multiply_sparse(
     first: sparse.coo_array, second: sparse.csr_array
 ) -> sparse.coo_array:
-    """Return the interaction of two sparse factors (n, columns). The first varies fastest."""
-    starts = second.indptr[first.row]
-    counts = second.indptr[first.row + 1] - starts
-    own = np.repeat(np.arange(first.nnz), counts)
-    other = np.arange(len(own)) + np.repeat(
-        starts - (np.cumsum(counts) - counts), counts
+    """Return the interaction of two sparse factors, (n, a) and (n, b), of shape (n, a * b).
+
+    Its column ``i + a * j`` is the product of column i of the first and column j of the second.
+    """
+    # Each entry of the first is paired with every entry in the same row of the second.
+    row_starts = second.indptr[first.row]
+    pair_counts = second.indptr[first.row + 1] - row_starts
+    pair_starts = np.cumsum(pair_counts) - pair_counts
+    # The positions of each pair's two entries.
+    in_first = np.repeat(np.arange(first.nnz), pair_counts)
+    in_second = np.arange(len(in_first)) + np.repeat(
+        row_starts - pair_starts, pair_counts
     )
     with np.errstate(over="ignore", invalid="ignore"):
-        data = first.data[own] * second.data[other]
-    columns = first.col[own] + first.shape[1] * second.indices[other]
+        data = first.data[in_first] * second.data[in_second]
+    columns = first.col[in_first] + first.shape[1] * second.indices[in_second]
     shape = first.shape[0], first.shape[1] * second.shape[1]
-    return sparse.coo_array((data, (first.row[own], columns)), shape=shape)
+    return sparse.coo_array((data, (first.row[in_first], columns)), shape=shape)
 
 
 def term_name(term: Term) -> str:
@@ -305,11 +356,12 @@ def term_name(term: Term) -> str:
 
 
 def _subterms(
-    term: Term, numeric: set[str], spanned: set[Any], position: dict[str, int]
+    term: Term, numeric: set[str], spanned: set[object], position: dict[str, int]
 ) -> list[Subterm]:
     """Split a term into the subterms that patsy would code, and add them to ``spanned``.
 
-    ``spanned`` has what earlier terms cover, and ``position`` numbers the variables.
+    ``numeric`` has the code of the numeric factors, ``spanned`` is patsy's record of what
+    earlier terms cover, and ``position`` numbers the variables.
     """
     if len(set(term) - numeric) > _MAX_CATEGORICAL_IN_A_TERM:
         raise ValueError(
@@ -317,24 +369,30 @@ def _subterms(
             f"{_MAX_CATEGORICAL_IN_A_TERM} categorical variables. Combine them into "
             "one column first."
         )
-    return [
-        tuple((position[c], coded.get(c)) for c in term if c in numeric or c in coded)
-        for coded in pick_contrasts_for_term(PatsyTerm(term), numeric, spanned)
-    ]
+    subterms = []
+    # patsy maps each categorical factor of a subterm to whether it has all its levels.
+    for is_full in pick_contrasts_for_term(PatsyTerm(term), numeric, spanned):
+        factors = [code for code in term if code in numeric or code in is_full]
+        subterms.append(tuple((position[code], is_full.get(code)) for code in factors))
+    return subterms
 
 
 def _multiply(factors: list[Floats], out: Floats) -> int:
     """Write the interaction of factors, each (columns, n), to the first rows of ``out``.
 
-    The first factor varies fastest, and no factors give the intercept. Returns the row
-    count.
+    The first factor varies fastest, and no factors give the intercept. Returns the number
+    of rows written, which is the product of the factors' numbers of columns.
     """
-    if len(factors) < 2:
-        count = len(factors[0]) if factors else 1
-        out[:count] = factors[0] if factors else 1.0
-        return count
-    nobs, partial, last = out.shape[1], factors[0], factors[-1]
+    if not factors:
+        out[:1] = 1.0
+        return 1
     count = math.prod(map(len, factors))
+    if len(factors) == 1:
+        out[:count] = factors[0]
+        return count
+    nobs = out.shape[1]
+    partial = factors[0]  # The interaction of all factors but the last, built in turn.
+    last = factors[-1]
     with np.errstate(over="ignore", invalid="ignore"):
         for factor in factors[1:-1]:
             shape = len(factor) * len(partial), nobs

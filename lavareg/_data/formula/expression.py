@@ -4,6 +4,7 @@ import ast
 import builtins
 import copy
 import inspect
+import itertools
 import re
 from collections.abc import (
     Callable,
@@ -16,7 +17,7 @@ from collections.abc import (
 )
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ from lavareg._data.formula.runtime_checks import (
     is_quote,
     names_in,
     names_with_lags,
+    option_node_ids,
     options_of,
     own_names,
     replaced,
@@ -110,14 +112,16 @@ class Expression:
         """Make an expression, looking up each name in the table and then in the namespace.
 
         If ``labels``, as for a fixed effect, a name may also be a level of the table's
-        index. An unknown name raises ValueError.
+        index. A variable of the namespace with a value for each row is added to ``table``.
+        An unknown name raises ValueError.
         """
         if code in table and code.isidentifier():
             return cls(code, [code])
         if code.startswith("Q(") and not _QUOTED.fullmatch(code):
             # '.' and absorb= also quote labels, such as dates, that are no Python literals.
-            for name in (name for name in table.names if quote(name) == code):
-                return cls(code, [name])
+            for name in table.names:
+                if quote(name) == code:
+                    return cls(code, [name])
         if code.isidentifier() and not is_bare(code):
             raise table.unknown(code)
         expression = cls(code, [])
@@ -125,15 +129,13 @@ class Expression:
         tree = expression._fold_constants(tree, table, namespace)
         lookups = _lookup_tables(tree, table)
         for node, called in free_names(tree):
-            if (
-                labels
-                and not called
-                and not isinstance(namespace.get(node.id), (list, *_ROW_TYPES))
-                and table.in_index(node.id)
-            ):
+            theirs = namespace.get(node.id)
+            may_be_level = labels and not called and table.in_index(node.id)
+            # The caller's own array of labels comes before an index level of its name.
+            if may_be_level and not isinstance(theirs, (list, *_ROW_TYPES)):
                 expression.columns.append(node.id)
-            elif node in lookups and isinstance(namespace.get(node.id), pd.Series):
-                expression.outside[node.id] = _own_copy(namespace[node.id])
+            elif node in lookups and isinstance(theirs, pd.Series):
+                expression.outside[node.id] = _own_copy(theirs)
             else:
                 expression._bind_name(node.id, called, table, namespace)
         for call in filter(is_quote, calls(tree)):
@@ -144,15 +146,19 @@ class Expression:
         expression.columns = list(dict.fromkeys(expression.columns))
         if not expression.columns:  # Such as C(id), which finds Python's own id.
             names = [node.id for node, called in free_names(tree) if not called]
-            if isinstance(tree.body, ast.Name) or hasattr(builtins, [*names, ""][0]):
+            is_built_in = bool(names) and hasattr(builtins, names[0])
+            if isinstance(tree.body, ast.Name) or is_built_in:
                 raise table.unknown(names[0])
         expression._remember_categories(table)
         return expression
 
     def _remember_categories(self, table: Table) -> None:
         """Store the categories of columns that the code uses with ``.cat.``, ``<`` or ``>``."""
-        uses_codes, uses_order = ".cat." in self.code, bool({"<", ">"} & {*self.code})
-        for name in self.columns if uses_codes or uses_order else ():
+        uses_codes = ".cat." in self.code
+        uses_order = "<" in self.code or ">" in self.code
+        if not (uses_codes or uses_order):
+            return
+        for name in self.columns:
             dtype = table.dtype(name)
             if isinstance(dtype, pd.CategoricalDtype) and (uses_codes or dtype.ordered):
                 categories = dtype.categories.tolist()
@@ -162,7 +168,8 @@ class Expression:
     def _with_training_categories(self, name: Hashable, column: pd.Series) -> pd.Series:
         """Recode a column to its training categories, and raise ValueError for a new one."""
         categories, ordered = self.categories[name]
-        if len(new := column[column.notna() & ~column.isin(categories)]):
+        new = column[column.notna() & ~column.isin(categories)]
+        if len(new):
             raise ValueError(
                 f"The term {self.code} uses the order of the categories of {name!r}, and "
                 f"{new.iloc[0]!r} was not among them in training. Drop or recode such rows."
@@ -178,34 +185,37 @@ class Expression:
 
         Returns the tree with None in their place, so that their names are not looked up.
         """
-        own = own_names(list(ast.walk(tree)))
+        local_names = own_names(list(ast.walk(tree)))
         lookups = _lookup_tables(tree, table)
 
+        def varies(name: str, called: bool) -> bool:
+            """Return True for a column, ``Q``, or a name that the code itself defines."""
+            return name in local_names or name == "Q" or (name in table and not called)
+
         def fold(node: ast.expr) -> ast.expr | None:
+            """Return a node to put in this one's place, or None to try its children."""
             if is_quote(node):
                 return node
             if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
                 return None
-            used = list(free_names(node))
-            if any(
-                n.id in own or n.id == "Q" or (n.id in table and not called)
-                for n, called in used
-            ):
+            used = [(each.id, called) for each, called in free_names(node)]
+            if any(varies(name, called) for name, called in used):
                 return None
-            theirs = {n.id: namespace[n.id] for n, _ in used if n.id in namespace}
+            callers = {name: namespace[name] for name, _ in used if name in namespace}
+            # What needs only modules and built-ins can be computed again on new data.
             if all(
-                isinstance(v, ModuleType) or v is BUILT_IN.get(k)
-                for k, v in theirs.items()
+                isinstance(value, ModuleType) or value is BUILT_IN.get(name)
+                for name, value in callers.items()
             ):
                 return None
             try:
-                value = eval(ast.unparse(node), BUILT_IN | theirs)
+                value = eval(ast.unparse(node), BUILT_IN | callers)
             except Exception:
                 return None  # Evaluating the whole term will explain.
             if _has_rows_of(table, value) and node not in lookups:
-                has_variable = any(_has_rows_of(table, v) for v in theirs.values())
+                has_variable = any(_has_rows_of(table, v) for v in callers.values())
                 if table.has_labels or has_variable or not has_labels(value):
-                    return node
+                    return node  # It has a value for each row, so it is no constant.
                 # A Series from a dict, say, which pandas would match by its own index.
                 value = value.set_axis(table.index)
             elif node is tree.body or not _is_constant(value):
@@ -220,7 +230,8 @@ class Expression:
     ) -> None:
         """Add a name to ``columns`` or ``outside``, or raise ValueError if it is undefined.
 
-        A caller's variable with a value for each row is added to the table as a column.
+        ``called`` is True if the code calls it as a function. A variable of the caller's
+        ``namespace`` with a value for each row is added to the table as a column.
         """
         if name in table and not called:
             self.columns.append(name)
@@ -247,7 +258,7 @@ class Expression:
         state = {each.name: getattr(self, each.name) for each in fields(self)}
         return state | {"outside": outside}
 
-    def _quoted(self, call: Any) -> Hashable:
+    def _quoted(self, call: ast.Call) -> Hashable:
         """Return the column label that the syntax node ``Q(...)`` names."""
         code = compile(ast.Expression(call.args[0]), "<formula>", "eval")
         return eval(code, dict(self.outside))
@@ -263,9 +274,16 @@ class Expression:
     @property
     def _scope(self) -> dict[str, Any]:
         """The namespace for evaluation, without the columns: built-ins and ``outside``."""
-        folded = [text for text in self.outside if not text.isidentifier()]
-        named = {f"_constant_{at}": self.outside[k] for at, k in enumerate(folded)}
-        return BUILT_IN | self.outside | named
+        constants = {
+            f"_constant_{at}": self.outside[text]
+            for at, text in enumerate(self._folded)
+        }
+        return BUILT_IN | self.outside | constants
+
+    @property
+    def _folded(self) -> list[str]:
+        """The text of the code's constant parts, whose values are kept in ``outside``."""
+        return [text for text in self.outside if not text.isidentifier()]
 
     def _alias(self, column: Hashable) -> str:
         """Return the identifier that stands for a column in the compiled code."""
@@ -274,11 +292,12 @@ class Expression:
     def _tree(self) -> ast.Expression:
         """Parse the code, with aliases in place of its columns and folded parts."""
         tree = ast.parse(self.code, mode="eval")
-        folded = [text for text in self.outside if not text.isidentifier()]
+        folded = self._folded
 
         def swap(node: ast.expr) -> ast.expr | None:
-            if folded and (text := ast.unparse(node)) in folded:
-                return ast.Name(f"_constant_{folded.index(text)}", ast.Load())
+            if folded and ast.unparse(node) in folded:
+                at = folded.index(ast.unparse(node))
+                return ast.Name(f"_constant_{at}", ast.Load())
             if is_quote(node):
                 return ast.Name(self._alias(self._quoted(node)), ast.Load())
             return None
@@ -293,7 +312,7 @@ class Expression:
         return tree
 
     @cached_property
-    def _compiled(self) -> dict[tuple[str, ...], Any]:
+    def _compiled(self) -> dict[tuple[str, ...], CodeType]:
         """A cache of compiled code, keyed by the columns that have under 64 bits."""
         return {}
 
@@ -317,36 +336,27 @@ class Expression:
                     "functions in an importable module, or compute the term as a "
                     "column before fitting."
                 )
-        exact = self.code.startswith("C(")
-        data = {
-            self._alias(n): table.clean(n, exact_labels=exact) for n in self.columns
-        }
-        for label in self.categories:
-            alias = self._alias(label)
-            data[alias] = self._with_training_categories(label, data[alias])
-        if not self.is_elementwise:  # A function might write to its argument.
-            data = {name: column.copy() for name, column in data.items()}
-        narrow = {
-            self._alias(name): kind
-            for name in self.columns
-            if self.as_given and (kind := narrow_type(table.dtype(name))) is not None
-        }
-        data |= {
-            name + AS_GIVEN: data[name].astype(kind) for name, kind in narrow.items()
-        }
-        numbers = iter(range(len(self.code)))
+        data = self._read_columns(table)
+        narrow = self._narrow_types(table)
+        for alias, dtype in narrow.items():
+            data[alias + AS_GIVEN] = data[alias].astype(dtype)
+        call_numbers = itertools.count()
 
-        def transform(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
-            at, call = next(numbers), Call.of(kind, args, kwargs, len(table))
+        def transform(kind: type, /, *args: Any, **kwargs: Any) -> Any:
+            """Apply a stateful transform with the state that belongs to this call."""
+            at = next(call_numbers)
+            call = Call.of(kind, args, kwargs, len(table))
             if at == len(self.states) and learn is not None:
                 self.states.append(learn(call))
             return call.apply(self.states[at], table.index)
 
-        scope, key = self._scope, tuple(narrow)
+        scope = self._scope
+        key = tuple(narrow)
         if key not in self._compiled:
             self._compiled[key] = compile_with_checks(self._tree(), scope, narrow)
         for name in (*_TRANSFORMS, *self.outside):
-            if (kind := transform_class(scope[name])) is not None:
+            kind = transform_class(scope[name])
+            if kind is not None:
                 data[name] = partial(transform, kind)
         try:
             with np.errstate(all="ignore", invalid="call", call=checks.note_invalid):
@@ -355,6 +365,31 @@ class Expression:
             raise
         except Exception as error:
             raise self._failure(table, error) from error
+
+    def _read_columns(self, table: Table) -> dict[str, Any]:
+        """Return the columns that the code reads, under their aliases, in standard dtypes."""
+        are_labels = self.code.startswith("C(")
+        data = {
+            self._alias(name): table.clean(name, exact_labels=are_labels)
+            for name in self.columns
+        }
+        for name in self.categories:
+            alias = self._alias(name)
+            data[alias] = self._with_training_categories(name, data[alias])
+        if not self.is_elementwise:  # A function might write to its argument.
+            data = {alias: column.copy() for alias, column in data.items()}
+        return data
+
+    def _narrow_types(self, table: Table) -> dict[str, np.dtype[Any]]:
+        """Map the aliases of columns that are compared in under 64 bits to their dtypes."""
+        if not self.as_given:
+            return {}
+        narrow = {}
+        for name in self.columns:
+            dtype = narrow_type(table.dtype(name))
+            if dtype is not None:
+                narrow[self._alias(name)] = dtype
+        return narrow
 
     def _failure(self, table: Table, error: Exception) -> ValueError:
         """Return a ValueError that explains why the code failed, or raise for numeric text."""
@@ -379,7 +414,8 @@ class Expression:
             return []
         scope = self._scope
         names = (getattr(call.func, "id", "") for call in calls(self._tree()))
-        return [kind for name in names if (kind := transform_class(scope.get(name)))]
+        classes = (transform_class(scope.get(name)) for name in names)
+        return [kind for kind in classes if kind is not None]
 
     def _columns_in(self, nodes: Iterable[ast.AST]) -> list[Hashable]:
         """List the data columns that some nodes of the syntax tree read."""
@@ -396,7 +432,8 @@ class Expression:
 
     def filled_columns(self) -> list[Hashable]:
         """List the columns whose missing values the code tests for or fills explicitly."""
-        all_calls, scope = calls(self._tree()), self._scope
+        all_calls = calls(self._tree())
+        scope = self._scope
         return self._columns_in(c for c in all_calls if handles_missing(c, scope))
 
     def options_read_rows(self) -> bool:
@@ -412,10 +449,11 @@ class Expression:
         """
         if self.is_column:
             return True
-        tree, scope = self._tree(), self._scope
-        options = {id(n) for each in options_of(tree, scope) for n in ast.walk(each)}
+        tree = self._tree()
+        scope = self._scope
+        options = option_node_ids(tree, scope)
         for node in ast.walk(tree):
-            if id(node) in options:
+            if id(node) in options:  # Such as the knots of a spline, which are no data.
                 continue
             if isinstance(node, ast.Call):
                 function = resolve(node.func, scope)
@@ -423,7 +461,7 @@ class Expression:
                 if not (ufunc or any(function is each for each in _ELEMENTWISE)):
                     return False
             elif isinstance(node, ast.Attribute):
-                if resolve(node, scope) is None:
+                if resolve(node, scope) is None:  # Such as x.values, but not np.pi.
                     return False
             elif isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension):
                 return False
@@ -435,12 +473,16 @@ def _pass_data_by_position(call: ast.Call, scope: Mapping[str, Any]) -> None:
     if call.args or not call.keywords:
         return
     function = resolve(call.func, scope)
-    if (kind := transform_class(function)) is not None:
-        names = list(inspect.signature(kind.transform).parameters)[1:2]
+    kind = transform_class(function)
+    if kind is not None:
+        # The data is the first parameter after self.
+        data_names = list(inspect.signature(kind.transform).parameters)[1:2]
+    elif function is BUILT_IN["C"]:
+        data_names = ["data"]
     else:
-        names = ["data"] * (function is BUILT_IN["C"])
-    call.args = [each.value for each in call.keywords if each.arg in names]
-    call.keywords = [each for each in call.keywords if each.arg not in names]
+        return
+    call.args = [each.value for each in call.keywords if each.arg in data_names]
+    call.keywords = [each for each in call.keywords if each.arg not in data_names]
 
 
 def _lookup_tables(tree: ast.AST, table: Table) -> list[ast.expr]:
@@ -450,6 +492,7 @@ def _lookup_tables(tree: ast.AST, table: Table) -> list[ast.expr]:
     """
 
     def is_key(node: ast.expr) -> bool:
+        """Return True for a column that is not boolean, as that would be a mask."""
         if not isinstance(node, ast.Name) or node.id not in table:
             return False
         return not pd.api.types.is_bool_dtype(table.dtype(node.id))
@@ -457,21 +500,23 @@ def _lookup_tables(tree: ast.AST, table: Table) -> list[ast.expr]:
     found: list[ast.expr] = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and called_name(node) in ("map", "replace"):
-            found += node.args[:1]
+            found += node.args[:1]  # The s of x.map(s).
         elif isinstance(node, ast.Call) and called_name(node) == "reindex":
-            found.append(getattr(node.func, "value", node.func))
+            found.append(getattr(node.func, "value", node.func))  # Of s.reindex(x).
         elif isinstance(node, ast.Subscript) and is_key(node.slice):
-            owner: Any = node.value
-            found.append(owner.value if getattr(owner, "attr", "") == "loc" else owner)
+            owner = node.value  # Of s[x] or s.loc[x].
+            if isinstance(owner, ast.Attribute) and owner.attr == "loc":
+                owner = owner.value
+            found.append(owner)
     return [node for node in found if not any(name in table for name in names_in(node))]
 
 
-def _has_rows_of(table: Table, value: Any) -> bool:
+def _has_rows_of(table: Table, value: object) -> bool:
     """Return True for an array or pandas object with as many rows as the table."""
     return isinstance(value, _ROW_TYPES) and np.shape(value)[:1] == (len(table),)
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: object) -> bool:
     """Return True for a finished value, and False for a method, iterator or groupby."""
     if library_of(value) == "pandas":
         return pd.api.types.is_scalar(value) or hasattr(type(value), "shape")

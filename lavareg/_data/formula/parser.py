@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from patsy import EvalFactor
@@ -52,8 +52,18 @@ _TOKEN = re.compile(
     r"|\w+|\*\*|//|\S"
 )
 _NUMERAL = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-# Whether a token is an operand, and its text.
-_Token = tuple[bool, str]
+
+
+class _Token(NamedTuple):
+    """A piece of a formula: an operand, such as ``np.log(x)``, or an operator or bracket."""
+
+    is_operand: bool
+    text: str
+
+
+_DOT = _Token(True, ".")
+_OPENING = _Token(False, "(")
+_CLOSING = _Token(False, ")")
 
 
 def hint_for_name(name: str, called: bool = False) -> str:
@@ -83,6 +93,7 @@ def check_fixed_effect_syntax(code: str, columns: Collection[Hashable]) -> None:
 
 
 def _too_many() -> ValueError:
+    """Return the error for a formula that expands to too many terms."""
     return ValueError(
         f"The formula expands to more than {MAX_TERMS:,} terms. Interact fewer "
         "variables, lower the power, or build the design yourself and pass it to "
@@ -123,6 +134,7 @@ class Terms:
         return self
 
     def _extend(self, other: "Terms") -> None:
+        """Add the terms of ``other`` in place, and raise ValueError if there are too many."""
         for key, term in other.members.items():
             self.members.setdefault(key, term)
         if len(self.members) > MAX_TERMS:
@@ -131,15 +143,21 @@ class Terms:
     def plus(self, other: "Terms") -> "Terms":
         """Return ``self + other``: the union of the terms."""
         self._extend(other)
-        decides = other.intercept or other.number == "0"
-        return Terms(self.members, other.intercept if decides else self.intercept)
+        if other.intercept:  # "+ 1"
+            return Terms(self.members, intercept=True)
+        if other.number == "0":  # "+ 0"
+            return Terms(self.members, intercept=False)
+        return Terms(self.members, self.intercept)
 
     def minus(self, other: "Terms") -> "Terms":
         """Return ``self - other``: the terms that are not in ``other``."""
         for key in other.members:
             self.members.pop(key, None)
-        decides = other.intercept or other.number == "0"
-        return Terms(self.members, not other.intercept if decides else self.intercept)
+        if other.intercept:  # "- 1"
+            return Terms(self.members, intercept=False)
+        if other.number == "0":  # "- 0"
+            return Terms(self.members, intercept=True)
+        return Terms(self.members, self.intercept)
 
     def interact(self, other: "Terms") -> "Terms":
         """Return ``self:other``: the product of each term with each of ``other``."""
@@ -172,17 +190,22 @@ class Terms:
 
     def power(self, other: "Terms") -> "Terms":
         """Return ``self ** k``: all interactions of up to k terms, where ``other`` is k."""
-        if not (other.number or "").isdigit() or int(other.number or 0) < 1:
+        text = other.number or ""
+        if not text.isdigit() or int(text) < 1:
             raise ValueError(
                 "In a formula ** needs a positive whole number and means interactions "
                 "up to that order. For a power of a variable, write I(x**2)."
             )
         if self.intercept:
             raise ValueError("The intercept (1) cannot be part of an interaction.")
-        result, newest = Terms(dict(self.members)), self
-        for _ in range(1, min(len(self.members), int(other.number or 0))):
+        highest_order = min(len(self.members), int(text))
+        result = Terms(dict(self.members))
+        newest = self  # The terms that the last round added.
+        for _ in range(highest_order - 1):
             product = self.interact(newest).members
-            new = {k: t for k, t in product.items() if k not in result.members}
+            new = {
+                key: term for key, term in product.items() if key not in result.members
+            }
             newest = Terms(new)
             result._extend(newest)
         return result
@@ -190,24 +213,31 @@ class Terms:
 
 def warn_if_no_effect(operator: str, left: Terms, right: Terms) -> None:
     """Warn of an operator that changes no term, as in ``x**2`` for ``I(x**2)``."""
-    if len(left.members) == 1 and operator == "**" and right.number not in (None, "1"):
-        other = str(right.number)
-    elif len(right.members) == 1 and (
-        left.members.keys().isdisjoint(right.members)
-        if operator == "-"
-        else operator in "*:" and left.members.keys() == right.members.keys()
-    ):
-        other = ":".join(next(iter(right.members.values())))
-    else:
+    if operator == "**":
+        has_no_effect = len(left.members) == 1 and right.number not in (None, "1")
+    elif len(right.members) != 1:
+        has_no_effect = False
+    elif operator == "-":  # The term to remove is not there.
+        has_no_effect = left.members.keys().isdisjoint(right.members)
+    else:  # A term is interacted with itself.
+        has_no_effect = operator in "*:" and left.members.keys() == right.members.keys()
+    if not has_no_effect:
         return
-    last = ":".join(next(reversed(left.members.values()), ("1",)))
-    meant = f"{last} {operator.replace(':', '*')} {other}".replace(" ** ", "**")
+    last_term = next(reversed(left.members.values()), ("1",))
+    if operator == "**":
+        operand = str(right.number)
+    else:
+        (only_term,) = right.members.values()
+        operand = ":".join(only_term)
+    arithmetic = "*" if operator == ":" else operator
+    meant = f"{':'.join(last_term)} {arithmetic} {operand}".replace(" ** ", "**")
     warn(
         f"In a formula, {operator} acts on terms and not on numbers, and here it has no "
         f"effect. For arithmetic, write I({meant})."
     )
 
 
+# Each binary operator's precedence, where the highest binds most tightly, and its function.
 _BINARY: dict[str, tuple[int, Callable[[Terms, Terms], Terms]]] = {
     "+": (1, Terms.plus),
     "-": (1, Terms.minus),
@@ -245,13 +275,13 @@ class Formula:
         They are the instruments if ``.`` is among the controls, else the controls' factors.
         """
         if self.dot_is_for_controls:
-            return self.instruments(list)
+            return self.instruments(_empty_dot)
         return [(code,) for code in _factors(self._right)]
 
     @property
     def dot_is_for_controls(self) -> bool:
         """Whether ``.`` appears among the regressors that follow the first ``~``."""
-        return (True, ".") in self._right
+        return _DOT in self._right
 
     def regressors(self, dot: Callable[[], list[str]], seen: Observer) -> list[Term]:
         """Expand the right-hand side into terms. The intercept is an empty first term.
@@ -259,12 +289,15 @@ class Formula:
         ``dot()`` lists the factors for ``.``. Without a ``.``, ``seen`` is called for
         each operator.
         """
-        terms = _evaluate(self._right, dot, None if self.dot_is_for_controls else seen)
-        return [()] * (terms.intercept is not False) + list(terms.members.values())
+        observer = None if self.dot_is_for_controls else seen
+        terms = _evaluate(self._right, dot, observer)
+        if terms.intercept is False:
+            return list(terms.members.values())
+        return [(), *terms.members.values()]
 
     def instruments(self, dot: Callable[[], list[str]]) -> list[Term]:
         """Expand the instruments into terms, with ``dot()`` listing the factors for ``.``."""
-        if (True, ".") in self._right and (True, ".") in self._instruments:
+        if _DOT in self._right and _DOT in self._instruments:
             raise ValueError(
                 "'.' can stand for the controls or for the instruments, but not for both. "
                 "Write one of them out."
@@ -275,7 +308,7 @@ class Formula:
 
 def _factors(tokens: Sequence[_Token]) -> list[str]:
     """List the code of each factor among the tokens, skipping numbers and ``.``."""
-    operands = (_operand(text, list) for is_operand, text in tokens if is_operand)
+    operands = (_operand(text, _empty_dot) for is_operand, text in tokens if is_operand)
     return [term[0] for terms in operands for term in terms.members.values()]
 
 
@@ -297,42 +330,38 @@ def quote(name: Hashable) -> str:
 
 
 def parse(formula: str, instrumented: bool = False) -> Formula:
-    """Split a formula into its outcome, regressors, fixed effects and instruments."""
+    """Split a formula into its outcome, regressors, fixed effects and instruments.
+
+    If ``instrumented``, it must end in ``| d ~ instruments``. Bad syntax raises ValueError.
+    """
     if not isinstance(formula, str):
         raise TypeError(
             f"formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}."
             " For arrays, use LavaRegression(endog, exog)."
         )
-    parts: list[list[_Token]] = [[]]
-    cuts = ""
-    for token in _tokens(formula):
-        if token in ((False, "~"), (False, "|")):
-            cuts += token[1]
-            parts.append([])
-        else:
-            parts[-1].append(token)
-    if (  # R's lfe writes "| (d ~ z)".
-        cuts.endswith("|~")
-        and _open_brackets(parts[-2]) == 1
-        and [parts[-2][0], *parts[-1][-1:]] == [(False, "("), (False, ")")]
-    ):
-        parts[-2:] = parts[-2][1:], parts[-1][:-1]
+    parts, cuts = _split(formula)
     if any(map(_open_brackets, parts)):
         raise ValueError(
             f"The formula has ~ inside brackets: {formula[:80]!r}. Write 'y ~ x1 + x2', or "
             "for lava_iv 'y ~ controls | d ~ instruments', and pass clusters as groups=."
         )
-    treatment, instruments = None, []
+    treatment = None
+    instruments = []
     if instrumented:
-        treatment, instruments = _treatment(formula, cuts, parts), parts[-1]
-        parts, cuts = parts[:-2], cuts[:-2]
+        treatment = _treatment(formula, cuts, parts)
+        instruments = parts[-1]
+        parts = parts[:-2]
+        cuts = cuts[:-2]
     if cuts not in ("~", "~|") or not all(parts):
-        raise ValueError(
+        message = (
             "A formula has the form 'y ~ x1 + x2', or 'y ~ x1 + x2 | firm + year' with "
             f"fixed effects, but got {formula[:80]!r}."
-            + " For instruments, use lava_iv." * (len(cuts) > 2 or cuts == "~~")
-            + " Pass clusters as groups=." * cuts.endswith("||")
         )
+        if len(cuts) > 2 or cuts == "~~":
+            message += " For instruments, use lava_iv."
+        if cuts.endswith("||"):
+            message += " Pass clusters as groups=."
+        raise ValueError(message)
     left = _evaluate(parts[0], _no_dot, warn_if_no_effect)
     outcomes = list(left.members.values())
     if len(outcomes) != 1 or len(outcomes[0]) != 1 or left.intercept:
@@ -341,17 +370,46 @@ def parse(formula: str, instrumented: bool = False) -> Formula:
             f"{formula.partition('~')[0].strip()[:80]!r}. Fit one model for each "
             "outcome, or put arithmetic inside I()."
         )
-    absorbed = _evaluate(parts[2], _no_dot).members.values() if len(parts) > 2 else ()
-    return Formula(outcomes[0][0], list(absorbed), parts[1], treatment, instruments)
+    absorbed = []
+    if len(parts) > 2:
+        absorbed = list(_evaluate(parts[2], _no_dot).members.values())
+    (outcome,) = outcomes[0]
+    return Formula(outcome, absorbed, parts[1], treatment, instruments)
+
+
+def _split(formula: str) -> tuple[list[list[_Token]], str]:
+    """Cut a formula's tokens at each ``~`` and ``|``.
+
+    Returns the parts, and the symbols between them: "~|" for ``y ~ x | firm``.
+    """
+    parts: list[list[_Token]] = [[]]
+    cuts = ""
+    for token in _tokens(formula):
+        if not token.is_operand and token.text in ("~", "|"):
+            cuts += token.text
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    if cuts.endswith("|~"):  # R's lfe writes "| (d ~ z)": remove those brackets.
+        treatment, instruments = parts[-2:]
+        opens = _open_brackets(treatment) == 1 and treatment[0] == _OPENING
+        closes = instruments[-1:] == [_CLOSING]
+        if opens and closes:
+            del treatment[0]
+            del instruments[-1]
+    return parts, cuts
 
 
 def _open_brackets(tokens: list[_Token]) -> int:
     """Count the grouping brackets that the tokens leave open."""
-    return tokens.count((False, "(")) - tokens.count((False, ")"))
+    return tokens.count(_OPENING) - tokens.count(_CLOSING)
 
 
 def _treatment(formula: str, cuts: str, parts: list[list[_Token]]) -> Term:
-    """Return the endogenous regressor of a formula in fixest's notation."""
+    """Return the endogenous regressor of a formula in fixest's notation, or raise ValueError.
+
+    ``parts`` has the formula's tokens, cut at the symbols ``cuts``, such as "~|~".
+    """
     if cuts not in ("~|~", "~||~") or not all(parts):
         raise ValueError(
             "lava_iv takes 'y ~ controls | d ~ instruments', or with fixed effects 'y ~ "
@@ -375,15 +433,24 @@ def parse_terms(text: str) -> list[frozenset[str]]:
         return []
 
 
+def _empty_dot() -> list[str]:
+    """Expand a ``.`` to no factors, so as to see only what is written out."""
+    return []
+
+
 def _no_dot() -> list[str]:
     """Raise ValueError, as the expansion of a ``.`` where none is allowed."""
     raise ValueError("In a formula, '.' can only stand among the regressors.")
 
 
 def _tokens(formula: str) -> Iterator[_Token]:
-    """Yield (False, text) for each operator or bracket, and (True, code) for each operand."""
-    grouping = inside = 0
-    start = end = None
+    """Yield a formula's operators, grouping brackets and operands, such as ``I(a + b)``.
+
+    Raises ValueError for a ``#``, and for brackets that do not match or nest too deeply.
+    """
+    grouping = 0  # The open brackets that group terms, as in (a + b):c.
+    inside = 0  # The open brackets within an operand, as in I(a + b).
+    start = end = None  # Where the operand that is being read starts and ends.
     for match in _TOKEN.finditer(formula):
         text = match.group()
         if text == "#":
@@ -392,15 +459,24 @@ def _tokens(formula: str) -> Iterator[_Token]:
                 "and a##b as a*b."
             )
         ends_operand = text in _SEPARATORS or (text == "|" and not grouping)
-        if not inside and (ends_operand or (text == "(" and start is None)):
+        opens_group = text == "(" and start is None
+        if not inside and (ends_operand or opens_group):
             if start is not None:
-                yield True, formula[start:end]
+                yield _Token(True, formula[start:end])
                 start = None
-            grouping += (text == "(") - (text == ")")
-            yield False, text
+            if text == "(":
+                grouping += 1
+            elif text == ")":
+                grouping -= 1
+            yield _Token(False, text)
         else:
-            start, end = match.start() if start is None else start, match.end()
-            inside += (text in "([{") - (text in ")]}")
+            if start is None:
+                start = match.start()
+            end = match.end()
+            if text in "([{":
+                inside += 1
+            elif text in ")]}":
+                inside -= 1
         if grouping + inside > MAX_DEPTH:
             raise ValueError(
                 f"The formula nests brackets more than {MAX_DEPTH} levels deep. "
@@ -411,11 +487,14 @@ def _tokens(formula: str) -> Iterator[_Token]:
     if grouping or inside:
         raise ValueError("The formula leaves a bracket open.")
     if start is not None:
-        yield True, formula[start:end]
+        yield _Token(True, formula[start:end])
 
 
 def _operand(text: str, dot: Callable[[], list[str]]) -> Terms:
-    """Convert one operand, a number, ``.`` or a factor's Python code, into terms."""
+    """Convert one operand, a number, ``.`` or a factor's Python code, into terms.
+
+    ``dot()`` lists the factors for ``.``. Code that is not valid raises ValueError.
+    """
     if text.isidentifier():
         return Terms({frozenset((text,)): (text,)})
     if text == ".":
@@ -432,7 +511,7 @@ def _operand(text: str, dot: Callable[[], list[str]]) -> Terms:
             "with +, and write a name with spaces or symbols as Q('the name')."
             + hint_for_text(text)
         ) from None
-    return Terms.of([EvalFactor(text).code])
+    return Terms.of([EvalFactor(text).code])  # patsy normalises the spacing.
 
 
 def _evaluate(
@@ -444,20 +523,29 @@ def _evaluate(
     operator but ``+``. Stacks replace patsy's recursion, which overflows on long
     formulas.
     """
+    # This is Dijkstra's shunting-yard algorithm. An open bracket waits with precedence 0.
     values: list[Terms] = []
-    waiting: list[tuple[int, str]] = []
+    waiting: list[tuple[int, str]] = []  # (precedence, operator)
 
     def apply_down_to(precedence: int) -> None:
+        """Apply the waiting operators that have at least this precedence."""
         while waiting and waiting[-1][0] >= precedence:
-            operator, right = waiting.pop()[1], values.pop()
+            _, operator = waiting.pop()
+            right = values.pop()
             if operator in _BINARY:
-                right = right if operator == "**" else right.checked()
+                left = values.pop()
+                if operator != "**":  # Only a power may be any number.
+                    right = right.checked()
                 if seen is not None and operator != "+":
-                    seen(operator, values[-1], right)
-                values.append(_BINARY[operator][1](values.pop().checked(), right))
+                    seen(operator, left, right)
+                _, function = _BINARY[operator]
+                values.append(function(left.checked(), right))
             elif operator == "unary +":
                 values.append(Terms(right.checked().members, right.intercept))
-            elif right.number in ("0", "1"):
+            elif right.number in (
+                "0",
+                "1",
+            ):  # "-1" removes the intercept, "-0" adds it.
                 values.append(Terms(intercept=right.number == "0"))
             else:
                 raise ValueError("In a formula, a leading - can only apply to 1 or 0.")
@@ -467,14 +555,17 @@ def _evaluate(
         if wants_operand and is_operand:
             values.append(_operand(text, dot))
             wants_operand = False
-        elif wants_operand and text in ("(", "+", "-"):
-            waiting.append((0, text) if text == "(" else (1, f"unary {text}"))
+        elif wants_operand and text == "(":
+            waiting.append((0, text))
+        elif wants_operand and text in ("+", "-"):
+            waiting.append((1, f"unary {text}"))
         elif not wants_operand and text == ")":
             apply_down_to(1)
             waiting.pop()
         elif not wants_operand and text in _BINARY:
-            apply_down_to(_BINARY[text][0])
-            waiting.append((_BINARY[text][0], text))
+            precedence, _ = _BINARY[text]
+            apply_down_to(precedence)
+            waiting.append((precedence, text))
             wants_operand = True
         else:
             expected = "a term" if wants_operand else "an operator such as +"

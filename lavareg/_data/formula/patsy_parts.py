@@ -33,7 +33,7 @@ def transform_class(function: object) -> Any:
 
 
 def moment_state(
-    kind: Any, count: int, mean: Floats, squares: Floats
+    kind: type, count: int, mean: Floats, squares: Floats
 ) -> dict[str, Any]:
     """Return the attributes of patsy's ``center`` or ``standardize`` for these moments.
 
@@ -91,8 +91,9 @@ def is_contrast(value: object) -> bool:
     return hasattr(value, "code_with_intercept") or isinstance(value, ContrastMatrix)
 
 
-def _warn_of_base_by_position(name: str, levels: list[Any], contrast: Any) -> None:
+def _warn_of_base_by_position(name: str, levels: list[Any], contrast: object) -> None:
     """Warn if the 2 in ``Treatment(2)`` is read as a position, though levels look numeric."""
+    # Treatment calls its base level reference, and Sum calls it omit.
     base = getattr(contrast, "reference", getattr(contrast, "omit", None))
     if not isinstance(base, int) or base in levels:
         return
@@ -116,7 +117,7 @@ class Coding:
     values: Floats | Ints
 
     @classmethod
-    def of(cls, name: str, levels: list[Any], contrast: Any, full: bool) -> "Coding":
+    def of(cls, name: str, levels: list[Any], contrast: object, full: bool) -> "Coding":
         """Get a contrast's coding from patsy: of ``full`` rank, or without a base level."""
         try:
             coded = code_contrast_matrix(full, tuple(levels), contrast, Treatment)
@@ -130,8 +131,8 @@ class Coding:
                 f"The contrast of {name} has {len(matrix)} rows, but there are "
                 f"{len(levels)} levels. Give it one row for each level."
             )
-        dummies = (np.count_nonzero(matrix, axis=0) == 1) & (matrix.sum(axis=0) == 1)
-        values = matrix.argmax(axis=0) if dummies.all() else matrix
+        is_dummy = (np.count_nonzero(matrix, axis=0) == 1) & (matrix.sum(axis=0) == 1)
+        values = matrix.argmax(axis=0) if is_dummy.all() else matrix
         return cls(list(coded.column_suffixes), values)
 
     def expand(self, codes: Ints, shares: Floats | None) -> Floats:
@@ -139,21 +140,30 @@ class Coding:
 
         A negative code gets the mean over the levels, weighted by their ``shares``.
         """
-        dummies = self.values.ndim == 1
-        columns = self.values[:, None] == codes if dummies else self.values.T[:, codes]
+        are_dummies = self.values.ndim == 1
+        if are_dummies:
+            level_of_column = self.values[:, None]
+            columns = level_of_column == codes
+        else:
+            columns = self.values.T[:, codes]
         if shares is None or codes.min(initial=0) >= 0:
             return columns
-        mean = shares[self.values] if dummies else shares @ self.values
+        mean = shares[self.values] if are_dummies else shares @ self.values
         return np.where(codes < 0, mean[:, None], columns)
 
     def expand_sparse(
         self, codes: Ints, shares: Floats | None, levels: int
     ) -> sparse.csr_array:
-        """Return the transpose of `expand`, as a sparse matrix."""
-        if self.values.ndim == 1:
+        """Turn level codes (n,) into the factor's design columns, as a sparse (n, columns).
+
+        There are so many ``levels``. A negative code gets the mean over them, weighted by
+        their ``shares``, or zero if those are None.
+        """
+        if self.values.ndim == 1:  # Dummies: the values are each column's level.
             by_level = sparse.eye_array(levels, format="csr")[:, self.values]
         else:
             by_level = sparse.csr_array(self.values)
         mean = np.zeros(by_level.shape[1]) if shares is None else shares @ by_level
+        # The mean is one more row, after those of the levels.
         by_level = sparse.vstack([by_level, sparse.csr_array(mean[None])], format="csr")
         return by_level[np.where(codes < 0, levels, codes)]

@@ -5,6 +5,7 @@ applies what it learnt to new data.
 """
 
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -23,30 +24,40 @@ from lavareg._types import Floats, Mask
 # Larger values are surely mistakes, and would be slow or exhaust memory.
 MAX_DEGREE = 30
 MAX_SPLINE_COLUMNS = 2000
+# A Lanczos residual is zero if it is under this share of the nodes' spread, plus the
+# rounding error of their mean, which is this share of it.
+_SHARE_OF_SPREAD = 1e-10
+_ROUNDING_OF_MEAN = 4e-16
+# So many rows show whether a transform's argument is text.
+_PROBE_ROWS = 100
 
 
 def _poly_numbers(x: Any) -> Floats:
+    """Return the variable of ``poly()`` as floats, or raise ValueError."""
     return as_floats(pd.Series(x), "The variable in poly()", "Convert it to numbers")
 
 
 def _recurrence(nodes: Floats, weights: Floats, steps: int) -> tuple[Floats, Floats]:
     """Return the recurrence coefficients of the polynomials orthonormal on weighted nodes.
 
-    They are a (k,) and b (k - 1,) in ``b[j] p[j+1] = (x - a[j]) p[j] - b[j-1] p[j-1]``,
-    by the Lanczos method. k is ``steps``, or the number of distinct nodes if that is
-    less.
+    They are the centres a (k,) and the norms b (k - 1,) in the three-term recurrence
+    ``b[j] p[j+1] = (x - a[j]) p[j] - b[j-1] p[j-1]``, where p[j] has degree j. k is ``steps``,
+    or the number of distinct nodes if that is less. The method is Lanczos's.
     """
     mean = weights @ nodes / weights.sum()
     nodes = nodes - mean
-    basis, centres = [np.sqrt(weights / weights.sum())], []
-    norms: list[Any] = []
+    negligible = _SHARE_OF_SPREAD * np.abs(nodes).max() + _ROUNDING_OF_MEAN * abs(mean)
+    # Each vector of the basis is a polynomial at the nodes, times the root of their shares.
+    basis = [np.sqrt(weights / weights.sum())]
+    centres = []
+    norms: list[float] = []
     while True:
         vector = nodes * basis[-1]
         centres.append(mean + vector @ basis[-1])
-        for earlier in basis + basis:
-            vector -= (vector @ earlier) * earlier
-        norm = np.linalg.norm(vector)
-        negligible = 1e-10 * np.abs(nodes).max() + 4e-16 * abs(mean)
+        for _ in range(2):  # A second pass removes the first one's rounding error.
+            for earlier in basis:
+                vector -= (vector @ earlier) * earlier
+        norm = float(np.linalg.norm(vector))
         if len(basis) == steps or norm <= negligible:
             return np.array(centres), np.array(norms)
         norms.append(norm)
@@ -61,7 +72,9 @@ class Poly:
     """
 
     def __init__(self) -> None:
-        self.degree, self.nodes, self.weights = 0, np.zeros(0), np.zeros(0)
+        self.degree = 0
+        self.nodes = np.zeros(0)
+        self.weights = np.zeros(0)
 
     def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
         """Add a chunk of training values to the state, as patsy's protocol asks."""
@@ -78,12 +91,19 @@ class Poly:
         return merged
 
     def _add(self, nodes: Floats, weights: Floats) -> None:
-        """Add weighted points, and reduce all to a Gauss rule of ``degree + 1`` nodes."""
-        nodes, weights = np.append(self.nodes, nodes), np.append(self.weights, weights)
+        """Add weighted points, and reduce all to a Gauss rule of ``degree + 1`` nodes.
+
+        By Golub and Welsch's method, its nodes are the eigenvalues of the tridiagonal matrix of
+        the recurrence. Their shares of the weight are the eigenvectors' squared first entries.
+        """
+        nodes = np.append(self.nodes, nodes)
+        weights = np.append(self.weights, weights)
         centres, norms = _recurrence(nodes, weights, self.degree + 1)
-        self.nodes, vectors = centres, np.ones((1, 1))
         if len(norms):
             self.nodes, vectors = eigh_tridiagonal(centres, norms)
+        else:  # All points are the same.
+            self.nodes = centres
+            vectors = np.ones((1, 1))
         self.weights = weights.sum() * vectors[0] ** 2
 
     def memorize_finish(self) -> None:
@@ -100,10 +120,18 @@ class Poly:
                 f"poly() of degree {self.degree} needs more than {len(centres)} distinct "
                 "values. Lower the degree"
             )
-        columns = [np.zeros_like(x), np.full_like(x, self.weights.sum() ** -0.5)]
-        for centre, before, norm in zip(centres, [0, *norms], norms, strict=False):
-            columns.append(((x - centre) * columns[-1] - before * columns[-2]) / norm)
-        return np.column_stack(columns[2:])
+        # The three-term recurrence starts from zero and the constant of unit length.
+        previous = np.zeros_like(x)
+        current = np.full_like(x, self.weights.sum() ** -0.5)
+        previous_norm = 0.0
+        columns = []
+        for centre, norm in zip(centres, norms, strict=False):
+            following = ((x - centre) * current - previous_norm * previous) / norm
+            columns.append(following)
+            previous = current
+            current = following
+            previous_norm = norm
+        return np.column_stack(columns)
 
 
 poly = stateful_transform(Poly)
@@ -126,13 +154,23 @@ class Call:
     blank: Floats
 
     @classmethod
-    def of(cls, kind: Any, args: Any, kwargs: dict[str, Any], nobs: int) -> "Call":
-        """Record a call, removing rows with missing or infinite values from its arguments."""
-        usable, blank = np.ones(nobs, bool), np.full(nobs, np.inf)
-        row_wise = [np.shape(a)[:1] == (nobs,) and hasattr(a, "ndim") for a in args]
-        for arg in (arg for arg, cut in zip(args, row_wise, strict=True) if cut):
+    def of(
+        cls, kind: type, args: Sequence[Any], kwargs: dict[str, Any], nobs: int
+    ) -> "Call":
+        """Record a call of the transform ``kind``, less any missing or infinite rows.
+
+        An argument is taken for data if it is an array with ``nobs`` rows.
+        """
+        usable = np.ones(nobs, bool)
+        blank = np.full(nobs, np.inf)
+        is_data = [
+            np.shape(arg)[:1] == (nobs,) and hasattr(arg, "ndim") for arg in args
+        ]
+        for arg, has_rows in zip(args, is_data, strict=True):
+            if not has_rows:
+                continue
             values = np.asarray(arg)
-            is_text = (isinstance(value, str) for value in values[:100].flat)
+            is_text = (isinstance(value, str) for value in values[:_PROBE_ROWS].flat)
             if kind in MOMENT_TRANSFORMS and any(is_text):
                 raise TypeError("it needs numbers, not text")
             values = values[:, None] if values.ndim == 1 else values
@@ -142,8 +180,8 @@ class Call:
             if values.dtype.kind == "f":
                 usable &= ~np.isinf(values).any(axis=1)
         if not usable.all():
-            pairs = zip(args, row_wise, strict=True)
-            args = [arg[usable] if cut else arg for arg, cut in pairs]
+            pairs = zip(args, is_data, strict=True)
+            args = [arg[usable] if has_rows else arg for arg, has_rows in pairs]
         return cls(kind, list(args), kwargs, usable, blank)
 
     def moments(self) -> tuple[int, Floats, Floats]:
@@ -160,9 +198,11 @@ class Call:
         names = list(inspect.signature(self.kind.transform).parameters)[1:]
         given = dict(zip(names, self.args, strict=False)) | self.kwargs
         for name in "df", "degree":
-            if isinstance(size := given.get(name), Real):
-                whole(f"A spline's {name}", int(float(size)), 0, MAX_SPLINE_COLUMNS)
-                require_memory(len(self.usable), int(float(size)))
+            value = given.get(name)
+            if isinstance(value, Real):
+                size = int(float(value))
+                whole(f"A spline's {name}", size, 0, MAX_SPLINE_COLUMNS)
+                require_memory(len(self.usable), size)
 
     def learn(self) -> dict[str, Any]:
         """Train the transform on these rows, and return its attributes as the state."""

@@ -12,6 +12,7 @@ from lavareg._data.formula.patsy_parts import MARKED_CATEGORICAL, SortAnythingKe
 from lavareg._data.formula.runtime_checks import RuntimeChecks
 from lavareg._data.formula.transforms import Call
 from lavareg._data.tables.columns import (
+    MISSING_CODE,
     as_floats,
     is_numeric,
     level_codes,
@@ -45,6 +46,7 @@ class Levels:
 
     def counts(self) -> dict[Any, int]:
         """Count the rows of each level."""
+        # Shift the codes by one, and drop the first count, which is of the missing rows.
         counts = np.bincount(self.codes + 1, minlength=len(self.distinct) + 1)[1:]
         return dict(zip(self.distinct, counts.tolist(), strict=True))
 
@@ -68,8 +70,10 @@ def sort_levels(levels: Iterable[Any]) -> list[Any]:
 def missing_rows(values: Values) -> Mask:
     """Flag the rows with a missing value."""
     if isinstance(values, Levels):
-        return values.codes == -1
-    return np.isnan(values[0] if len(values) == 1 else values.max(axis=0))
+        return values.codes == MISSING_CODE
+    if len(values) == 1:
+        return np.isnan(values[0])
+    return np.isnan(values.max(axis=0))  # A maximum is NaN if any value is.
 
 
 def evaluate_all(
@@ -78,16 +82,24 @@ def evaluate_all(
     kinds: Sequence[str | None],
     learn: Learner | None = None,
 ) -> list[Values]:
-    """Apply `evaluate` to each factor with its kind, reading numeric columns in bulk."""
-    direct = [
+    """Evaluate each factor, as floats of shape (columns, n) or as `Levels`.
+
+    A factor's kind demands "numbers" or "levels", and None lets the dtype decide. ``learn``
+    trains the stateful transforms that have no state yet.
+    """
+    # Factors that are plain numeric columns are read together, which is faster.
+    column_names = [
         expression.columns[0] if kind != "levels" and expression.is_column else None
         for expression, kind in zip(expressions, kinds, strict=True)
     ]
-    numbers = table.numbers([name for name in direct if name is not None])
-    return [
-        numbers[name][None] if name in numbers else evaluate(expr, table, kind, learn)
-        for expr, kind, name in zip(expressions, kinds, direct, strict=True)
-    ]
+    numbers = table.numbers([name for name in column_names if name is not None])
+    values: list[Values] = []
+    for expression, kind, name in zip(expressions, kinds, column_names, strict=True):
+        if name in numbers:
+            values.append(numbers[name][None])
+        else:
+            values.append(evaluate(expression, table, kind, learn))
+    return values
 
 
 def evaluate(
@@ -99,9 +111,9 @@ def evaluate(
 ) -> Values:
     """Evaluate one factor, as floats of shape (columns, n) or as `Levels`.
 
-    ``kind`` demands "numbers" or "levels", and None lets the dtype decide. Rows in which
-    a comparison met a missing value come out missing. See `Expression.evaluate` for
-    ``learn``.
+    ``kind`` demands "numbers" or "levels", and None lets the dtype decide. ``learn`` trains
+    the stateful transforms that have no state yet. ``checks`` records what happens to missing
+    values: rows in which a comparison met one come out missing.
     """
     checks = checks or RuntimeChecks(len(table))
     if kind == "levels" and expression.is_column:
@@ -109,6 +121,7 @@ def evaluate(
     else:
         value = _run(expression, table, checks, learn)
     also_missing = checks.missing if checks.missing.any() else None
+    # C() wraps its data together with any levels and contrast.
     marked = value if isinstance(value, MARKED_CATEGORICAL) else None
     subject = subject_of(expression)
     value = table.align_result(value if marked is None else marked.data, subject)
@@ -184,7 +197,9 @@ def levels_of(
         declared = column.cat.categories.tolist()
     elif distinct and all(isinstance(level, bool | np.bool_) for level in distinct):
         declared = [False, True]
-    codes = codes if also_missing is None else np.where(also_missing, -1, codes)
+    codes = (
+        codes if also_missing is None else np.where(also_missing, MISSING_CODE, codes)
+    )
     contrast = getattr(marked, "contrast", None)
     is_ordered = bool(getattr(column.dtype, "ordered", False))
     return Levels(codes, distinct, declared, contrast, marked is not None, is_ordered)

@@ -14,6 +14,9 @@ from lavareg._data.tables.text import check_disguised_numbers
 from lavareg._types import Floats, Ints
 
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
+# The codes of a missing value, and of a value that is not among the levels.
+MISSING_CODE = -1
+UNKNOWN_CODE = -2
 
 
 def from_arrow(values: Any, keep_order: bool = True) -> pd.Series:
@@ -22,39 +25,44 @@ def from_arrow(values: Any, keep_order: bool = True) -> pd.Series:
     Unless ``keep_order``, unordered categories that are in order of appearance are sorted.
     """
     column = values.to_pandas()
+    # pandas makes floats of integers with nulls, which loses digits beyond 2**53.
     if column.dtype.kind == "f" and str(values.type) in ("int64", "uint64"):
         if is_long(column):
             return pd.Series(pd.array(values.to_pylist()), name=column.name)
     elif _is_unordered(column) and not keep_order:
-        met = pd.unique(column.cat.codes[column.notna()])
-        if np.array_equal(met, np.arange(len(column.cat.categories))):
+        codes_by_appearance = pd.unique(column.cat.codes[column.notna()])
+        if np.array_equal(codes_by_appearance, np.arange(len(column.cat.categories))):
             return column.cat.reorder_categories(column.cat.categories.sort_values())
     return column
 
 
 def _is_unordered(column: pd.Series) -> bool:
+    """Return True for a categorical column whose categories have no order."""
     return isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered
 
 
-def is_long(numbers: Any) -> bool:
+def is_long(numbers: pd.Series) -> bool:
     """Return True if any number is 2**53 or more in size, where floats lose integers."""
     return bool(((numbers >= 2**53) | (numbers <= -(2**53))).any())
 
 
-def narrow_type(dtype: Any) -> Any:
+def narrow_type(dtype: object) -> np.dtype[Any] | None:
     """Return the NumPy type of floats of under 64 bits, and None for anything else."""
     if not isinstance(dtype, np.dtype):
+        # pandas' nullable and Arrow dtypes wrap one of NumPy's, as do its sparse ones.
         dtype = getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", None)
-    narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
-    return dtype if narrow else None
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
+        return dtype
+    return None
 
 
 @lru_cache(maxsize=32)
-def _epsilon(kind: Any) -> float:
+def _epsilon(kind: np.dtype[Any]) -> float:
+    """Return the machine epsilon of a float dtype."""
     return float(np.finfo(kind).eps)
 
 
-def precision_of(dtype: Any) -> float:
+def precision_of(dtype: object) -> float:
     """Return the machine epsilon of a float dtype of under 64 bits, and 0 for other dtypes."""
     narrow = narrow_type(dtype)
     return 0.0 if narrow is None else _epsilon(narrow)
@@ -76,6 +84,7 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     if dtype.kind == "b":
         return column.astype("boolean" if column.hasnans else bool)
+    # Integers stay integers if none is missing, or if floats would lose digits.
     if dtype.kind in "iu" and (not column.hasnans or is_long(column)):
         if dtype.kind == "u" and (column > np.iinfo(np.int64).max).any():
             return column
@@ -160,9 +169,14 @@ def level_codes(column: pd.Series) -> tuple[Ints, list[Any]]:
 
 
 def recode(codes: Ints, distinct: list[Any], levels: list[Any]) -> Ints:
-    """Turn codes into ``distinct`` into codes into ``levels``: -1 if missing, -2 if unknown."""
+    """Return the position in ``levels`` of each row's value, which is ``distinct[code]``.
+
+    It is -1 if the value is missing (code -1), and -2 if it is not among ``levels``.
+    """
     position = {level: at for at, level in enumerate(levels)}
-    return np.array([*(position.get(level, -2) for level in distinct), -1])[codes]
+    new_codes = [position.get(level, UNKNOWN_CODE) for level in distinct]
+    new_codes.append(MISSING_CODE)  # The code -1 picks this last entry.
+    return np.array(new_codes)[codes]
 
 
 def row_label(index: pd.Index, position: int) -> str:

@@ -1,6 +1,6 @@
 """Convert polars, Arrow, sparse and masked data to pandas or NumPy, and align rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,23 +60,25 @@ def _from_polars(column: Any) -> pd.Series:
 
 def _from_arrow_table(table: Any) -> pd.DataFrame:
     """Convert an Arrow table, treating categories and large integers as `from_arrow` does."""
-    frame, from_pandas = table.to_pandas(), table.schema.pandas_metadata is not None
-    if frame.columns.is_unique:
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            kind = str(column.type)
-            suspect = kind.startswith("dictionary") or (
-                kind.endswith("int64") and column.null_count
-            )
-            if suspect and name in frame:
-                frame[name] = from_arrow(column, keep_order=from_pandas).array
+    frame = table.to_pandas()
+    if not frame.columns.is_unique:
+        return frame
+    from_pandas = table.schema.pandas_metadata is not None
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        kind = str(column.type)
+        is_categorical = kind.startswith("dictionary")
+        became_floats = kind.endswith("int64") and column.null_count > 0
+        if (is_categorical or became_floats) and name in frame:
+            frame[name] = from_arrow(column, keep_order=from_pandas).array
     return frame
 
 
-def _from_list(values: Any) -> pd.Series:
+def _from_list(values: Sequence[Any]) -> pd.Series:
     """Convert a list to a Series, of objects if floats would lose large integers."""
     column = pd.Series(values)
-    merged = column.dtype.kind == "f" and is_long(column)
-    return pd.Series(values, dtype=object) if merged else column
+    if column.dtype.kind == "f" and is_long(column):
+        return pd.Series(values, dtype=object)
+    return column
 
 
 def is_dask_frame(value: object) -> bool:
@@ -114,26 +116,14 @@ def align(value: Any, index: pd.Index, subject: str, *, by_label: bool = True) -
     input becomes a Series. ``subject`` names the value in the error.
     """
     if by_label and has_labels(value):
-        if value.index.equals(index):
-            return value.set_axis(index)
-        at = value.index.get_indexer(index) if value.index.is_unique else None
-        if at is not None and index.is_unique and (at >= 0).all():
-            return value.take(at).set_axis(index)
-        if at is None or not index.is_unique:
-            cause = "repeated labels make the match ambiguous"
-        else:
-            cause = f"it lacks the label {index[at < 0].tolist()[0]!r}"
-        raise ValueError(
-            f"The index of {subject} (length {len(value):,}) does not match that of "
-            f"the data (length {len(index):,}): {cause}. Give both the same index, or "
-            "pass .to_numpy() to match rows by position."
-        )
+        return _align_by_label(value, index, subject)
     value = to_pandas(value)
-    if not has_labels(value) and not isinstance(
-        value, pd.api.extensions.ExtensionArray
+    if isinstance(value, list | tuple) and np.ndim(value[:1]) == 1:
+        value = _from_list(value)
+    elif not isinstance(
+        value, pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray
     ):
-        listed = isinstance(value, list | tuple) and np.ndim(value[:1]) == 1
-        value = _from_list(value) if listed else np.asarray(value)
+        value = np.asarray(value)
     if value.ndim not in (1, 2) or len(value) != len(index):
         raise ValueError(
             f"{subject} has shape {value.shape}, but the data has {len(index):,} rows. "
@@ -142,3 +132,27 @@ def align(value: Any, index: pd.Index, subject: str, *, by_label: bool = True) -
     if has_labels(value):
         return value.set_axis(index)
     return pd.Series(value, index) if value.ndim == 1 else value
+
+
+def _align_by_label(
+    value: pd.Series | pd.DataFrame, index: pd.Index, subject: str
+) -> pd.Series | pd.DataFrame:
+    """Return the rows of ``value`` that have the labels ``index``, in that order.
+
+    Raises ValueError, which calls the value ``subject``, if a label is absent or ambiguous.
+    """
+    if value.index.equals(index):
+        return value.set_axis(index)
+    if value.index.is_unique and index.is_unique:
+        positions = value.index.get_indexer(index)
+        is_absent = positions < 0
+        if not is_absent.any():
+            return value.take(positions).set_axis(index)
+        cause = f"it lacks the label {index[is_absent].tolist()[0]!r}"
+    else:
+        cause = "repeated labels make the match ambiguous"
+    raise ValueError(
+        f"The index of {subject} (length {len(value):,}) does not match that of "
+        f"the data (length {len(index):,}): {cause}. Give both the same index, or "
+        "pass .to_numpy() to match rows by position."
+    )

@@ -19,6 +19,11 @@ from lavareg._data.tables.foreign import (
 from lavareg._types import Floats, Ints
 from lavareg._warnings import nearest
 
+# Up to this many rows, copying columns together is faster than asking for each in turn.
+_MOST_ROWS_IN_BULK = 5000
+# An error lists so many of the table's columns.
+_NAMES_SHOWN = 6
+
 
 class Table:
     """A DataFrame, or some of its rows, plus variables from the caller's namespace.
@@ -73,14 +78,18 @@ class Table:
             name: align(value, index, f"column {name!r}") if name in sized else value
             for name, value in data.items()
         }
-        wide = {k: v for k, v in columns.items() if np.ndim(v) == 2}
-        narrow = {
-            k: getattr(v, "array", v) for k, v in columns.items() if k not in wide
-        }
-        return cls(pd.DataFrame(narrow, index), wide, labels is not None)
+        matrices = {}
+        vectors = {}
+        for name, column in columns.items():
+            if np.ndim(column) == 2:
+                matrices[name] = column
+            else:  # Without its index, so that pandas does not align it again.
+                vectors[name] = getattr(column, "array", column)
+        frame = pd.DataFrame(vectors, index)
+        return cls(frame, extras=matrices, has_labels=labels is not None)
 
     def detached_from(self, data: Any) -> "Table":
-        """Return the table of ``data`` in a form that the caller's later edits do not reach."""
+        """Return a copy that is safe from later edits of the table's source, ``data``."""
         clone = copy.copy(self)
         if self._frame is data:  # Any other frame was made here.
             clone._frame = own_copy(self._frame)
@@ -105,6 +114,7 @@ class Table:
 
     @cached_property
     def _dtypes(self) -> list[Any]:
+        """The dtype of each of the frame's columns."""
         return self._frame.dtypes.tolist()
 
     def dtype(self, name: Hashable) -> Any:
@@ -115,17 +125,17 @@ class Table:
 
     def has_narrow_floats(self) -> bool:
         """Return True if any column has floats of under 64 bits."""
+        # Columns share a few dtype objects, so test each of those once.
         distinct = {id(dtype): dtype for dtype in self._dtypes}
         dtypes = [*distinct.values(), *map(self.dtype, self._extras)]
         return any(narrow_type(dtype) is not None for dtype in dtypes)
 
     def with_column(self, name: Hashable, values: Any) -> "Table":
         """Return a copy of the table in which one column has other values."""
-        values = pd.Series(
-            getattr(values, "array", values), self.index, values.dtype, name
-        )
+        without_index = getattr(values, "array", values)
+        column = pd.Series(without_index, self.index, dtype=values.dtype, name=name)
         clone = copy.copy(self)
-        clone._overrides = self._overrides | {name: values}
+        clone._overrides = self._overrides | {name: column}
         return clone
 
     def add_variable(self, name: str, value: Any) -> None:
@@ -135,9 +145,11 @@ class Table:
         )
 
     def align_result(self, value: Any, subject: str) -> Any:
-        """Match to the rows a value that was computed from the columns, and has their index.
+        """Return a value that was computed from the columns, with one entry for each row.
 
-        One that is longer than the frame has an index of its own, which unlabelled rows lack.
+        A pandas value is matched by label. If the user's rows had no labels, one that is longer
+        than the frame came from elsewhere, and is refused for its length. ``subject`` names
+        the value in errors.
         """
         is_longer = has_labels(value) and len(value) > len(self._frame)
         return align(
@@ -156,18 +168,24 @@ class Table:
 
     def unknown(self, name: Hashable) -> ValueError:
         """Return the ValueError for a name that is not a column, with a hint at the cause."""
-        hint = nearest(name, self.names)
-        if joined := [n for n in self.names[:2] if str(name) in _split_header(str(n))]:
+        in_header = [n for n in self.names[:2] if str(name) in _split_header(str(n))]
+        dotted = [n for n in self.names if str(n).startswith(f"{name}.")]
+        if in_header:
             hint = (
-                f" The column {str(joined[0])[:60]!r} looks like a whole header line: "
+                f" The column {str(in_header[0])[:60]!r} looks like a whole header line: "
                 "read the file with the right sep=."
             )
-        elif dotted := [n for n in self.names if str(n).startswith(f"{name}.")]:
+        elif dotted:
             hint = f" Write a name with a dot as Q({dotted[0]!r})."
         elif self.in_index(name):
             hint = " It is in the index: call reset_index() first."
-        shown = ", ".join(map(repr, self.names[:6])) + ", ..." * (len(self.names) > 6)
-        hint = hint or f" Its columns are {shown}."
+        else:
+            hint = nearest(name, self.names)
+        if not hint:
+            shown = ", ".join(map(repr, self.names[:_NAMES_SHOWN]))
+            if len(self.names) > _NAMES_SHOWN:
+                shown += ", ..."
+            hint = f" Its columns are {shown}."
         return ValueError(f"The data has no column {name!r}.{hint}")
 
     def raw(self, name: Hashable) -> Any:
@@ -202,30 +220,32 @@ class Table:
             return value
         if isinstance(value, pd.Series):
             cleaned = plain(value)
-            merged = exact_labels and value.dtype == object and cleaned.dtype == float
-            return value if merged and is_long(cleaned) else cleaned
+            became_floats = value.dtype == object and cleaned.dtype == float
+            if exact_labels and became_floats and is_long(cleaned):
+                return value
+            return cleaned
         if isinstance(value, pd.DataFrame):
             return pd.concat([plain(column) for _, column in value.items()], axis=1)
         return value.astype(float, copy=False) if value.dtype.kind in "iuf" else value
 
     def numbers(self, names: list[Hashable]) -> dict[Hashable, Floats]:
         """Map the named columns that have a NumPy numeric dtype to floats. Skip the others."""
-        dtypes = self._dtypes
-        easy = {
-            name: at
-            for name in names
-            if (at := self._position.get(name)) is not None
-            and name not in self._repeated
-            and name not in self._overrides
-            and isinstance(dtypes[at], np.dtype)
-            and dtypes[at].kind in "iuf"
-        }
-        # Bulk copies; for long columns that costs more than asking for each in turn.
-        if len(self._frame) > 5000:
-            return {name: self.raw(name).to_numpy(dtype=float) for name in easy}
-        block = self._frame.take(list(easy.values()), axis=1).to_numpy(dtype=float).T
-        block = block if self.rows is None else block[:, self.rows]
-        return dict(zip(easy, block, strict=True))
+        positions = {}
+        for name in names:
+            at = self._position.get(name)
+            if at is None or name in self._repeated or name in self._overrides:
+                continue
+            dtype = self._dtypes[at]
+            if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+                positions[name] = at
+        if len(self._frame) > _MOST_ROWS_IN_BULK:
+            return {name: self.raw(name).to_numpy(dtype=float) for name in positions}
+        block = (
+            self._frame.take(list(positions.values()), axis=1).to_numpy(dtype=float).T
+        )
+        if self.rows is not None:
+            block = block[:, self.rows]
+        return dict(zip(positions, block, strict=True))
 
 
 def _split_header(text: str) -> list[str]:

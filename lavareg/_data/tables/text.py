@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -27,6 +27,12 @@ _MISSING_MARKERS = frozenset(
 )
 _FOLDED_MARKERS = _MISSING_MARKERS | {"na", "nan"}
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+# So many distinct values show whether a column holds numbers or dates.
+_MOST_VALUES_CHECKED = 20_000
+# So many levels, or fewer, are plausible for any categorical variable.
+_FEW_LEVELS = 20
+# Text with more levels for each row than this looks like an identifier or a quantity.
+_MOST_LEVELS_PER_ROW = 0.8
 
 
 def _is_missing_marker(value: object) -> bool:
@@ -47,28 +53,37 @@ def _parses(value: object) -> bool:
 
 
 def check_disguised_numbers(
-    counts: Any, subject: str, *, categories_allowed: bool = True
+    counts: Mapping[Any, int] | pd.Series,
+    subject: str,
+    *,
+    categories_allowed: bool = True,
 ) -> None:
     """Raise ValueError if a would-be categorical is mostly numeric text, or dates.
 
     Each value would otherwise become a dummy. ``counts`` maps values to their numbers of
     rows. If ``categories_allowed``, the message also suggests ``C()``.
     """
-    counts = dict(islice(counts.items(), 20_000))
-    real = {v: count for v, count in counts.items() if not _is_missing_marker(v)}
-    half = sum(real.values()) / 2
-    or_categories = ", or wrap it in C() to get one dummy for each value"
-    ending = (or_categories if categories_allowed else "") + "."
+    counts = dict(islice(counts.items(), _MOST_VALUES_CHECKED))
+    present = {v: count for v, count in counts.items() if not _is_missing_marker(v)}
+    half_of_rows = sum(present.values()) / 2
+    if categories_allowed:
+        ending = ", or wrap it in C() to get one dummy for each value."
+    else:
+        ending = "."
 
-    dates = [v for v in real if isinstance(v, _DATE_TYPES) or _DATE.fullmatch(str(v))]
-    if sum(real[value] for value in dates) > half:
+    dates = [
+        v for v in present if isinstance(v, _DATE_TYPES) or _DATE.fullmatch(str(v))
+    ]
+    if sum(present[value] for value in dates) > half_of_rows:
         raise ValueError(
             f"{subject} holds dates or times, such as {str(dates[0])!r}. Convert it "
             f"to a number, such as the year or days since a start{ending}"
         )
-    if sum(real[value] for value in real if _NUMBER.fullmatch(str(value))) > half:
-        odd = [value for value in counts if not _parses(value)]
-        shown = dict.fromkeys([next(iter(counts)), *odd[:1]])
+    numbers = [value for value in present if _NUMBER.fullmatch(str(value))]
+    if sum(present[value] for value in numbers) > half_of_rows:
+        first = next(iter(counts))
+        unreadable = [value for value in counts if not _parses(value)]
+        shown = dict.fromkeys([first, *unreadable[:1]])
         raise ValueError(
             f"{subject} is text that looks like numbers, with values such as "
             f"{' and '.join(map(repr, shown))}. Convert it "
@@ -93,7 +108,7 @@ def warn_of_untidy_labels(
     Among ``declared`` categories, padding matters only if it splits a level.
     """
     kinds = set(map(type, levels))
-    if kinds == {tuple}:
+    if kinds == {tuple}:  # The cells of an interaction: check each of its parts.
         for part in zip(*levels, strict=False):
             warn_of_untidy_labels(list(dict.fromkeys(part)), name)
     if not any(issubclass(kind, str) for kind in kinds):
@@ -102,16 +117,19 @@ def warn_of_untidy_labels(
     text = levels if kinds == {str} else list(map(str, levels))
     joined = "\0".join(text)
     folded = "".join(_visible(joined).casefold().split())
+    # A level's key is its text without case, spaces or invisible characters.
     keys = text if folded == joined else folded.split("\0")
-    splits = (keys is not levels) and len(set(keys)) < len(keys)
-    marker, padded = [], []
+    keys_repeat = keys is not levels and len(set(keys)) < len(keys)
+    markers = []
     if not _FOLDED_MARKERS.isdisjoint(keys):
-        marker = list(filter(_is_missing_marker, text))
-    if len(folded) != len(joined) and (splits or not declared):
+        markers = list(filter(_is_missing_marker, text))
+    padded = []
+    may_have_spaces = len(folded) != len(joined)
+    if may_have_spaces and (keys_repeat or not declared):
         padded = [level for level in text if level != level.strip()]
-    if marker:
+    if markers:
         warn(
-            f"{name} has the level {marker[0]!r}, which looks like a missing value but "
+            f"{name} has the level {markers[0]!r}, which looks like a missing value but "
             "is treated as a category. If it is missing, replace it with NaN or pass "
             "it to read_csv's na_values=."
         )
@@ -120,9 +138,10 @@ def warn_of_untidy_labels(
             f"{name} has levels padded with spaces, such as {padded[0]!r}, which count "
             "as different from unpadded ones. Trim them with .str.strip()."
         )
-    elif splits and len(keys) == len(levels):
-        twice = Counter(keys).most_common(1)[0][0]
-        alike = [v for v, key in zip(levels, keys, strict=True) if key == twice][:2]
+    elif keys_repeat and len(keys) == len(levels):
+        repeated_key, _ = Counter(keys).most_common(1)[0]
+        pairs = zip(levels, keys, strict=True)
+        alike = [level for level, key in pairs if key == repeated_key][:2]
         if any(_visible(str(v)) != str(v) for v in alike):
             warn(
                 f"{name} has levels that differ only by Unicode form, width or invisible "
@@ -147,16 +166,18 @@ def warn_of_quantities(
     """
     text = [level for level in levels if isinstance(level, str)]
     words = [level for level in text if not _parses(level)]
-    numbers = sum(isinstance(level, Real) for level in levels)
-    mostly = numbers > len(words) or len(text) - len(words) > max(20, len(words))
-    if words and mostly and not meant:
+    number_count = sum(isinstance(level, Real) for level in levels)
+    numeric_text_count = len(text) - len(words)
+    mostly_numbers = number_count > len(words)
+    mostly_numeric_text = numeric_text_count > max(_FEW_LEVELS, len(words))
+    if words and (mostly_numbers or mostly_numeric_text) and not meant:
         warn(
             f"{name} has {len(levels):,} levels, mostly numbers but also {words[0]!r}, "
             "and each becomes a dummy. Stata's value labels do that to a quantity: "
             "read the file with convert_categoricals=False and blank the labelled "
             "codes. If dummies are meant, wrap it in C()."
         )
-    elif len(text) > max(20, 0.8 * nobs):
+    elif len(text) > max(_FEW_LEVELS, _MOST_LEVELS_PER_ROW * nobs):
         warn(
             f"{name} is text with {len(text):,} levels in {nobs:,} rows, such as "
             f"{text[0]!r}, and each becomes a dummy. If it is a quantity, convert it "
