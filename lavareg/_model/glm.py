@@ -12,12 +12,12 @@ from patsy import EvalEnvironment
 from statsmodels.genmod import families
 
 from lavareg import _checks
-from lavareg._data.sample import ModelState
+from lavareg._data.sample import Inputs, ModelState
 from lavareg._data.tables.limits import explaining_memory_errors
 from lavareg._model.average_effects import ModelWithAverages
 from lavareg._model.base import namespace_of, restores
 from lavareg._model.effects import Linearized
-from lavareg._model.fitting import fit_settings, linear_predictor
+from lavareg._model.fitting import FitArguments, fit_settings, linear_predictor
 from lavareg._model.glm_results import LavaGLMResults
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
@@ -136,7 +136,22 @@ class LavaGLM(ModelWithAverages):
     ) -> None:
         _checks.refuse_unknown(LavaGLM, "LavaGLM", unknown)
         family = _family_name(family, exposure)
-        self._set_up(ModelData.read(locals(), data=exog))
+        inputs = Inputs(
+            data=exog,
+            endog=endog,
+            unpenalized=unpenalized,
+            weights=weights,
+            groups=groups,
+            absorb=absorb,
+            standardize=standardize,
+            drop_thin=drop_thin,
+            missing=missing,
+            penalty_factor=penalty_factor,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+        )
+        self._set_up(ModelData.read(inputs))
 
     def _set_up(self, model_data: ModelData) -> None:
         super()._set_up(model_data)
@@ -192,7 +207,25 @@ class LavaGLM(ModelWithAverages):
         """
         _checks.refuse_unknown(cls.from_formula, "lava_glm", unknown)
         family = _family_name(family, exposure)
-        return cls._on(ModelData.read(locals(), namespace=namespace_of(eval_env)))
+        inputs = Inputs(
+            data=data,
+            formula=formula,
+            namespace=namespace_of(eval_env),
+            subset=subset,
+            unpenalized=unpenalized,
+            weights=weights,
+            groups=groups,
+            absorb=absorb,
+            standardize=standardize,
+            drop_thin=drop_thin,
+            missing=missing,
+            penalty_factor=penalty_factor,
+            all_levels=all_levels,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+        )
+        return cls._on(ModelData.read(inputs))
 
     @explaining_memory_errors
     def fit(
@@ -268,9 +301,23 @@ class LavaGLM(ModelWithAverages):
             )
         model_data = self._model_data
         sigma = None if scale is None else _checks.positive("scale", scale) ** 0.5
-        settings = self._stratified(
-            fit_settings(model_data, locals() | {"sigma": sigma})
+        arguments = FitArguments(
+            method=method,
+            lambda1=lambda1,
+            lambda2=lambda2,
+            refit=refit,
+            sigma=sigma,
+            score=score,
+            c=c,
+            alpha=alpha,
+            cv=cv,
+            seed=seed,
+            tol=tol,
+            maxiter=maxiter,
+            draws=draws,
+            lambda1_min_ratio=lambda1_min_ratio,
         )
+        settings = self._stratified(fit_settings(model_data, arguments))
         track, roles = tracker(progress), model_data.column_roles()
         source, sample = model_data.rows().source(track), model_data.sample_record()
         solution = self._solve(source, roles, settings, track)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 
 from lavareg import _checks
-from lavareg._data.sample import ModelState
+from lavareg._data.sample import Inputs, ModelState
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._data.tables.limits import explaining_memory_errors
 from lavareg._model.averaging import AverageEstimands
@@ -149,7 +149,22 @@ class LavaIV(ModelBase):
         **unknown: NoReturn,
     ) -> None:
         _checks.refuse_unknown(LavaIV, "LavaIV", unknown)
-        self._set_up(ModelData.read(locals(), data=exog, instrumented=True))
+        inputs = Inputs(
+            data=exog,
+            endog=endog,
+            unpenalized=unpenalized,
+            weights=weights,
+            groups=groups,
+            absorb=absorb,
+            standardize=standardize,
+            drop_thin=drop_thin,
+            missing=missing,
+            penalty_factor=penalty_factor,
+            instrumented=True,
+            treatment=treatment,
+            instruments=instruments,
+        )
+        self._set_up(ModelData.read(inputs))
 
     @classmethod
     def from_formula(
@@ -201,8 +216,23 @@ class LavaIV(ModelBase):
                 "lava_iv needs the rows in memory, not on Dask. Select the columns that the "
                 "model uses and call .compute()."
             )
-        namespace = namespace_of(eval_env)
-        return cls._on(ModelData.read(locals(), namespace=namespace, instrumented=True))
+        inputs = Inputs(
+            data=data,
+            formula=formula,
+            namespace=namespace_of(eval_env),
+            subset=subset,
+            unpenalized=unpenalized,
+            weights=weights,
+            groups=groups,
+            absorb=absorb,
+            standardize=standardize,
+            drop_thin=drop_thin,
+            missing=missing,
+            penalty_factor=penalty_factor,
+            all_levels=all_levels,
+            instrumented=True,
+        )
+        return cls._on(ModelData.read(inputs))
 
     @explaining_memory_errors
     def fit(

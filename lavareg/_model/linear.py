@@ -14,11 +14,11 @@ from patsy import EvalEnvironment
 
 from lavareg import _checks
 from lavareg._data.prediction import LinearPredictor, Request
-from lavareg._data.sample import ModelState
+from lavareg._data.sample import Inputs, ModelState
 from lavareg._data.tables.limits import explaining_memory_errors
 from lavareg._model.average_effects import ModelWithAverages
 from lavareg._model.base import namespace_of, restores
-from lavareg._model.fitting import fit_settings, linear_predictor
+from lavareg._model.fitting import FitArguments, fit_settings, linear_predictor
 from lavareg._model.linear_results import LavaResults, LavaResultsWrapper
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
@@ -27,6 +27,9 @@ from lavareg._numerics.tuning.methods import TunedFit, tune_and_fit
 from lavareg._progress import tracker
 from lavareg._reports import notes
 from lavareg._warnings import listing, warn
+
+# Unstandardised columns this many times smaller than the largest are lost to rounding.
+_WIDEST_SCALE_RATIO = 1e8
 
 
 @restores(ModelState, "linear")
@@ -109,7 +112,19 @@ class LavaRegression(ModelWithAverages):
         **unknown: NoReturn,
     ) -> None:
         _checks.refuse_unknown(LavaRegression, "LavaRegression", unknown)
-        self._set_up(ModelData.read(locals(), data=exog))
+        inputs = Inputs(
+            data=exog,
+            endog=endog,
+            unpenalized=unpenalized,
+            weights=weights,
+            groups=groups,
+            absorb=absorb,
+            standardize=standardize,
+            drop_thin=drop_thin,
+            missing=missing,
+            penalty_factor=penalty_factor,
+        )
+        self._set_up(ModelData.read(inputs))
 
     @classmethod
     def from_formula(
@@ -170,7 +185,22 @@ class LavaRegression(ModelWithAverages):
         ['Intercept', 'value', 'capital', 'value:capital']
         """
         _checks.refuse_unknown(cls.from_formula, "lava", unknown)
-        return cls._on(ModelData.read(locals(), namespace=namespace_of(eval_env)))
+        inputs = Inputs(
+            data=data,
+            formula=formula,
+            namespace=namespace_of(eval_env),
+            subset=subset,
+            unpenalized=unpenalized,
+            weights=weights,
+            groups=groups,
+            absorb=absorb,
+            standardize=standardize,
+            drop_thin=drop_thin,
+            missing=missing,
+            penalty_factor=penalty_factor,
+            all_levels=all_levels,
+        )
+        return cls._on(ModelData.read(inputs))
 
     @explaining_memory_errors
     def fit(
@@ -256,22 +286,42 @@ class LavaRegression(ModelWithAverages):
         """
         _checks.refuse_unknown(self.fit, "fit", unknown)
         model_data = self._model_data
-        settings, track = fit_settings(model_data, locals()), tracker(progress)
-        source, averages = model_data.rows().source(track), method == "average"
-        roles = model_data.column_roles(margins=averages)
-        fit = (fit_average if averages else tune_and_fit)(
-            source, roles, settings, track
+        arguments = FitArguments(
+            method=method,
+            lambda1=lambda1,
+            lambda2=lambda2,
+            refit=refit,
+            sigma=sigma,
+            score=score,
+            c=c,
+            alpha=alpha,
+            cv=cv,
+            seed=seed,
+            tol=tol,
+            maxiter=maxiter,
+            draws=draws,
+            lambda1_min_ratio=lambda1_min_ratio,
         )
-        record, scaling = fit.record, fit.problem.scaling
+        settings = fit_settings(model_data, arguments)
+        track = tracker(progress)
+        source = model_data.rows().source(track)
+        is_average = method == "average"
+        roles = model_data.column_roles(margins=is_average)
+        if is_average:
+            fit = fit_average(source, roles, settings, track)
+        else:
+            fit = tune_and_fit(source, roles, settings, track)
         self._warn_about(fit, settings.solver.tol)
-        effects = source.fixed_effect_values(record.params)
+
+        record = fit.record
+        fixed_effects = source.fixed_effect_values(record.params)
         predictor = linear_predictor(
-            model_data.schema, source, scaling, record, effects
+            model_data.schema, source, fit.problem.scaling, record, fixed_effects
         )
         diagnostics = PredictionDiagnostics(
             model_data, record, linear_fit=fit.linear_fit
         )
-        if averages:  # Its summary and its predictions need both.
+        if is_average:  # Its summary and its predictions need both.
             diagnostics.clip_range()
             diagnostics.errors()
         results = LavaResults(
@@ -281,25 +331,22 @@ class LavaRegression(ModelWithAverages):
 
     def _warn_about(self, fit: TunedFit, tol: float) -> None:
         """Warn of columns left out, an exact fit, non-convergence, and extreme scales."""
-        record, std = fit.record, fit.record.std[fit.record.std > 0]
+        record = fit.record
         if len(record.thin):
             warn(notes.thin_columns(self._model_data.sample_record(), record.thin))
         if record.exact:
             warn(notes.exact_fit())
+        search_tolerance = max(notes.SEARCH_TOLERANCE, tol)
         if not record.converged:
             warn(notes.not_converged(record.kkt_violation))
-        elif not record.exact and fit.search_violation > max(
-            notes.SEARCH_TOLERANCE, tol
-        ):
+        elif not record.exact and fit.search_violation > search_tolerance:
             warn(
                 "Some of the fits compared in tuning did not converge, so the choice of "
                 "penalties may be off. Raise maxiter, or leave out the smallest lambda1."
             )
-        if (
-            not self._model_data.state.standardize
-            and len(std)
-            and std.max() > 1e8 * std.min()
-        ):
+        std = record.std[record.std > 0]
+        scales_differ = len(std) > 0 and std.max() > _WIDEST_SCALE_RATIO * std.min()
+        if scales_differ and not self._model_data.state.standardize:
             warn(
                 "The scales of the penalised columns differ by a factor of "
                 f"{std.max() / std.min():.0e}, so the smallest are lost to rounding. Rescale "
@@ -350,18 +397,26 @@ class LavaRegression(ModelWithAverages):
             params = self._by_name(params)
         coefficients = np.asarray(params, dtype=float)
         if exog is not None:
+            # A plain array already holds the design's columns, so no formula applies.
             is_design = isinstance(exog, np.ndarray) and not exog.dtype.names
             design = None if is_design else schema.design
             schema = replace(schema, design=design, fixed_effects=[])
             request = Request(schema, LinearPredictor(coefficients, []))
             return self._model_data.predict(request, exog)
         zeros = [np.zeros(len(effect.levels)) for effect in schema.fixed_effects]
-        return self._model_data.rows().outputs(LinearPredictor(coefficients, zeros))[0]
+        predictor = LinearPredictor(coefficients, zeros)
+        fitted, _ = self._model_data.rows().outputs(predictor)
+        return fitted
 
     def _by_name(self, params: pd.Series) -> pd.Series:
-        """Put labelled coefficients in the order of the model's columns."""
+        """Put labelled coefficients in the order of the model's columns.
+
+        If a label is absent, raise ValueError; but if the model's columns had no names,
+        keep the given order.
+        """
         schema = self._model_data.schema
-        if absent := [name for name in schema.names if name not in params.index]:
+        absent = [name for name in schema.names if name not in params.index]
+        if absent:
             if not schema.named_columns:
                 return params
             raise ValueError(

@@ -1,7 +1,7 @@
 """A model's data: its schema, and its rows in memory or on Dask."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,7 +40,7 @@ class Backend(Protocol):
     def outputs(
         self, predictor: LinearPredictor, mean: Mean = identity
     ) -> tuple[Any, Any]:
-        """Return the fitted values and the residuals."""
+        """Return the fitted values and the residuals. ``mean`` is the inverse link."""
 
     def labelled(self, values: Any) -> Any:
         """Give a value for each row the input's index, if it had one."""
@@ -55,7 +55,8 @@ class InMemory:
     def __init__(self, schema: Schema, sample: Sample, drop_thin: bool) -> None:
         self._sample = sample
         self._labelled = schema.labelled
-        self._rows = (SparseDesign if sparse.issparse(sample.exog) else Rows)(
+        source_class = SparseDesign if sparse.issparse(sample.exog) else Rows
+        self._rows = source_class(
             sample.exog,
             sample.endog,
             sample.weights,
@@ -81,7 +82,9 @@ class InMemory:
         """Return the fitted values and the residuals, labelled like the input."""
         sample = self._sample
         fitted = predictor.at(sample.exog, sample.fixed_effects)
-        fitted = mean(fitted if sample.offset is None else fitted + sample.offset)
+        if sample.offset is not None:
+            fitted = fitted + sample.offset
+        fitted = mean(fitted)
         resid = sample.endog - fitted
         return self.labelled(fitted), self.labelled(resid)
 
@@ -92,14 +95,12 @@ class InMemory:
     def table(self, columns: list[Floats], names: pd.Index) -> Any:
         """Join several sets of values for each row into a table, labelled like the input."""
         values = np.column_stack(columns)
-        return (
-            pd.DataFrame(values, self._sample.index, names)
-            if self._labelled
-            else values
-        )
+        if not self._labelled:
+            return values
+        return pd.DataFrame(values, self._sample.index, names)
 
 
-def dask_adapter() -> Any:
+def dask_adapter() -> ModuleType:
     """Import the Dask adapter on use, as Dask is optional."""
     from lavareg._dask import backend
 
@@ -120,18 +121,16 @@ class ModelData:
 
     @classmethod
     @explaining_memory_errors
-    def read(cls, arguments: Mapping[str, Any], **changed: Any) -> "ModelData":
-        """Read a model's data from its constructor's ``locals()``, named as in `Inputs`."""
-        given = {**arguments, **changed}
-        inputs = Inputs(
-            **{f.name: given[f.name] for f in fields(Inputs) if f.name in given}
-        )
-        flags = bool(inputs.standardize), bool(inputs.drop_thin)
+    def read(cls, inputs: Inputs) -> "ModelData":
+        """Read a model's data from arrays, or from a formula and a table or a Dask frame."""
+        standardize = bool(inputs.standardize)
+        drop_thin = bool(inputs.drop_thin)
         backend = sample = data = None
         if inputs.namespace is None:
             schema, sample = sample_from_arrays(inputs)
         elif is_dask_frame(inputs.data):
-            backend = dask_adapter().OnDask(inputs, all(flags), tracker(None))
+            find_thin = standardize and drop_thin
+            backend = dask_adapter().OnDask(inputs, find_thin, tracker(None))
             schema = backend.schema
         else:
             table = Table.of(inputs.data)
@@ -140,7 +139,9 @@ class ModelData:
         named = [] if inputs.unpenalized is None else inputs.unpenalized
         unpenalized = schema.positions(named, "unpenalized")
         penalty_factor = schema.penalty_factors(inputs.penalty_factor, unpenalized)
-        state = ModelState(schema, sample, unpenalized, *flags, penalty_factor)
+        state = ModelState(
+            schema, sample, unpenalized, standardize, drop_thin, penalty_factor
+        )
         return cls.of(state, backend, data)
 
     @classmethod
@@ -172,19 +173,25 @@ class ModelData:
 
     def outcome_mean(self) -> float:
         """Return the outcome's weighted mean, or NaN if the rows were removed."""
-        if (sample := self.state.sample) is not None:
+        sample = self.state.sample
+        if sample is not None:
             return float(np.average(sample.endog, weights=sample.weights))
         if self.backend is None:
             return np.nan
-        return float(self.backend.source(tracker(None)).whole().stats.mean[-1])
+        stats = self.backend.source(tracker(None)).whole().stats
+        return float(stats.mean[-1])  # The outcome follows the design's columns.
 
     def without_rows(self) -> "ModelData":
         """Return a copy that has the schema but not the rows."""
         return ModelData(replace(self.state, sample=None), None)
 
     def column_roles(self, margins: bool = False) -> ColumnRoles:
-        """Say which columns are penalised. With ``margins``, also list the interactions."""
-        schema, state = self.schema, self.state
+        """Return the positions of the penalised and other columns, and how to scale them.
+
+        With ``margins``, also list each interaction with its lower-order terms.
+        """
+        schema = self.schema
+        state = self.state
         others = np.arange(len(schema.names))
         others = others[others != schema.intercept]
         is_unpenalized = np.isin(others, state.unpenalized)
@@ -202,7 +209,7 @@ class ModelData:
         """Describe the sample for reports."""
         schema = self.schema
         terms = term_numbers(schema)
-        terms[self.state.unpenalized] = -1
+        terms[self.state.unpenalized] = -1  # The record's code for no penalty.
         return SampleRecord(
             outcome=schema.outcome,
             names=[str(name) for name in schema.names],
@@ -247,14 +254,21 @@ class ModelData:
         absorb: Any = None,
         flagged: bool = False,
     ) -> Any:
-        """Predict new rows, lazily if they are on Dask."""
-        on_dask = is_dask_frame(data)
-        job = dask_adapter().lazy_prediction if on_dask else prediction.predict
-        return job(request, data, absorb, flagged)
+        """Predict the rows of ``data``, lazily if they are on Dask.
+
+        ``absorb`` has their fixed-effect labels, if those are not in ``data``. With
+        ``flagged``, return a frame that also marks the rows whose interactions were clipped.
+        """
+        if is_dask_frame(data):
+            return dask_adapter().lazy_prediction(request, data, absorb, flagged)
+        return prediction.predict(request, data, absorb, flagged)
 
     def require_clusters(self, both: bool = False) -> None:
-        """Raise ValueError if the first clustering, or either of ``both``, has one cluster."""
-        for groups, count in list(self.schema.clusterings().items())[: 1 + both]:
+        """Raise if the first clustering, or with ``both`` either, has one cluster."""
+        clusterings = list(self.schema.clusterings().items())
+        if not both:
+            clusterings = clusterings[:1]
+        for groups, count in clusterings:
             if count < 2:
                 raise ValueError(
                     f"groups ({groups}) has only one cluster, and clustering needs at "
