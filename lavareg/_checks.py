@@ -4,6 +4,7 @@ import importlib
 import inspect
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from lavareg._types import Floats
 from lavareg._warnings import nearest
 
 MAX_DRAWS = 1_000_000
+# Keeps rounding from lifting a whole number, such as 1 / 0.05, to the next one.
+_ROUNDING = 1e-9
 # Hints for keywords that statsmodels, Stata or fixest have, and a call of lavareg's does not.
 _HINTS = {
     "L1_wt": " The penalties are lambda1 and lambda2.",
@@ -39,15 +42,15 @@ def refuse_unknown(
     function: Callable[..., Any], name: str, unknown: dict[str, Any]
 ) -> None:
     """Raise TypeError if there are ``unknown`` keywords, suggesting one of the function's."""
-    if unknown:
-        parameters = inspect.signature(function).parameters.values()
-        known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
-        keyword = next(iter(unknown))
-        hint = _HINTS.get(keyword) or nearest(keyword, known)
-        hint = hint or f" It takes {', '.join(known)}."
-        raise TypeError(
-            f"{name}() got an unexpected keyword argument {keyword!r}.{hint}"
-        )
+    if not unknown:
+        return
+    parameters = inspect.signature(function).parameters.values()
+    known = [each.name for each in parameters if each.kind != each.VAR_KEYWORD]
+    keyword = next(iter(unknown))
+    hint = _HINTS.get(keyword) or nearest(keyword, known)
+    if not hint:
+        hint = f" It takes {', '.join(known)}."
+    raise TypeError(f"{name}() got an unexpected keyword argument {keyword!r}.{hint}")
 
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
@@ -108,7 +111,7 @@ def seed_of(seed: Any) -> int:
 
 def simulation_draws(draws: Any, alpha: float) -> int:
     """Return ``draws`` as an int, checked to lie between ``1 / alpha`` and a million."""
-    least = int(np.ceil(1 / alpha - 1e-9))
+    least = int(np.ceil(1 / alpha - _ROUNDING))
     return whole(f"draws (for alpha={alpha:g})", draws, least, MAX_DRAWS)
 
 
@@ -129,16 +132,20 @@ def penalties(name: str, value: Any) -> Floats:
         raise ValueError(
             f"{name} must be a number or a sequence of numbers, but got {value!r}."
         )
-    if not (values >= 0).all():
+    is_valid = values >= 0  # False for NaN.
+    if not is_valid.all():
         raise ValueError(
-            f"{name} cannot be negative or NaN, but got {values[~(values >= 0)][0]}. Use "
+            f"{name} cannot be negative or NaN, but got {values[~is_valid][0]}. Use "
             "a positive number, or numpy.inf to switch that part of the fit off."
         )
     return values.astype(float)
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional dependency, or raise ImportError naming the extra that has it."""
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or raise ImportError naming the extra that has it.
+
+    ``purpose`` starts the message, as in "Plotting needs matplotlib".
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -39,13 +39,19 @@ def tracker(progress: Any) -> Tracker:
 
     For None, a bar appears after two seconds, and only in a terminal or a notebook.
     """
-    forced = progress is not None and flag("progress", progress)
-    if not forced and (progress is not None or not _is_interactive()):
+    if progress is None:
+        is_wanted = _is_interactive()
+        first_delay = _DELAY_SECONDS
+    else:
+        is_wanted = flag("progress", progress)
+        first_delay = 0.0
+    if not is_wanted:
         return untracked
     # tqdm.auto warns in a notebook without widgets, which gets a text bar.
     lacks_widgets = "ipykernel" in sys.modules and not find_spec("ipywidgets")
     tqdm = import_module("tqdm" if lacks_widgets else "tqdm.auto").tqdm
-    due = time.monotonic() + (0.0 if forced else _DELAY_SECONDS)
+    # The delay counts from now, not from the start of each loop.
+    due = time.monotonic() + first_delay
 
     def track(items: Iterable[Item], total: int | None, label: str) -> Iterator[Item]:
         delay = max(0.0, due - time.monotonic())

@@ -43,7 +43,8 @@ def listing(names: Sequence[object], most: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Write '1 row' or '2 rows'."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def nearest(name: object, known: Iterable[object]) -> str:
@@ -52,4 +53,5 @@ def nearest(name: object, known: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name).lower(), by_text, n=3, cutoff=0.5)
     if not close:
         return ""
-    return f" Did you mean {' or '.join(repr(by_text[text]) for text in close)}?"
+    suggestions = " or ".join(repr(by_text[text]) for text in close)
+    return f" Did you mean {suggestions}?"

@@ -17,7 +17,7 @@ from lavareg._checks import require
 from lavareg._data.from_arrays import NamedSparse, column_dtypes, is_kept_sparse
 from lavareg._data.tables.columns import narrow_type
 from lavareg._data.tables.foreign import to_pandas
-from lavareg._model.fitting import tuning_method
+from lavareg._model.fitting import DEFAULT_FOLDS, tuning_method
 from lavareg._model.glm import LavaGLM
 from lavareg._model.linear import LavaRegression
 from lavareg._records import CROSS_VALIDATED
@@ -50,47 +50,40 @@ class _Lava(BaseEstimator):
         groups: ArrayLike | None,
         **options: Any,
     ) -> Self:
+        """Build the model, fit it, and set the fitted attributes.
+
+        ``build`` makes the model. ``X`` is the user's input, and ``features`` the same as
+        checked floats. ``options`` go to the model's ``fit``.
+        """
         count = features.shape[1]
-        names = list(
-            getattr(self, "feature_names_in_", (f"x{j}" for j in range(count)))
-        )
-        free = np.atleast_1d(
-            np.array([] if self.unpenalized is None else self.unpenalized, object)
-        )
-        # A position counts the user's features, whatever is added to them here.
-        free = np.array([_feature(item, names) for item in free], object)
-        constant = ["const" + "_" * ("const" in names)] * _checks.flag(
-            "fit_intercept", self.fit_intercept
-        )
-        dtypes = _given_dtypes(X, count)
-        if is_kept_sparse(features):
-            ones = sparse.csr_array(np.ones((len(outcome), len(constant))))
-            exog = NamedSparse(
-                sparse.hstack([ones, features]),
-                [*constant, *names],
-                [ones.dtype] * len(constant) + dtypes,
-            )
+        if hasattr(self, "feature_names_in_"):
+            names = list(self.feature_names_in_)
         else:
-            exog = pd.DataFrame(to_pandas(features), columns=names, copy=False)
-            exog = _in_own_precision(exog, dtypes)
-            for name in constant:
-                exog.insert(0, name, 1.0)
+            names = [f"x{at}" for at in range(count)]
+        unpenalized = _unpenalized_names(self.unpenalized, names)
+        fit_intercept = _checks.flag("fit_intercept", self.fit_intercept)
+        exog = _design(features, names, _given_dtypes(X, count), fit_intercept)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if weights is not None and weights.ndim == 0:
             weights = np.full(len(outcome), weights)
+
         method = tuning_method(self.method, for_glm=build is not LavaRegression)
-        cv = self.cv if method in CROSS_VALIDATED and self.cv is not None else 5
+        cv = self.cv
+        if cv is None or method not in CROSS_VALIDATED:
+            cv = DEFAULT_FOLDS
+        is_splitter = hasattr(cv, "split") and not isinstance(cv, str)
         if isinstance(cv, pd.Series | pd.DataFrame):
             cv = cv.to_numpy()
-        elif hasattr(cv, "split") and not isinstance(cv, str) and groups is not None:
-            cv, groups = list(cv.split(features, outcome, groups)), None
+        elif is_splitter and groups is not None:
+            cv = list(cv.split(features, outcome, groups))
+            groups = None  # They were meant for the splitter, not as clusters.
         factors = self.penalty_factor
         if isinstance(factors, Mapping):
             factors = {_feature(item, names): value for item, value in factors.items()}
         model = build(
             outcome,
             exog,
-            unpenalized=free.tolist(),
+            unpenalized=unpenalized,
             weights=weights,
             groups=None if groups is None else np.asarray(groups),
             standardize=self.standardize,
@@ -110,15 +103,17 @@ class _Lava(BaseEstimator):
         )
         results.remove_data()
         self.results_ = results
-        self.coef_, self.sparse_coef_, self.dense_coef_ = (
-            np.array(part)[-count:]
-            for part in (results.params, results.sparse_params, results.dense_params)
-        )
+        # The features are the last columns, after any constant.
+        self.coef_ = np.array(results.params)[-count:]
+        self.sparse_coef_ = np.array(results.sparse_params)[-count:]
+        self.dense_coef_ = np.array(results.dense_params)[-count:]
         self.intercept_ = float(results.params.iloc[0]) if self.fit_intercept else 0.0
-        self.lambda1_, self.lambda2_ = results.lambda1, results.lambda2
+        self.lambda1_ = results.lambda1
+        self.lambda2_ = results.lambda2
         return self
 
     def _linear(self, given: Any) -> Floats:
+        """Return the linear predictor of the given features, after checking them."""
         check_is_fitted(self)
         features = validate_data(
             self, given, accept_sparse="csr", dtype=float, reset=False
@@ -380,9 +375,10 @@ class LavaClassifier(ClassifierMixin, _Lava):
         check_classification_targets(labels)
         classes, events = np.unique(labels, return_inverse=True)
         if len(classes) != 2:
+            noun = "classes" if len(classes) > 1 else "class"
             raise ValueError(
                 f"Only binary classification is supported. y has {len(classes)} "
-                f"class{'es' * (len(classes) > 1)}: pass two, or use OneVsRestClassifier."
+                f"{noun}: pass two, or use OneVsRestClassifier."
             )
         self._fit(
             partial(LavaGLM, family="binomial"),
@@ -393,6 +389,7 @@ class LavaClassifier(ClassifierMixin, _Lava):
             groups,
         )
         self.classes_ = classes
+        # scikit-learn's classifiers have a first axis for the classes.
         for name in "coef_", "sparse_coef_", "dense_coef_", "intercept_":
             setattr(self, name, np.array([getattr(self, name)]))
         return self
@@ -441,7 +438,8 @@ class LavaClassifier(ClassifierMixin, _Lava):
         >>> logit.predict_proba(data.exog.head(1)).round(1)
         array([[0.9, 0.1]])
         """
-        return expit(np.outer(self._linear(X), [-1, 1]))
+        log_odds = self._linear(X)
+        return expit(np.column_stack([-log_odds, log_odds]))
 
     def predict(self, X: Any) -> Any:  # noqa: N803
         """Predict the likelier class.
@@ -473,7 +471,40 @@ class LavaClassifier(ClassifierMixin, _Lava):
         return tags
 
 
+def _design(
+    features: Any, names: list[str], dtypes: list[Any], fit_intercept: bool
+) -> NamedSparse | pd.DataFrame:
+    """Return the features as a named design, led by a constant if ``fit_intercept``.
+
+    ``dtypes`` are the features' own, before scikit-learn widened them.
+    """
+    constant = "const_" if "const" in names else "const"
+    if is_kept_sparse(features):
+        added = [constant] if fit_intercept else []
+        ones = sparse.csr_array(np.ones((features.shape[0], len(added))))
+        added_dtypes = [ones.dtype for _ in added]
+        matrix = sparse.hstack([ones, features])
+        return NamedSparse(matrix, [*added, *names], added_dtypes + dtypes)
+    exog = pd.DataFrame(to_pandas(features), columns=names, copy=False)
+    exog = _in_own_precision(exog, dtypes)
+    if fit_intercept:
+        exog.insert(0, constant, 1.0)
+    return exog
+
+
+def _unpenalized_names(given: Any, names: list[str]) -> list[Any]:
+    """Return the names of the unpenalised features, given none, one or several of them.
+
+    A position counts the user's features, not the constant that may be put before them.
+    """
+    if given is None:
+        return []
+    items = np.atleast_1d(np.array(given, object))
+    return np.array([_feature(item, names) for item in items], object).tolist()
+
+
 def _feature(item: Any, names: list[str]) -> Any:
+    """Return the name of the feature at a position. Anything but an integer is kept."""
     if not isinstance(item, int | np.integer) or isinstance(item, bool):
         return item
     if not -len(names) <= item < len(names):
@@ -494,6 +525,7 @@ def _in_own_precision(exog: pd.DataFrame, dtypes: list[Any]) -> pd.DataFrame:
     """Undo the widening of 32-bit features, whose precision the model must know."""
     kinds = dict(zip(exog.columns, map(narrow_type, dtypes), strict=True))
     narrow = {name: kind for name, kind in kinds.items() if kind is not None}
-    if len(narrow) == len(kinds) and len(distinct := set(narrow.values())) == 1:
+    distinct = set(narrow.values())
+    if len(narrow) == len(kinds) and len(distinct) == 1:
         return exog.astype(distinct.pop())  # Much faster than column by column.
     return exog.astype(narrow) if narrow else exog

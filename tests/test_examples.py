@@ -39,7 +39,7 @@ def public_calls():
 
 
 def name_of(call):
-    """Inherited methods drop their class from ``__qualname__``, but their code keeps it."""
+    """Name a class, or a function by the place where its code is written."""
     return call.__qualname__ if inspect.isclass(call) else call.__code__.co_qualname
 
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, BinaryIO, NoReturn, Self
 
 import numpy as np
@@ -36,10 +35,14 @@ _DAMAGE = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
 
 
 def restores(saved: type, *kinds: str) -> Callable[[Item], Item]:
-    """Return a class decorator that registers the class to rebuild a type of saved state."""
+    """Return a class decorator that registers the class to rebuild a type of saved state.
+
+    ``saved`` is the state's class, and ``kinds`` are kinds of model, such as ``"linear"``.
+    """
 
     def mark(owner: Item) -> Item:
-        _CLASSES.update({(saved, kind): owner for kind in kinds})
+        for kind in kinds:
+            _CLASSES[saved, kind] = owner
         return owner
 
     return mark
@@ -47,15 +50,6 @@ def restores(saved: type, *kinds: str) -> Callable[[Item], Item]:
 
 class Saveable:
     """Pickles as plain versioned state, so that a later release can read it."""
-
-    def __init_subclass__(cls) -> None:
-        """Keep the name of a private base out of Python's errors about arguments."""
-        super().__init_subclass__()
-        for base in cls.__mro__:
-            if base.__module__.startswith("lavareg._") and base is not cls:
-                for name, method in vars(base).items():
-                    if isinstance(method, FunctionType) and not name.startswith("_"):
-                        inspect.unwrap(method).__qualname__ = name
 
     def _saved_state(self) -> state.State:
         raise NotImplementedError
@@ -70,7 +64,8 @@ class Saveable:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copy what a user can change. The rest may hold modules, and never changes."""
-        clone = memo[id(self)] = copy.copy(self)
+        clone = copy.copy(self)
+        memo[id(self)] = clone
         for name, value in vars(self).items():
             is_handed_out = isinstance(value, Saveable | np.ndarray | pd.Series | tuple)
             if is_handed_out or not name.startswith("_"):
@@ -82,10 +77,12 @@ def _restore(stored: dict[str, Any]) -> Any:
     """Rebuild an object from its state. Pickles refer to this as ``lavareg._restore``."""
     found = state.decode(stored)
     if isinstance(found, state.ModelState):
-        return _CLASSES[type(found), found.kind]._from_saved(found)
-    model = _CLASSES[type(found.model), found.model.kind]._from_saved(found.model)
-    results = _CLASSES[type(found), found.model.kind]
-    return results._from_saved(model, model._model_data, found)
+        model_class = _CLASSES[ModelState, found.kind]
+        return model_class._from_saved(found)
+    model_class = _CLASSES[ModelState, found.model.kind]
+    results_class = _CLASSES[type(found), found.model.kind]
+    model = model_class._from_saved(found.model)
+    return results_class._from_saved(model, model._model_data, found)
 
 
 _restore.__module__ = "lavareg"
@@ -122,7 +119,7 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
     0.11
     """
     stored = archive.read(path)
-    version_of(stored)
+    version_of(stored)  # A foreign or newer file must not be reported as damaged.
     try:
         return _restore(stored)
     except _DAMAGE as error:
@@ -130,6 +127,7 @@ def load(path: str | os.PathLike[str] | BinaryIO) -> Any:
         raise archive.damaged(name, error) from error
 
 
+# Attributes of results, which a user may look for on the model.
 _ON_RESULTS = frozenset(
     ("summary", "summary_frame", "params", "sparse_params", "dense_params", "active")
 ) | frozenset(("fittedvalues", "resid", "rsquared", "sure", "df", "tuning", "save"))
@@ -149,6 +147,7 @@ def namespace_of(eval_env: Any) -> Mapping[str, Any]:
         )
     if eval_env == -1:
         return {}
+    # The user's frame is two up: beyond this function and from_formula.
     return EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
@@ -156,11 +155,15 @@ class ModelBase(Saveable, Model):
     """A model. Subclasses read a `ModelData` in their constructors, and add the fits."""
 
     def _set_up(self, model_data: ModelData) -> None:
-        self._model_data, sample = model_data, model_data.state.sample
-        arrays = (None, None) if sample is None else (sample.endog, sample.exog)
-        super().__init__(*arrays)
-        if sparse.issparse(arrays[1]):
-            del self.exog  # It is made dense if it is asked for.
+        """Keep the data, and set the attributes that a statsmodels model has."""
+        self._model_data = model_data
+        sample = model_data.state.sample
+        if sample is None:
+            super().__init__(None, None)
+        else:
+            super().__init__(sample.endog, sample.exog)
+            if sparse.issparse(sample.exog):
+                del self.exog  # It is made dense if it is asked for.
         self.nobs = model_data.schema.nobs
         self.formula = model_data.schema.formula
         self.standardize = model_data.state.standardize
@@ -168,6 +171,7 @@ class ModelBase(Saveable, Model):
 
     @classmethod
     def _on(cls, model_data: ModelData) -> Self:
+        """Return a model of data that is already read, without calling the constructor."""
         model = cls.__new__(cls)
         model._set_up(model_data)
         return model
@@ -183,7 +187,8 @@ class ModelBase(Saveable, Model):
         self, endog: Any, exog: Any, *_: Any, **__: Any
     ) -> SimpleNamespace:
         """Stand in for statsmodels' data handling, as the sample is already clean."""
-        schema, sample = self._model_data.schema, self._model_data.state.sample
+        schema = self._model_data.schema
+        sample = self._model_data.state.sample
         return SimpleNamespace(
             endog=endog,
             exog=exog,
@@ -196,6 +201,7 @@ class ModelBase(Saveable, Model):
         )
 
     def __getattr__(self, name: str) -> Any:
+        """Make a sparse ``exog`` dense on demand, and explain other missing attributes."""
         if name == "exog" and "data" in vars(self):
             rows, columns = self.data.exog.shape
             remedy = "The model holds it sparse, and its fits need no such copy."
@@ -203,7 +209,8 @@ class ModelBase(Saveable, Model):
             self.exog = self.data.exog.toarray()
             return self.exog
         is_iv = "_model_data" in vars(self) and self._model_data.state.kind == "iv"
-        if name in (_ON_IV_RESULTS if is_iv else _ON_RESULTS):
+        on_results = _ON_IV_RESULTS if is_iv else _ON_RESULTS
+        if name in on_results:
             raise AttributeError(
                 f"{name} belongs to the results, not the model. Call fit() first, as "
                 f"in model.fit().{name}."
@@ -236,7 +243,10 @@ class _NotApplicable:
 
 
 def unsupported_attributes(names: str, reason: str) -> Callable[[Item], Item]:
-    """Return a class decorator that adds attributes which only raise, with a reason."""
+    """Return a class decorator that adds attributes which only raise, with a reason.
+
+    ``names`` is separated by spaces.
+    """
 
     def add(owner: Item) -> Item:
         for name in names.split():
@@ -248,13 +258,17 @@ def unsupported_attributes(names: str, reason: str) -> Callable[[Item], Item]:
 
 
 def renamed(sample: SampleRecord, yname: Any, xname: Any, shown: Ints) -> SampleRecord:
-    """Give the outcome, and the columns that a summary lists, the user's names for them."""
+    """Return the sample with the user's names for the outcome and for some columns.
+
+    ``xname`` has a name for each of the column positions in ``shown``. None changes nothing.
+    """
     _checks.optional_text("yname", yname)
     if xname is not None and not pd.api.types.is_list_like(xname):
         raise TypeError(f"xname must be a list of names, but got {xname!r}.")
     names = np.array(sample.names, object)
     if xname is not None:
-        if len(xname := list(xname)) != len(shown):
+        xname = list(xname)
+        if len(xname) != len(shown):
             raise ValueError(
                 f"xname has {counted(len(xname), 'name')}, but params has "
                 f"{counted(len(shown), 'value')}. Give one for each."
@@ -269,7 +283,8 @@ class ResultsBase(Saveable):
     model: Any
 
     def _attach(self, model: ModelBase, model_data: ModelData) -> None:
-        self.model, self._model_data = model, model_data
+        self.model = model
+        self._model_data = model_data
 
     @property
     def nobs(self) -> int:
@@ -277,6 +292,7 @@ class ResultsBase(Saveable):
         return self._model_data.schema.nobs
 
     def _wants_ratios(self, eform: Any) -> bool:
+        """Return the checked ``eform``, which only a logit or Poisson model may set."""
         if _checks.flag("eform", eform) and self._model_data.schema.family is None:
             raise ValueError(
                 "eform shows odds or rate ratios, which only lava_glm has. Leave it out."
@@ -344,7 +360,8 @@ class ResultsBase(Saveable):
         >>> lavareg.LavaResults.load("investment.lava").params.equals(fit.params)
         True
         """
-        if not isinstance(found := load(path), cls):
+        found = load(path)
+        if not isinstance(found, cls):
             raise TypeError(
                 f"The file holds {type(found).__name__}, not {cls.__name__}. "
                 "lavareg.load() reads any results."
@@ -354,8 +371,9 @@ class ResultsBase(Saveable):
 
 def _register_released_path(path: str, **classes: Any) -> None:
     """Let ``pickle`` find classes under a module path that no longer has a file."""
-    module = sys.modules[path] = ModuleType(path)
+    module = ModuleType(path)
     vars(module).update(classes)
+    sys.modules[path] = module
 
 
 # Released pickles of predictions and summaries name these private classes. They also name

@@ -82,6 +82,7 @@ class FitResults(ResultsBase, abc.ABC):
 
     @property
     def _mean(self) -> Mean:
+        """The inverse link, which turns the linear predictor into the fitted mean."""
         return identity
 
     def _row_outputs(self, error: type[Exception] = AttributeError) -> tuple[Any, Any]:
@@ -96,12 +97,14 @@ class FitResults(ResultsBase, abc.ABC):
     @property
     def fittedvalues(self) -> Any:
         """The fitted value of each row used, fixed effects included."""
-        return self._row_outputs()[0]
+        fitted, _ = self._row_outputs()
+        return fitted
 
     @property
     def resid(self) -> Any:
         """The outcome less the fitted values, without weights."""
-        return self._row_outputs()[1]
+        _, resid = self._row_outputs()
+        return resid
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
@@ -111,9 +114,13 @@ class FitResults(ResultsBase, abc.ABC):
         """
         described = self._model_data.schema.fixed_effects
         pairs = zip(described, self._predictor.fixed_effects, strict=True)
-        return {e.name: pd.Series(v, pd.Index(e.levels), copy=True) for e, v in pairs}
+        return {
+            effect.name: pd.Series(values, pd.Index(effect.levels), copy=True)
+            for effect, values in pairs
+        }
 
     def _tuning_columns(self) -> dict[str, Floats]:
+        """Return the columns of `tuning`, computing them on first use if they were put off."""
         if callable(self._tuning):
             self._tuning = self._tuning()
         return self._tuning
@@ -133,10 +140,15 @@ class FitResults(ResultsBase, abc.ABC):
     def _request(
         self, exog: Any, unseen: str, absorb: Any, bounded: Any
     ) -> Request | None:
-        """Check ``predict``'s arguments. Returns None if it was given no new rows."""
+        """Check ``predict``'s arguments, and return what it needs to predict new rows.
+
+        Returns None if there are no new rows.
+        """
         check_unseen_option(unseen)
-        by_default = self._record.clips_by_default
-        bounded = by_default if bounded is None else _checks.flag("bounded", bounded)
+        if bounded is None:
+            bounded = self._record.clips_by_default
+        else:
+            bounded = _checks.flag("bounded", bounded)
         if exog is not None:
             clip_range = self._diagnostics.clip_range() if bounded else None
             return Request(self._model_data.schema, self._predictor, clip_range, unseen)
@@ -287,7 +299,8 @@ class FitResults(ResultsBase, abc.ABC):
         >>> fit.plot_path().figure.savefig("path.png")
         """
         sample = self._model_data.sample_record()
-        return plots.path(sample, self._record, *self._path(), ax)
+        lambda1s, params = self._path()
+        return plots.path(sample, self._record, lambda1s, params, ax)
 
     def _path(self) -> tuple[Floats, Floats]:
         """Return a grid of ``lambda1``, and a row of coefficients at each value."""
@@ -307,7 +320,7 @@ class FitResults(ResultsBase, abc.ABC):
         >>> fit.predict({"value": [1000], "capital": [300]}).round(-1).tolist()
         [140.0]
         """
-        self._tuning_columns()
+        self._tuning_columns()  # Computing them later would need the rows.
         self._outputs = None
         super().remove_data()
         self._diagnostics = self._diagnostics.without_rows(self._model_data)
@@ -324,12 +337,15 @@ class FitResults(ResultsBase, abc.ABC):
         )
 
     def _saved_state(self) -> FitState:
+        clip_range, errors, loo_resid = self._diagnostics.saved()
         return FitState(
             self._model_data.state,
             self._record,
             self._predictor,
             self._tuning_columns(),
-            *self._diagnostics.saved(),
+            clip_range,
+            errors,
+            loo_resid,
         )
 
     def __repr__(self) -> str:

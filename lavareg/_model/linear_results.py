@@ -90,8 +90,10 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
     def _describe(self) -> None:
         RegularizedResults.__init__(self, self.model, self.params)
         record = self._record
-        self.sigma, self.refit = record.sigma, record.refit
-        self.rsquared, self.rsquared_within = record.rsquared, record.rsquared_within
+        self.sigma = record.sigma
+        self.refit = record.refit
+        self.rsquared = record.rsquared
+        self.rsquared_within = record.rsquared_within
 
     @property
     def loo_resid(self) -> Any:
@@ -100,7 +102,7 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         The penalties, the scaling and the active terms are held fixed. It is NaN for a
         row of leverage one.
         """
-        self._row_outputs()
+        self._row_outputs()  # Raises if the rows are gone.
         return self._model_data.rows().labelled(self._diagnostics.resid().copy())
 
     @property
@@ -156,7 +158,8 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         """
         request = self._request(exog, unseen, absorb, bounded)
         if request is None:
-            return self._row_outputs(ValueError)[0].copy()
+            fitted, _ = self._row_outputs(ValueError)
+            return fitted.copy()
         return self._model_data.predict(request, exog, absorb)
 
     def get_prediction(
@@ -190,8 +193,9 @@ class LavaResults(FitResults, RegularizedResults, metaclass=abc.ABCMeta):
         """
         request = self._request(exog, unseen, absorb, bounded)
         if request is None:
-            fitted = self._row_outputs(ValueError)[0]
-            fitted = pd.Series(fitted) if isinstance(fitted, np.ndarray) else fitted
+            fitted, _ = self._row_outputs(ValueError)
+            if isinstance(fitted, np.ndarray):
+                fitted = pd.Series(fitted)
             frame = fitted.to_frame("mean").assign(bounded=False)
         else:
             request = replace(request, for_intervals=True)

@@ -26,7 +26,10 @@ from lavareg._warnings import warn
 
 @dataclass
 class PredictionDiagnostics:
-    """A fit's clipping range and leave-one-out errors, each computed when first asked for."""
+    """A fit's clipping range and leave-one-out errors, each computed when first asked for.
+
+    The ``known_`` fields hold what has been computed or loaded so far, and else None.
+    """
 
     model_data: ModelData
     record: FitRecord
@@ -54,25 +57,31 @@ class PredictionDiagnostics:
         schema = self.model_data.schema
         if self.known_range is None and schema.design and schema.has_interactions:
             source, fit = self._rows_and_fit()
-            first_order = schema.design.orders()[fit.problem.scaling.penalized] == 1
-            if found := interaction_part(source, fit, first_order):
+            penalized = fit.problem.scaling.penalized
+            is_main_effect = schema.design.orders()[penalized] == 1
+            found = interaction_part(source, fit, is_main_effect)
+            if found is not None:
                 params, low, high = found
                 part = LinearPredictor(params, source.cancelling_fixed_effects(params))
                 self.known_range = ClipRange(part, low, high)
-        self.known_range = self.known_range or ClipRange(None, 0.0, 0.0)
+        if self.known_range is None:  # There is nothing to clip.
+            self.known_range = ClipRange(None, 0.0, 0.0)
         return self.known_range
 
     def errors(self) -> PredictionErrors:
         """Return the distribution of the absolute leave-one-out residuals."""
         if self.known_errors is None:
-            self.known_errors = prediction_errors(*self._rows_and_fit())
+            source, fit = self._rows_and_fit()
+            self.known_errors = prediction_errors(source, fit)
         return self.known_errors
 
     def error_if_available(self) -> float:
         """Return the leave-one-out mean squared error, or NaN for a GLM or without the rows."""
-        lost = self.known_errors is None and self.model_data.backend is None
-        lost |= self.model_data.schema.family is not None
-        return np.nan if lost else self.errors().mean_square
+        if self.model_data.schema.family is not None:
+            return np.nan
+        if self.known_errors is None and self.model_data.backend is None:
+            return np.nan
+        return self.errors().mean_square
 
     def resid(self) -> Any:
         """Return the leave-one-out residuals, without labels."""
@@ -82,15 +91,20 @@ class PredictionDiagnostics:
         return self.known_resid
 
     def saved(self) -> tuple[ClipRange | None, PredictionErrors | None, Floats | None]:
-        """Return the range, errors and residuals to save. Only an average saves those."""
-        errors = self.known_errors
+        """Return the clipping range, the errors and the leave-one-out residuals to save.
+
+        Only an average saves its residuals, as they cannot be rebuilt from its record.
+        """
         if self.model_data.state.sample is None:
-            return self.known_range, errors and errors.compressed(), None
-        return (
-            self.known_range,
-            errors,
-            self.resid() if self.record.is_model_average else None,
-        )
+            return self.known_range, self._compressed_errors(), None
+        resid = self.resid() if self.record.is_model_average else None
+        return self.known_range, self.known_errors, resid
+
+    def _compressed_errors(self) -> PredictionErrors | None:
+        """Return the errors with quantiles in place of every row's, if they are known."""
+        if self.known_errors is None:
+            return None
+        return self.known_errors.compressed()
 
     def without_rows(self, model_data: ModelData) -> PredictionDiagnostics:
         """Compute what prediction needs while the rows are in memory, and return only that."""
@@ -98,7 +112,7 @@ class PredictionDiagnostics:
             self.clip_range()
             if self.model_data.schema.family is None:
                 self.errors()
-        errors = self.known_errors and self.known_errors.compressed()
+        errors = self._compressed_errors()
         return PredictionDiagnostics(model_data, self.record, self.known_range, errors)
 
 
@@ -126,7 +140,8 @@ class PredictionResults:
     __module__ = "lavareg"
 
     def __init__(self, frame: Any, errors: PredictionErrors) -> None:
-        self._frame, self._errors = frame, errors
+        self._frame = frame
+        self._errors = errors
         self.predicted_mean = frame["mean"]
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
@@ -153,7 +168,8 @@ class PredictionResults:
             mean  obs_ci_lower  obs_ci_upper  bounded
         0  140.0         -70.0         360.0    False
         """
-        half_width = self._errors.half_width(_checks.positive("alpha", alpha, below=1))
+        miscoverage = _checks.positive("alpha", alpha, below=1)
+        half_width = self._errors.half_width(miscoverage)
         if np.isinf(half_width):
             warn(
                 f"The fit has too few rows for intervals at alpha={alpha:g}, so they are "

@@ -8,6 +8,7 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -31,19 +32,37 @@ _LATEX = {
     "*": "{*}",
     **{char: "\\" + char for char in "&%$#_{}"},
 }
+_GREEK = (  # noqa: SIM905
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi "
+    "rho sigma tau upsilon phi chi psi omega"
+).split()
+for _name in _GREEK:
+    _letter = unicodedata.lookup(
+        f"GREEK SMALL LETTER {_name.replace('lambda', 'lamda')}"
+    )
+    _LATEX[_letter] = rf"\ensuremath{{\{_name}}}"
 _LATEX |= {
-    unicodedata.lookup(
-        f"GREEK SMALL LETTER {name.replace('mbda', 'mda')}"
-    ): rf"\ensuremath{{\{name}}}"
-    for name in "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi "  # noqa: SIM905
-    "rho sigma tau upsilon phi chi psi omega".split()
-} | {"Δ": r"\ensuremath{\Delta}", "≤": r"\ensuremath{\le}", "≥": r"\ensuremath{\ge}"}
+    "Δ": r"\ensuremath{\Delta}",
+    "≤": r"\ensuremath{\le}",
+    "≥": r"\ensuremath{\ge}",
+}
+# Characters beyond ASCII, and combining accents, that pdfLaTeX can set without a package.
 _LATEX_KNOWS = frozenset("ßæÆøØœŒłŁı£€§°±×µ\u2013\u2014\u2018\u2019\u201c\u201d")  # noqa: RUF001
 _ACCENTS = frozenset(
     "\u0300\u0301\u0302\u0303\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 )
+# Accented Latin letters from this code point on are unknown to pdfLaTeX.
+_END_OF_LATIN = 0x17F
 _MATH = {"-": "$-$", "<": "$<$", "inf": r"$\infty$"}
 _NUMBER = re.compile(r"[-+]?([\d,]*\.?\d+(e[-+]?\d+)?|inf)")
+# Numbers of a size in this range are written without an exponent.
+_SMALLEST_PLAIN = 1e-3
+_LARGEST_PLAIN = 1e6
+# Estimates that share a format get an exponent beyond this many decimals, or this size.
+_MOST_DECIMALS = 8
+_LARGEST_SHARED = 1e9
+# What separates the columns of a text table.
+_GAP = "   "
 # The least width of a text summary, as in statsmodels.
 _WIDTH = 78
 # A wider table than this is set in a box. That is scaled to the page if graphicx is loaded.
@@ -74,12 +93,23 @@ def for_html(text: str) -> str:
 def for_latex(text: str) -> str:
     """Escape text so that it compiles with any engine and no extra package."""
     if isinstance(text, FormattedNumber):
-        number = text.rstrip("*")
-        stars = rf"\rlap{{$^{{{text[len(number) :]}}}$}}" * (number != text)
-        sign, number = r"\llap{$-$}" * number.startswith("-"), number.removeprefix("-")
-        return sign + re.sub("-|<|inf", lambda found: _MATH[found[0]], number) + stars
+        return _latex_number(text)
     escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+    # LaTeX would join two hyphens into a dash.
     return re.sub("-(?=-)", "-{}", escaped)
+
+
+def _latex_number(text: str) -> str:
+    """Return the LaTeX for a number. Its sign and stars take no width, so that digits align."""
+    signed = text.rstrip("*")
+    stars = text.removeprefix(signed)
+    digits = signed.removeprefix("-")
+    latex = re.sub("-|<|inf", lambda found: _MATH[found[0]], digits)
+    if signed.startswith("-"):
+        latex = r"\llap{$-$}" + latex
+    if stars:
+        latex += rf"\rlap{{$^{{{stars}}}$}}"
+    return latex
 
 
 def _latex_character(char: str) -> str:
@@ -87,7 +117,8 @@ def _latex_character(char: str) -> str:
     if char.isascii() or char in _LATEX or char in _LATEX_KNOWS:
         return _LATEX.get(char, char)
     letter, *marks = list(unicodedata.normalize("NFD", char))
-    if ord(char) < 0x17F and letter.isalpha() and marks and _ACCENTS.issuperset(marks):
+    is_accented_letter = letter.isalpha() and marks and _ACCENTS.issuperset(marks)
+    if is_accented_letter and ord(char) < _END_OF_LATIN:
         return char
     # pdfLaTeX stops at a character it has no glyph for; Unicode engines do not.
     return rf"\ifdefined\Umathcode {char}\else{{[U+{ord(char):04X}]}}\fi{{}}"
@@ -96,28 +127,39 @@ def _latex_character(char: str) -> str:
 def for_csv(text: str) -> str:
     """Prefix an apostrophe to text that a spreadsheet would run as a formula."""
     is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
-    risky = is_formula and not isinstance(text, FormattedNumber)
-    return "'" + text if risky and not _NUMBER.fullmatch(text) else text
+    is_number = isinstance(text, FormattedNumber) or _NUMBER.fullmatch(text)
+    if is_formula and not is_number:
+        return "'" + text
+    return text
 
 
 def _centred(text: str, width: int) -> str:
     """Centre text in a width. A number is centred on its digits, ignoring sign and stars."""
     if isinstance(text, FormattedNumber):
-        spare = len(text) - len(text.rstrip("*")) - text.startswith("-")
-        text = " " * spare + text + " " * -spare
+        stars = len(text) - len(text.rstrip("*"))
+        signs = 1 if text.startswith("-") else 0
+        # Pad the side of the digits that has fewer marks.
+        left = " " * max(0, stars - signs)
+        right = " " * max(0, signs - stars)
+        text = left + text + right
     if len(text) > width:
         return text.strip().center(width)
-    return (" " * ((width - len(text)) // 2) + text).ljust(width)
+    left_margin = (width - len(text)) // 2
+    return (" " * left_margin + text).ljust(width)
 
 
-_PADS: dict[str, Any] = {"l": str.ljust, "c": _centred, "r": str.rjust}
+_PADS: dict[str, Callable[[str, int], str]] = {
+    "l": str.ljust,
+    "c": _centred,
+    "r": str.rjust,
+}
 
 
 def number(value: float) -> str:
     """Format with four decimals, or as 1.234e-05 if the size is outside [1e-3, 1e6)."""
     if value == 0:
         return "0"
-    if np.isfinite(value) and not 1e-3 <= abs(value) < 1e6:
+    if np.isfinite(value) and not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
         return f"{value:.3e}"
     return f"{value:.4f}"
 
@@ -135,9 +177,11 @@ def shared_format(errors: Floats, values: Floats) -> Callable[[float], str]:
     """
     decimals = decimals_for(errors, 4)
     largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-    return (
-        f"{{:z.{decimals}f}}" if decimals <= 8 and largest < 1e9 else "{:.3e}"
-    ).format
+    if decimals > _MOST_DECIMALS or largest >= _LARGEST_SHARED:
+        return "{:.3e}".format
+    # The z keeps the minus sign off a value that rounds to zero.
+    template = f"{{:z.{decimals}f}}"
+    return template.format
 
 
 def figure(value: float) -> str:
@@ -168,16 +212,19 @@ class Table(SimpleTable):
         self._body = [[one_line(cell) for cell in row] for row in rows]
         self._header = None if header is None else [one_line(cell) for cell in header]
         self._aligns = aligns
-        self._all_rows = [self._header] * (header is not None) + self._body
+        self._all_rows = list(self._body)
+        if self._header is not None:
+            self._all_rows.insert(0, self._header)
         self._is_wide = self.natural_width() > _LATEX_WIDTH
         title = None if title is None else one_line(title)
         super().__init__(self._body, self._header, title=title)
 
     def natural_width(self) -> int:
         """Return the least width of the text form."""
-        return sum(self._widths()) + 3 * (len(self._aligns) - 1)
+        return sum(self._widths()) + len(_GAP) * (len(self._aligns) - 1)
 
     def _widths(self) -> list[int]:
+        """Return the length of the longest cell in each column."""
         return [max(map(len, column)) for column in zip(*self._all_rows, strict=True)]
 
     def _ruled(self, lines: Iterable[str], rule: str) -> list[str]:
@@ -191,14 +238,15 @@ class Table(SimpleTable):
         """Return the table as plain text, padded to at least ``width`` characters."""
         width = max(width, self.natural_width())
         widths = self._widths()
+        # Spare width goes in turn to the columns that are not aligned left.
         stretchy = [at for at, align in enumerate(self._aligns) if align != "l"]
         for extra in range(width - self.natural_width()):
             widths[stretchy[extra % len(stretchy)]] += 1
 
-        def line(row: Any) -> str:
+        def line(row: Sequence[str]) -> str:
             cells = zip(row, self._aligns, widths, strict=True)
-            padded = (_PADS[align](c, w) for c, align, w in cells)
-            return "   ".join(padded).rstrip()
+            padded = (_PADS[align](cell, room) for cell, align, room in cells)
+            return _GAP.join(padded).rstrip()
 
         lines = [self.title.center(width).rstrip()] if self.title else []
         lines.append("=" * width)
@@ -210,7 +258,7 @@ class Table(SimpleTable):
     def as_html(self, **_: Any) -> str:
         """Return the table as HTML."""
 
-        def line(row: Any, heading: bool) -> str:
+        def line(row: Sequence[str], heading: bool) -> str:
             cells = []
             for cell, code in zip(row, self._aligns, strict=True):
                 tag = "th" if heading or code == "l" else "td"
@@ -231,9 +279,12 @@ class Table(SimpleTable):
     def as_latex_tabular(
         self, center: bool = True, titled: bool = True, **_: Any
     ) -> str:
-        """Return the table as LaTeX, with the rules of the booktabs package."""
+        """Return the table as LaTeX, with the rules of the booktabs package.
 
-        def line(row: Any, bold: bool = False) -> str:
+        A centred table that is wide is also fitted to the page. ``titled`` includes the title.
+        """
+
+        def line(row: Sequence[str], bold: bool = False) -> str:
             cells = [for_latex(cell) for cell in row]
             if bold:
                 cells = [rf"\textbf{{{cell}}}" for cell in cells]
@@ -251,25 +302,24 @@ class Table(SimpleTable):
         lines += self._ruled(map(line, self._body), r"\midrule")
         lines += [r"\bottomrule", r"\end{tabular}"]
         if center and self._is_wide:
-            lines = [
-                r"\sbox2{\footnotesize",
-                *lines[:-1],
-                lines[-1] + "}",
-                *_FIT_TO_PAGE,
-            ]
+            lines[-1] += "}"  # It closes the box.
+            lines = [r"\sbox2{\footnotesize", *lines, *_FIT_TO_PAGE]
         if center:
             lines = [r"\begin{center}", *lines, r"\end{center}"]
         return "\n".join(lines)
 
     def as_csv(self, **_: Any) -> str:
         """Return the table as CSV."""
-        return _csv([[self.title]] * bool(self.title) + self._all_rows)
+        if self.title:
+            return _csv([[self.title], *self._all_rows])
+        return _csv(self._all_rows)
 
     def _repr_latex_(self, center: bool = True, **_: Any) -> str:
         return self.as_latex_tabular(center)
 
 
-def _csv(rows: Sequence[Any]) -> str:
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    """Return rows of text as CSV that a spreadsheet will not run, with no final newline."""
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(map(for_csv, row) for row in rows)
     return buffer.getvalue().rstrip("\n")
@@ -279,11 +329,8 @@ def head_table(
     title: str, left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]
 ) -> Table:
     """Lay out labelled values in two columns, as statsmodels does above a summary."""
-    length = max(len(left), len(right))
-    padded = [
-        [*column, *[("", "")] * (length - len(column))] for column in (left, right)
-    ]
-    rows = [[*one, *other] for one, other in zip(*padded, strict=True)]
+    pairs = zip_longest(left, right, fillvalue=("", ""))
+    rows = [[*on_left, *on_right] for on_left, on_right in pairs]
     return Table(rows, "lrlr", title=title)
 
 
@@ -309,7 +356,10 @@ class Report(Summary):
 
     def captioned(self, caption: str | None, label: str | None) -> "Report":
         """Give the first table a caption, and a key for LaTeX's references."""
-        self.caption = self.tables[0].title = caption and one_line(caption)
+        if caption:
+            caption = one_line(caption)
+        self.caption = caption
+        self.tables[0].title = caption
         self.label = label
         return self
 
@@ -323,15 +373,18 @@ class Report(Summary):
         """Return the summary as plain text."""
         width = max(_WIDTH, *(table.natural_width() for table in self.tables))
         texts = [table.as_text(width=width) for table in self.tables]
-        # Neighbouring tables share a rule.
-        text = "\n".join([t.rpartition("\n")[0] for t in texts[:-1]] + texts[-1:])
+        # Neighbouring tables share a rule, so all but the last lose their final line.
+        for at in range(len(texts) - 1):
+            texts[at], _, _ = texts[at].rpartition("\n")
+        tables = "\n".join(texts)
         wrapper = textwrap.TextWrapper(
             width,
             subsequent_indent="    ",
             break_long_words=False,
             break_on_hyphens=False,
         )
-        return "\n\n".join([text, "\n".join(map(wrapper.fill, self._notes()))]).rstrip()
+        notes = "\n".join(map(wrapper.fill, self._notes()))
+        return f"{tables}\n\n{notes}".rstrip()
 
     def as_html(self) -> str:
         """Return the summary as an HTML fragment."""
@@ -341,24 +394,25 @@ class Report(Summary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX; it needs booktabs, and graphicx to fit the page."""
-        floats = bool(self.caption or self.label)
-        parts = [table.as_latex_tabular(titled=not floats) for table in self.tables]
-        if notes := "\\\\\n".join(map(for_latex, self._notes())):
+        is_floating = bool(self.caption or self.label)
+        parts = [
+            table.as_latex_tabular(titled=not is_floating) for table in self.tables
+        ]
+        notes = "\\\\\n".join(map(for_latex, self._notes()))
+        if notes:
             parts.append(rf"{{\footnotesize\noindent {notes}\par}}")
-        if floats:
+        if is_floating:
             head = [
                 r"\begin{table}[htbp]",
                 rf"\caption{{{for_latex(self.caption or '')}}}",
             ]
-            head += [rf"\label{{{self.label}}}"] * bool(self.label)
+            if self.label:
+                head.append(rf"\label{{{self.label}}}")
             parts = [*head, *parts, r"\end{table}"]
         return "\n".join(parts)
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
         parts = [table.as_csv() for table in self.tables]
-        return "\n".join([*parts, _csv([[note] for note in self._notes()])])
-
-
-# Errors show the name of statsmodels' class, which the manual uses. Pickles use __qualname__.
-Report.__name__, Table.__name__ = "Summary", "SimpleTable"
+        parts.append(_csv([[note] for note in self._notes()]))
+        return "\n".join(parts)

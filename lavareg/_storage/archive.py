@@ -17,6 +17,10 @@ _DOCUMENT = "state.json"
 _ARRAY = "$array"
 # The highest compression ratio that deflate can reach.
 _MAX_DEFLATE_RATIO = 1032
+# The first bytes of a zip, of a pickle and of a gzip file.
+_ZIP_START = b"PK"
+_PICKLE_START = b"\x80"
+_GZIP_START = b"\x1f\x8b"
 
 
 class _ForwardOnly:
@@ -58,6 +62,7 @@ def write(state: dict[str, Any], target: str | os.PathLike[str] | BinaryIO) -> N
         raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist.")
     draft = path.with_name(f".lavareg-{uuid.uuid4().hex}.tmp")
     earlier = path.stat() if path.exists() else None
+    # A draft that replaces a file is private until it gets that file's permissions.
     opener = partial(os.open, mode=0o666 if earlier is None else 0o600)
     try:
         with open(draft, "xb", opener=opener) as file:
@@ -77,7 +82,7 @@ def _copy_permissions(earlier: os.stat_result, draft: Path) -> None:
     if draft.stat().st_gid != earlier.st_gid:
         try:
             os.chown(draft, -1, earlier.st_gid)
-        except OSError:
+        except OSError:  # Then another group must not inherit the rights.
             mode &= ~stat.S_IRWXG
     draft.chmod(mode)
 
@@ -111,18 +116,20 @@ def _read_zip(file: BinaryIO, name: str) -> dict[str, Any]:
         file = io.BytesIO(file.read())  # A zip is read from its end.
     start = file.read(2)
     foreign = f"{name} was not written by lavareg's save()."
-    if not b"PK".startswith(start):
-        pickled = start.startswith(b"\x80")
-        zipped = " It is compressed: pass gzip.open(path)." * (start == b"\x1f\x8b")
-        raise ValueError(
-            foreign + " It is a pickle: use pickle.load." * pickled + zipped
-        )
+    if start.startswith(_PICKLE_START):
+        raise ValueError(f"{foreign} It is a pickle: use pickle.load.")
+    if start == _GZIP_START:
+        raise ValueError(f"{foreign} It is compressed: pass gzip.open(path).")
+    # A file of under two bytes may be a truncated zip.
+    if not _ZIP_START.startswith(start):
+        raise ValueError(foreign)
     try:
         size = file.seek(0, os.SEEK_END)
         with zipfile.ZipFile(file) as archive:
 
             def fetch(entry: dict[str, Any]) -> Any:
-                # A column may be called so too, but no dict by column holds text.
+                """Return the array that a JSON object points to, or else the object."""
+                # A user's column may be called "$array", but no dict by column holds text.
                 if entry.keys() != {_ARRAY} or not isinstance(entry[_ARRAY], str):
                     return entry
                 return _read_array(archive, entry[_ARRAY], size)
@@ -152,15 +159,19 @@ def _check_size(info: zipfile.ZipInfo, file_size: int) -> None:
         raise ValueError(f"{info.filename} claims more bytes than the file has")
 
 
-def _read_array(archive: zipfile.ZipFile, name: str, file_size: int) -> Any:
+def _read_array(archive: zipfile.ZipFile, name: str, file_size: int) -> np.ndarray:
     """Load one .npy member, after checking that its header's shape matches its size."""
-    info, npy = archive.getinfo(name), np.lib.format
+    npy = np.lib.format
+    info = archive.getinfo(name)
     _check_size(info, file_size)
     with archive.open(info) as member:
-        first = npy.read_magic(member) == (1, 0)
-        header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-        shape, _, dtype = header(member)
-        if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
+        version = npy.read_magic(member)
+        if version == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(member)
+        bytes_after_header = info.file_size - member.tell()
+        if math.prod(shape) * dtype.itemsize != bytes_after_header:
             raise ValueError(f"{name} does not hold an array of shape {shape}")
         member.seek(0)
         return npy.read_array(member, allow_pickle=False)

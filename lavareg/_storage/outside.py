@@ -4,7 +4,6 @@ Each is stored by import path or by value. If neither works, it loads as `Unavai
 """
 
 import contextlib
-import functools
 import importlib
 import pickle
 import re
@@ -21,18 +20,23 @@ from lavareg._storage.values import UnstorableError, decode, encode
 from lavareg._warnings import warn
 
 _PYTHON = sys.implementation.cache_tag
+# Such as scipy.special.expit.
+_DOTTED_NAME = re.compile(r"\b\w+(?:\.\w+)+")
 
 
 def encode_outside(expression: Expression, for_file: bool) -> dict[str, Any]:
     """Return the stored form of each object in ``expression.outside``, by name.
 
     One that has no import path or storable value is cloudpickled, unless ``for_file``. If
-    it is not, a warning says that prediction will fail after loading.
+    it is not pickled, a warning says that prediction will fail after loading.
     """
     stored = {}
     for name, value in expression.outside.items():
-        entry = stored[name] = _plain(value)
-        if "missing" not in entry and entry.get("module") != "__main__":
+        entry = _plain(value)
+        stored[name] = entry
+        # Another session has another __main__, so nothing can be imported from it.
+        is_restorable = "missing" not in entry and entry.get("module") != "__main__"
+        if is_restorable:
             continue
         if not for_file and not isinstance(value, Unavailable):
             with contextlib.suppress(Exception):  # Pickling runs the object's own code.
@@ -49,17 +53,21 @@ def encode_outside(expression: Expression, for_file: bool) -> dict[str, Any]:
 def decode_outside(stored: dict[str, Any], code: str) -> dict[str, Any]:
     """Invert `encode_outside`, and import the submodules that the factor's ``code`` names."""
     outside = {name: _restored(entry) for name, entry in stored.items()}
-    for root, path in re.findall(r"\b(\w+)((?:\.\w+)+)", code):
-        owner = outside.get(root)
-        # Importing a package does not import its submodules.
-        for name in path.split(".")[1:]:
-            if not isinstance(owner, ModuleType):
-                break
-            if not hasattr(owner, name):
-                with contextlib.suppress(ImportError):
-                    importlib.import_module(f"{owner.__name__}.{name}")
-            owner = getattr(owner, name, None)
+    for dotted_name in _DOTTED_NAME.findall(code):
+        root, *attributes = dotted_name.split(".")
+        _import_submodules(outside.get(root), attributes)
     return outside
+
+
+def _import_submodules(owner: object, attributes: list[str]) -> None:
+    """Import the submodules along ``owner.a.b``, which importing a package does not do."""
+    for name in attributes:
+        if not isinstance(owner, ModuleType):
+            return
+        if not hasattr(owner, name):
+            with contextlib.suppress(ImportError):
+                importlib.import_module(f"{owner.__name__}.{name}")
+        owner = getattr(owner, name, None)
 
 
 def _plain(value: Any) -> dict[str, Any]:
@@ -68,9 +76,10 @@ def _plain(value: Any) -> dict[str, Any]:
         return dict(value.stored)
     if isinstance(value, ModuleType):
         return {"module": value.__name__, "name": ""}
-    if is_contrast(value):
+    if is_contrast(value):  # The design keeps its coding, so it is not needed again.
         return {"value": None}
-    if path := _import_path(value):
+    path = _import_path(value)
+    if path is not None:
         return path
     try:
         return {"value": encode(to_pandas(value))}
@@ -90,8 +99,10 @@ def _restored(entry: dict[str, Any]) -> Any:
     if "missing" in stored:
         why = f"a {stored['missing']} that cannot be imported and so was not saved"
         return Unavailable(why, stored)
-    packages = _public_packages(stored["module"]) if stored["name"] else []
-    for module in stored["module"], *packages:
+    modules = [stored["module"]]
+    if stored["name"]:  # Its private module may have moved since it was saved.
+        modules += _public_packages(stored["module"])
+    for module in modules:
         with contextlib.suppress(ImportError, AttributeError):
             return _find(module, stored["name"])
     path = f"{stored['module']}.{stored['name']}".rstrip(".")
@@ -100,8 +111,11 @@ def _restored(entry: dict[str, Any]) -> Any:
 
 def _find(module: str, name: str) -> Any:
     """Import a module, and return its attribute of a dotted name, or itself for ""."""
-    attributes = name.split(".") if name else []
-    return functools.reduce(getattr, attributes, importlib.import_module(module))
+    found = importlib.import_module(module)
+    if name:
+        for attribute in name.split("."):
+            found = getattr(found, attribute)
+    return found
 
 
 def _import_path(value: Any) -> dict[str, str] | None:
@@ -113,8 +127,10 @@ def _import_path(value: Any) -> dict[str, str] | None:
         module = pickle.whichmodule(value, name)  # type: ignore[attr-defined]
         if _find(module, name) is not value:
             return None
-        public = (each for each in _public_packages(module) if _has(each, name, value))
-        return {"module": next(public, module), "name": name}
+        for package in _public_packages(module):
+            if _has(package, name, value):
+                return {"module": package, "name": name}
+        return {"module": module, "name": name}
     except (ImportError, AttributeError, pickle.PicklingError):
         return None
 
@@ -122,8 +138,10 @@ def _import_path(value: Any) -> dict[str, str] | None:
 def _public_packages(module: str) -> list[str]:
     """List the public packages above a private module: "a.b._c" gives ["a.b", "a"]."""
     parts = module.split(".")
-    private = next((at for at, part in enumerate(parts) if part.startswith("_")), 0)
-    return [".".join(parts[:end]) for end in range(private, 0, -1)]
+    for at, part in enumerate(parts):
+        if part.startswith("_"):
+            return [".".join(parts[:end]) for end in range(at, 0, -1)]
+    return []
 
 
 def _has(module: str, name: str, value: Any) -> bool:

@@ -31,6 +31,40 @@ def _values(column: pd.Series) -> Any:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
+def _defaultdict_parts(mapping: defaultdict[Any, Any]) -> list[Any]:
+    """Return a defaultdict's items, and a list with its default value if it has one."""
+    items = _items(mapping)
+    if mapping.default_factory is None:
+        return [items, []]
+    return [items, [mapping.default_factory()]]
+
+
+def _defaultdict_from(parts: list[Any]) -> defaultdict[Any, Any]:
+    """Invert `_defaultdict_parts`."""
+    items, defaults = parts
+    if not defaults:
+        return defaultdict(None, items)
+    return defaultdict(lambda: defaults[0], items)
+
+
+def _frame_parts(frame: pd.DataFrame) -> list[Any]:
+    """Return a frame's columns of data, its index, and its column labels."""
+    columns = [_values(column) for _, column in frame.items()]
+    return [columns, frame.index, frame.columns]
+
+
+def _frame_from(parts: list[Any]) -> pd.DataFrame:
+    """Invert `_frame_parts`. Columns are numbered at first, as their labels may repeat."""
+    columns, index, labels = parts
+    return pd.DataFrame(dict(enumerate(columns)), index).set_axis(labels, axis=1)
+
+
+def _object_array_from(parts: list[Any]) -> np.ndarray:
+    """Rebuild an array of objects from its flat list of items and its shape."""
+    items, shape = parts
+    return np.fromiter(items, object).reshape(shape)
+
+
 # For each type, in the order tried: its class, and how to take it apart and back.
 _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "tuple": (tuple, list, tuple),
@@ -38,11 +72,7 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "set": (set, list, set),
     "range": (range, lambda v: [v.start, v.stop, v.step], lambda v: range(*v)),
     "counter": (Counter, _items, lambda v: Counter(dict(v))),
-    "defaultdict": (
-        defaultdict,
-        lambda v: [_items(v), [v.default_factory()] if v.default_factory else []],
-        lambda v: defaultdict((lambda: v[1][0]) if v[1] else None, v[0]),
-    ),
+    "defaultdict": (defaultdict, _defaultdict_parts, _defaultdict_from),
     "dict": (Mapping, _items, dict),
     "view": (MappingView | deque, list, list),
     "slice": (slice, lambda v: [v.start, v.stop, v.step], lambda v: slice(*v)),
@@ -66,16 +96,12 @@ _TYPES: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda v: pd.Interval(*v),
     ),
     "series": (pd.Series, lambda v: [_values(v), v.index], lambda v: pd.Series(*v)),
-    "frame": (
-        pd.DataFrame,
-        lambda v: [[_values(column) for _, column in v.items()], v.index, v.columns],
-        lambda v: pd.DataFrame(dict(enumerate(v[0])), v[1]).set_axis(v[2], axis=1),
-    ),
+    "frame": (pd.DataFrame, _frame_parts, _frame_from),
     "array": (pd.api.extensions.ExtensionArray, pd.Index, lambda v: v.array),
     "flattened": (
         np.ndarray,
         lambda v: [list(v.flat), list(v.shape)],
-        lambda v: np.fromiter(v[0], object).reshape(v[1]),
+        _object_array_from,
     ),
     # Written by format version 1 only.
     "objects": ((), list, lambda v: np.array(v, dtype=object)),
@@ -89,6 +115,7 @@ class UnstorableError(TypeError):
 def encode(value: Any) -> Any:
     """Convert a value to JSON types and NumPy arrays, or raise UnstorableError."""
     if isinstance(value, np.generic):
+        # item() would turn a time in nanoseconds into an integer.
         is_time = value.dtype.kind in "mM"
         value = pd.Index([value]).tolist()[0] if is_time else value.item()
     if value is pd.NA or value is pd.NaT:
@@ -103,9 +130,9 @@ def encode(value: Any) -> Any:
         return np.asarray(value)
     if isinstance(value, pd.Index):
         return {"type": "index", "value": _encode_index(value)}
-    for name, (kind, apart, _) in _TYPES.items():
+    for name, (kind, take_apart, _) in _TYPES.items():
         if isinstance(value, kind):
-            return {"type": name, "value": encode(apart(value))}
+            return {"type": name, "value": encode(take_apart(value))}
     raise UnstorableError(
         f"Cannot save the label {value!r}, of type {type(value).__name__}. Convert such "
         "labels to text or numbers before fitting."
@@ -118,10 +145,12 @@ def decode(stored: Any) -> Any:
         return [decode(item) for item in stored]
     if not isinstance(stored, dict):
         return stored
-    if stored["type"] in ("index", "zoned"):
-        index = _decode_index(stored["value"])
-        return index if stored["type"] == "index" else index[0]
-    return _TYPES[stored["type"]][2](decode(stored["value"]))
+    if stored["type"] == "index":
+        return _decode_index(stored["value"])
+    if stored["type"] == "zoned":  # One time with a zone, stored as an index of one.
+        return _decode_index(stored["value"])[0]
+    _, _, rebuild = _TYPES[stored["type"]]
+    return rebuild(decode(stored["value"]))
 
 
 def _encode_index(index: pd.Index) -> dict[str, Any]:
@@ -138,28 +167,38 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         utc = index.tz_convert(None).to_numpy()
         return stored | {"values": utc, "zone": _zone_name(index)}
-    is_array = isinstance(index.dtype, np.dtype) and index.dtype != object
-    if not is_array and index.dtype.kind in "iufb":  # Nullable, so keep its dtype.
+    if isinstance(index.dtype, np.dtype) and index.dtype != object:
+        return stored | {"values": index.to_numpy()}
+    if index.dtype.kind in "iufb":  # Nullable, so keep its dtype.
         stored["dtype"] = str(index.dtype)
-    return stored | {"values": index.to_numpy() if is_array else encode(index.tolist())}
+    return stored | {"values": encode(index.tolist())}
 
 
 def _zone_name(index: pd.DatetimeIndex) -> str:
     """Return a name that pandas reads as the index's time zone, or warn and return "UTC"."""
-    path = str(getattr(index.tz, "_filename", ""))
-    offset = index[index.notna()][:1].strftime("%z").tolist()
-    names = [str(index.tz)]
-    if path:
-        names.append("dateutil/" + path.rpartition("zoneinfo/")[2])
-    names += ["UTC" if o == "+0000" else f"{o[:3]}:{o[3:5]}" for o in offset]
-    for name in names:
+    for name in _candidate_zone_names(index):
         with contextlib.suppress(Exception):  # Each zone library has its own errors.
-            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+            clock_times = index.tz_convert(name).tz_localize(None)
+            if clock_times.equals(index.tz_localize(None)):
                 return name
     warn(
         f"The time zone {index.tz} has no name to save it by, so its times load in UTC."
     )
     return "UTC"
+
+
+def _candidate_zone_names(index: pd.DatetimeIndex) -> list[str]:
+    """List names to try for a time zone: its own, its dateutil file's, and its UTC offset."""
+    names = [str(index.tz)]
+    path = str(getattr(index.tz, "_filename", ""))
+    if path:
+        _, _, zone = path.rpartition("zoneinfo/")
+        names.append(f"dateutil/{zone}")
+    times = index[index.notna()]
+    if len(times):
+        offset = times[:1].strftime("%z")[0]  # Such as "+0530".
+        names.append("UTC" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}")
+    return names
 
 
 def _in_zone(index: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
@@ -184,7 +223,8 @@ def _decode_index(stored: dict[str, Any]) -> pd.Index:
     if "levels" in stored:
         index = pd.MultiIndex.from_arrays(decode(stored["levels"]))
     elif "categorical" in stored:
-        values = pd.Categorical.from_codes(*decode(stored["categorical"]))
+        codes, categories, ordered = decode(stored["categorical"])
+        values = pd.Categorical.from_codes(codes, categories, ordered)
         index = pd.CategoricalIndex(values)
     else:
         values = decode(stored["values"])

@@ -35,9 +35,9 @@ def test_arguments_in_the_wrong_place():
         (lambda: effects.plot(0.1), "^ax must be one Matplotlib Axes"),
         (
             lambda: linear.fit_effects("d", "lava"),
-            r"^fit_effects\(\) takes 2 positional",
+            r"\.fit_effects\(\) takes 2 positional",
         ),
-        (lambda: fit.summary(alpha=0.1), r"^summary\(\) got an unexpected keyword"),
+        (lambda: fit.summary(alpha=0.1), r"\.summary\(\) got an unexpected keyword"),
         (
             lambda: lava("count ~ d", outcomes(), freq_weights="k"),
             "weights= are analytic",
