@@ -4,7 +4,7 @@ import numpy as np
 
 from lavareg._numerics.diagnostics import PredictionErrors
 from lavareg._records import FitRecord, GLMRecord, SampleRecord
-from lavareg._reports import notes
+from lavareg._reports import fit_notes, notes
 from lavareg._reports.tables import Report, Table, figure, head_table, number
 from lavareg._types import Ints
 from lavareg._warnings import counted
@@ -143,4 +143,4 @@ def summarize(
     hidden = [_not_shown(fit, shown)] if len(shown) < len(fit.params) else []
     if errors is not None and errors.undefined:
         hidden.append(notes.undefined_residuals(errors.undefined))
-    return Report(tables, hidden + notes.about_fit(sample, fit))
+    return Report(tables, hidden + fit_notes.about_fit(sample, fit))
