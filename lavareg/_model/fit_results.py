@@ -23,7 +23,8 @@ from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
 from lavareg._records import FitRecord
 from lavareg._reports import plots
-from lavareg._reports.summary import estimator_label, method_label, summarize
+from lavareg._reports.fit_facts import estimator_label, method_label
+from lavareg._reports.summary import summarize, terms_to_show
 from lavareg._storage.state import FitState
 from lavareg._types import Floats
 
@@ -164,8 +165,13 @@ class FitResults(ResultsBase, abc.ABC):
         *,
         max_terms: int | None = 25,
         eform: bool = False,
+        details: bool = False,
     ) -> Summary:
-        """Summarise the fit.
+        """Summarise the fit: how well it predicts, its terms, and what needs attention.
+
+        A linear fit leads with its leave-one-out R-squared, ``1 - loo_error / var(y)``.
+        Except for an average, that is left out if it would take more than a few seconds,
+        and on Dask until ``loo_error`` has been asked for.
 
         Parameters
         ----------
@@ -173,9 +179,12 @@ class FitResults(ResultsBase, abc.ABC):
             Replacements for the outcome's name, the columns' names and the title.
         max_terms : int or None, default 25
             With more columns than this, show the unpenalised, the active and the
-            largest dense terms. None shows all.
+            largest dense terms, each interaction with its main effects. None shows all.
         eform : bool, default False
             Add odds ratios for a logit, and rate ratios for a Poisson regression.
+        details : bool, default False
+            Add the other statistics, and the notes that explain them. Main effects then
+            come on top of `max_terms`.
 
         Returns
         -------
@@ -192,12 +201,25 @@ class FitResults(ResultsBase, abc.ABC):
         =====...
         """
         _checks.optional_text("title", title)
-        sample = self._model_data.sample_record()
-        sample = renamed(sample, yname, xname, np.arange(len(sample.names)))
-        most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
-        errors = self._diagnostics.errors() if self._record.is_model_average else None
+        details = _checks.flag("details", details)
+        ratios = self._wants_ratios(eform)
+        every_column = np.arange(len(self._record.params))
+        sample = renamed(self._model_data.sample_record(), yname, xname, every_column)
+        shown = every_column
+        if max_terms is not None:
+            most = _checks.whole("max_terms", max_terms, 1)
+            if len(every_column) > most:
+                main_effects = self._model_data.main_effects()
+                shown = terms_to_show(self._record, most, main_effects, details)
+        errors = self._diagnostics.errors_for_summary()
         return summarize(
-            sample, self._record, title, most, errors, self._wants_ratios(eform)
+            sample,
+            self._record,
+            shown,
+            errors,
+            title=title,
+            ratios=ratios,
+            details=details,
         )
 
     def summary_frame(self) -> pd.DataFrame:

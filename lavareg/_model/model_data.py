@@ -230,6 +230,36 @@ class ModelData:
             has_penalty_factor=self.state.penalty_factor is not None,
         )
 
+    def main_effects(self) -> dict[int, list[int]]:
+        """Map the position of each interaction's column to those of its main effects.
+
+        For ``g[T.b]:x`` they are ``g[T.b]`` and ``x``, as far as the design has them.
+        """
+        design = self.schema.design
+        if design is None or not self.schema.has_interactions:
+            return {}
+        names_by_coding: dict[tuple[int, bool | None], list[str]] = {}
+        factors_by_column = []
+        for uses in design.uses():
+            factors = []
+            for variable, full, at in uses:
+                coding = id(variable), full
+                if coding not in names_by_coding:
+                    names_by_coding[coding] = variable.column_names(full)
+                # A level is g[T.b] in a term that has a base, and g[b] in one that has none.
+                factors.append(names_by_coding[coding][at].replace("[T.", "["))
+            factors_by_column.append(factors)
+
+        position_of = {}
+        for column, factors in enumerate(factors_by_column):
+            if len(factors) == 1:
+                position_of[factors[0]] = column
+        return {
+            column: [position_of[name] for name in factors if name in position_of]
+            for column, factors in enumerate(factors_by_column)
+            if len(factors) > 1
+        }
+
     def column_index(self, positions: Ints | None = None) -> pd.Index:
         """Return the names of some columns (all by default)."""
         index = pd.Index(self.schema.names, tupleize_cols=False)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lavareg import _checks
 from lavareg._data.prediction import ClipRange, LinearPredictor
+from lavareg._data.sample import Schema
 from lavareg._model.model_data import ModelData
 from lavareg._numerics.diagnostics import (
     LinearFit,
@@ -22,6 +23,23 @@ from lavareg._progress import tracker
 from lavareg._records import FitRecord
 from lavareg._types import Floats
 from lavareg._warnings import warn
+
+# A summary computes leave-one-out errors only within these limits, which keep it to a few
+# seconds: on the rows, and on the multiplications that their leverages take.
+_MOST_ROWS_IN_SUMMARY = 2_000_000
+_MOST_WORK_IN_SUMMARY = 1e10
+
+
+def _leverages_are_cheap(schema: Schema) -> bool:
+    """Return True if a summary can afford the leverage of every row.
+
+    For n rows and k columns that takes about ``n k min(n, k)`` multiplications. The largest
+    fixed effect costs little, but each level of another counts as a column.
+    """
+    levels = sorted(len(effect.levels) for effect in schema.fixed_effects)
+    columns = len(schema.names) + sum(levels[:-1])
+    work = schema.nobs * columns * min(schema.nobs, columns)
+    return schema.nobs <= _MOST_ROWS_IN_SUMMARY and work <= _MOST_WORK_IN_SUMMARY
 
 
 @dataclass
@@ -74,6 +92,30 @@ class PredictionDiagnostics:
             source, fit = self._rows_and_fit()
             self.known_errors = prediction_errors(source, fit)
         return self.known_errors
+
+    def errors_for_summary(self) -> PredictionErrors | None:
+        """Return the leave-one-out errors that a summary shows, or None. It never raises.
+
+        Saving or removing the rows must not change the answer. Removing rows from memory
+        computes the errors, so a large fit withholds them even if they are known. Rows on
+        Dask are never read for a summary, so there they are shown only once they are known.
+        """
+        if self.record.is_model_average:
+            return self.known_errors
+        # Logit and Poisson fits have no such variance, nor have those in old files.
+        if np.isnan(self.record.outcome_variance):
+            return None
+        if not _leverages_are_cheap(self.model_data.schema):
+            return None
+        if self.model_data.state.sample is None:
+            return self.known_errors
+        try:
+            return self.errors()
+        except (
+            MemoryError,
+            ValueError,
+        ):  # The latter is from a check of the memory needed.
+            return None
 
     def error_if_available(self) -> float:
         """Return the leave-one-out mean squared error, or NaN for a GLM or without the rows."""

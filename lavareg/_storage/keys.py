@@ -179,6 +179,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "sure": "sure",
         "rsquared": "rsquared",
         "rsquared_within": "rsquared_within",
+        "outcome_variance": "outcome_variance",
         "has_constant": "has_constant",
         "exact": "exact",
         "converged": "converged",

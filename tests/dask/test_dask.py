@@ -51,7 +51,21 @@ def partitioned(data, cuts=CUTS):
 def assert_same_results(found, expected):
     assert_same_fit(found, expected, 1e-8, NAMES)
     assert_allclose(found.tuning, expected.tuning, rtol=1e-8, atol=1e-8)
+    for each in found, expected:
+        each._diagnostics.errors()  # On Dask, a summary shows them only once they are known.
     assert str(found.summary()) == str(expected.summary())
+    assert str(found.summary(details=True)) == str(expected.summary(details=True))
+
+
+def test_a_summary_reads_no_rows(data):
+    results = lava("y ~ x + z", partitioned(data)).fit()
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("Rows were read.")):
+        assert "Leave-one-out" not in str(results.summary())
+    assert results.loo_error > 0
+    text = str(results.summary())
+    assert "Leave-one-out R-squared" in text
+    results.remove_data()
+    assert str(results.summary()) == text
 
 
 @pytest.fixture(scope="module")

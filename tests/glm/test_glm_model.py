@@ -57,7 +57,7 @@ def test_any_coding_of_an_event_gives_one_fit(data, recode, event):
     ):
         results = model.fit(**FIXED)
         assert_allclose(results.params, plain.params)
-        assert f"The event is event = {event}." in text(results)
+        assert f"The event is event = {event}." in text(results, details=True)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,8 @@ def test_offsets_follow_their_rows(data):
         ).fit(**FIXED)
         assert_allclose(results.params, clean.params)
         assert_allclose(results.fittedvalues, clean.fittedvalues)
-        assert "The exposure is t." in text(results)
+        assert "The exposure is t." in text(results, details=True)
+        assert "Exposure: t " in text(results)
     assert_allclose(np.exp(results.predict(which="linear")), results.predict())
 
 

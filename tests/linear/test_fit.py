@@ -181,7 +181,7 @@ def test_refits_follow_their_definitions(shape):
     assert_allclose(joint.resid, k @ (y - chosen @ expected), atol=1e-10)
     for refit in post, joint:
         assert np.isnan(refit.sure)
-        assert "no SURE" in refit.summary().extra_txt
+        assert "no SURE" in refit.summary(details=True).extra_txt
         assert refit.rsquared == pytest.approx(1 - (refit.resid**2).sum() / (y @ y))
 
 

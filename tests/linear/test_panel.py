@@ -216,7 +216,7 @@ def test_the_multiplier_penalty_follows_its_definition(score, shape):
         axis=0
     )
     assert results.lambda1 == pytest.approx(1.1 * np.quantile(maxima, 0.95), rel=0.02)
-    assert "assume independent errors" in results.summary().extra_txt
+    assert "assume independent errors" in results.summary(details=True).extra_txt
 
 
 def test_the_cluster_score_rarely_selects_on_clustered_noise():

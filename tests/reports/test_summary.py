@@ -35,7 +35,7 @@ def awkward():
 def test_the_head_and_the_table_show_the_fit(df):
     df.loc[0, "x"] = np.nan
     results = lava("y ~ x + z + g", df).fit()
-    summary = results.summary()
+    summary = results.summary(details=True)
     assert isinstance(summary, Summary)
     head = dict(re.findall(r"(\S[\w .-]*):\s+(\S+)", summary.tables[0].as_text()))
     assert head["Dep. Variable"] == "y"

@@ -166,14 +166,14 @@ def test_given_penalties_are_its_grid(df):
 def test_its_reports(df):
     model = lava("y ~ x * g + z", df)
     results, plain = model.fit("average"), model.fit()
-    text = str(results.summary())
+    text = str(results.summary(details=True))
     assert f"Leave-one-out error: {results.loo_error:.4g}" in " ".join(text.split())
     assert f"{results.inclusion['z']:.2f}\n" in text
     assert "no SURE" in text
     assert np.isnan(results.sure)
     assert results.summary_frame().inclusion.equals(results.inclusion)
-    assert "fit('average')" in str(plain.summary())
-    assert "average" not in str(lava("y ~ x + g", df).fit().summary())
+    assert "fit('average')" in str(plain.summary(details=True))
+    assert "average" not in str(lava("y ~ x + g", df).fit().summary(details=True))
     row = f"Leave-one-out error,{results.loo_error:.4g},{plain.loo_error:.4g}"
     assert row in compare({"a": results, "b": plain}).as_csv()
 
