@@ -289,3 +289,17 @@ def test_an_outcome_level_only_in_dropped_rows(df, source):
         model = lava_glm("g ~ x", table, family="binomial")
     expected = lava_glm("g ~ x", df.dropna(), family="binomial").fit(lambda1=0)
     assert_allclose(model.fit(lambda1=0).params, expected.params)
+
+
+@pytest.mark.parametrize("family", ["logit", "Logistic", "Binomial"])
+def test_other_names_of_the_logit(family):
+    fits = [
+        lava_glm("I(count > 1) ~ d + x", outcomes(), family=f).fit()
+        for f in (family, "binomial")
+    ]
+    assert fits[0].params.equals(fits[1].params)
+
+
+def test_a_probit_points_to_the_logit():
+    with pytest.raises(ValueError, match="not offered. Use 'logit'"):
+        lava_glm("I(count > 1) ~ d", outcomes(), family="probit")

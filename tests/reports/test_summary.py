@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 from statsmodels.iolib.summary import Summary
 
-from lavareg import LavaRegression, lava
-from tests.helpers import simulate
+from lavareg import LavaRegression, lava, lava_iv
+from tests.helpers import outcomes, simulate
 
 AWKWARD = [
     "a_b%&#$x$",
@@ -122,3 +122,23 @@ def test_latex_compiles(awkward, tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True)
     assert run.returncode == 0, run.stdout.decode(errors="replace")
+
+
+@pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
+def test_effects_take_yname_and_xname():
+    model = lava("count ~ d + x", outcomes())
+    iv = lava_iv("count ~ x | d ~ z", outcomes()).fit()
+    for each in model.fit_effects("d"), model.fit_average_effects("d"), iv:
+        text = str(each.summary(yname="Visits", xname=["Dose"]))
+        assert "Visits" in text
+        assert "\nDose " in text
+        with pytest.raises(ValueError, match="2 names, but params has 1 value"):
+            each.summary(xname=["a", "b"])
+
+
+def test_the_summary_names_a_seed_only_if_one_was_used():
+    model = lava("count ~ d + x", outcomes())
+    assert "seed=4321" in str(model.fit_effects("d", seed=4321).summary())
+    assert "seed" not in str(
+        model.fit_effects("d", method="double-selection").summary()
+    )

@@ -24,7 +24,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lavareg
 from lavareg import LavaRegression, LavaWarning, lava
-from tests.helpers import FIXTURES, ROOT, assert_same_fit, cases, frame, simulate
+from tests.helpers import (
+    FIXTURES,
+    ROOT,
+    assert_same_fit,
+    cases,
+    frame,
+    outcomes,
+    simulate,
+)
 from tests.release import calls
 
 KNOTS = [-0.5, 0.5]
@@ -324,3 +332,11 @@ def test_a_deep_copy_shares_nothing_that_can_be_edited():
     clone.model.exog_names[0] = "edited"
     assert results.first_stage.params.equals(before)
     assert "edited" not in results.selected["d"] + results.model.exog_names
+
+
+def test_results_classes_load_their_own_kind(tmp_path):
+    effects = lava("count ~ d + x", outcomes()).fit_effects("d")
+    effects.save(tmp_path / "saved")
+    assert lavareg.EffectResults.load(tmp_path / "saved").params.equals(effects.params)
+    with pytest.raises(TypeError, match="holds EffectResults, not LavaResults"):
+        lavareg.LavaResults.load(tmp_path / "saved")

@@ -1,5 +1,7 @@
 """Sharing work among threads, folds and fits changes no result."""
 
+import subprocess
+import sys
 import threading
 from unittest import mock
 
@@ -70,3 +72,22 @@ def test_parallel_jobs_overlap_and_restore_the_thread_limits(monkeypatch):
 
     assert threads.parallel_map(job, "ab") == ["a", "b"]
     assert threadpool_info() == before
+
+
+def test_the_warning_filters_are_never_changed():
+    """catch_warnings is not thread-safe, and can leave a filter behind for good."""
+    script = """if True:
+        import sys, threading, types, warnings
+        import numpy as np, lavareg
+        x = np.random.default_rng(0).normal(size=(100, 4))
+        sys.modules["ipykernel"] = types.ModuleType("ipykernel")
+        before = list(warnings.filters)
+        fit = lavareg.LavaRegression(x[:, 0], x[:, 1:]).fit
+        threads = [threading.Thread(target=fit) for _ in range(4)]
+        [each.start() for each in threads], [each.join() for each in threads]
+        assert warnings.filters == before
+    """
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
