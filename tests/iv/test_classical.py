@@ -17,8 +17,6 @@ from numpy.testing import assert_allclose
 from lavareg import IVResults, LavaWarning, compare, lava_iv
 from lavareg._data.tables import limits
 
-pytestmark = pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
-
 Z = "z0 + z1 + z2 + C(judge)"
 # linearmodels would give every judge a dummy.
 THEIR_Z = "z0 + z1 + z2 + " + " + ".join(
@@ -143,6 +141,7 @@ def test_adaptive_is_the_default_with_one_instrument():
         model.fit("2sls", dense_bound=1)
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict the bounds")
 def test_bias_aware_runs_from_no_controls_to_two_stage_least_squares():
     data = table().assign(z=table().z0 > 0)
     model = lava_iv("y ~ (x0 + x1 + z1 + z2)**2 | d ~ z", data)
@@ -157,6 +156,7 @@ def test_bias_aware_runs_from_no_controls_to_two_stage_least_squares():
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
+@pytest.mark.filterwarnings("ignore:Left out 1 instrument")
 @given(
     st.floats(-1e3, 1e3),
     st.sampled_from([1e-6, -3.0, 1e7]),
@@ -208,6 +208,7 @@ def test_the_f_leaves_out_instruments_of_single_rows():
     assert_allclose(found.first_stage_f, expected.first_stage_f, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:groups .year. has only 5 clusters")
 def test_no_f_or_j_with_as_many_instruments_as_clusters():
     found = lava_iv(f"y ~ x0 | d ~ {Z}", table(), groups="year").fit("2sls")
     assert np.isnan(found.first_stage_f)
@@ -234,6 +235,7 @@ def test_many_weak_instruments_are_said_to_bias_two_stage_least_squares():
         model.fit("liml")
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
 @pytest.mark.parametrize(
     ("instruments", "method", "cov_type", "note"),
     [

@@ -17,8 +17,6 @@ from lavareg._data.tables import limits
 from lavareg._numerics.rows import sparse_design
 from lavareg.sklearn import LavaRegressor
 
-pytestmark = pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
-
 TERMS = [
     "C(a) * C(b)",
     "C(a):x + C(b, Sum) + rare",
@@ -88,6 +86,7 @@ def examples(count):
     return settings(max_examples=count, deadline=None, derandomize=True)
 
 
+@pytest.mark.filterwarnings("ignore:Left out 1 thin column")
 @examples(20)
 @given(
     st.integers(0, 99),
@@ -115,6 +114,7 @@ def test_fits(seed, terms, options, method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Left out 1 thin column")
 @examples(25)
 @given(
     st.integers(0, 99),
@@ -177,6 +177,8 @@ def test_instruments(seed, controls, instruments, options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:groups .part. has only 4 clusters")
+@pytest.mark.filterwarnings("ignore:t also enters through the controls")
 @pytest.mark.parametrize("absorb", [None, "year", ["region", "year"]])
 def test_clusters_with_far_more_rows_than_columns(absorb):
     data = table(n=3000).assign(part=lambda df: df.region // 4)
@@ -190,6 +192,8 @@ def test_clusters_with_far_more_rows_than_columns(absorb):
     assert_same(lambda: lava("y ~ t * C(a) + x", data, **options), numbers)
 
 
+@pytest.mark.filterwarnings("ignore:HAC errors are not clustered")
+@pytest.mark.filterwarnings("ignore:groups .year. has only 5 clusters")
 def test_two_way_clusters_and_hac():
     data = table()
 
