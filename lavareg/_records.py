@@ -81,8 +81,8 @@ class FitRecord:
         Pairs such as ``["lambda2", "smallest"]``, for a choice at the end of a grid.
     inclusion
         For an average, the weight of the fits in which each column is active.
-    outcome_variance
-        The denominator of a linear fit's leave-one-out R-squared. Old files lack it.
+    mse
+        A linear fit's weighted mean squared residual. Old files lack it.
     """
 
     params: Floats
@@ -109,7 +109,7 @@ class FitRecord:
     kkt_violation: float
     rsquared: float = math.nan
     rsquared_within: float = math.nan
-    outcome_variance: float = math.nan
+    mse: float = math.nan
     exact: bool = False
     folds: int = 0
     edges: Sequence[list[str]] = ()

@@ -22,12 +22,10 @@ from lavareg._model.fitting import FitArguments, fit_settings, linear_predictor
 from lavareg._model.linear_results import LavaResults, LavaResultsWrapper
 from lavareg._model.model_data import ModelData
 from lavareg._model.predictions import PredictionDiagnostics
-from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.average import fit_average
 from lavareg._numerics.tuning.methods import TunedFit, tune_and_fit
 from lavareg._progress import tracker
 from lavareg._reports import notes
-from lavareg._reports.fit_facts import is_loo_within
 from lavareg._warnings import listing, warn
 
 # Unstandardised columns this many times smaller than the largest are lost to rounding.
@@ -315,13 +313,7 @@ class LavaRegression(ModelWithAverages):
             fit = tune_and_fit(source, roles, settings, track)
         self._warn_about(fit, settings.solver.tol)
 
-        within = is_loo_within(
-            model_data.schema.fixed_effects, model_data.schema.groups
-        )
-        variance = _outcome_variance(
-            source, centred=fit.record.has_constant, within=within
-        )
-        record = replace(fit.record, outcome_variance=variance)
+        record = fit.record
         fixed_effects = source.fixed_effect_values(record.params)
         predictor = linear_predictor(
             model_data.schema, source, fit.problem.scaling, record, fixed_effects
@@ -432,17 +424,6 @@ class LavaRegression(ModelWithAverages):
                 "model.exog_names, or pass .to_numpy() to match by position."
             )
         return params.reindex(self._model_data.column_index())
-
-
-def _outcome_variance(source: Source, centred: bool, within: bool) -> float:
-    """Return the outcome's weighted mean square: about its mean if ``centred``, else zero.
-
-    With ``within`` it is net of the fixed effects.
-    """
-    stats = source.whole().stats
-    origin = stats.mean if centred else np.zeros_like(stats.mean)
-    outcome = -1  # It follows the design's columns.
-    return stats.variance(outcome, origin, within=within)
 
 
 lava = LavaRegression.from_formula

@@ -102,8 +102,8 @@ class PredictionDiagnostics:
         """
         if self.record.is_model_average:
             return self.known_errors
-        # Logit and Poisson fits have no such variance, nor have those in old files.
-        if np.isnan(self.record.outcome_variance):
+        # Logit and Poisson fits have no mean squared residual, nor have those in old files.
+        if np.isnan(self.record.mse):
             return None
         if not _leverages_are_cheap(self.model_data.schema):
             return None

@@ -1,7 +1,5 @@
 """The labelled facts about a fit, from which its summary and `compare` both pick."""
 
-from collections.abc import Sized
-
 import numpy as np
 
 from lavareg._records import FitRecord, GLMRecord, SampleRecord
@@ -106,28 +104,26 @@ def _linear_facts(
 ) -> dict[str, str]:
     """Return the measures of fit of a linear regression, by label.
 
-    The leave-one-out R-squared is ``1 - loo_error / var(y)``, with the variance that the
-    in-sample R-squared uses. Leaving out a cluster need not take its rows out of the fixed
-    effects, so with both, ``var(y)`` is net of those and they get no credit.
+    The R-squared is ``1 - mse / var(y)``, and the leave-one-out one has ``loo_error`` in place
+    of ``mse``. Leaving out a cluster need not take its rows out of the fixed effects, so with
+    both, ``var(y)`` is net of those and they get no credit.
     """
     facts = {"R-squared": f"{fit.rsquared:.3f}", "Sigma": figure(fit.sigma)}
     if sample.fixed_effects:
         facts["Within R-squared"] = f"{fit.rsquared_within:.3f}"
-    # Without noise, the ratio could be one of rounding errors.
-    if fit.exact or not np.isfinite(loo_error):
+    # Without noise, the ratio below could be one of rounding errors.
+    has_noise = fit.mse > 0 and not fit.exact
+    if not has_noise or not np.isfinite(loo_error):
         return facts
-    label = "Leave-one-out R-squared"
-    if is_loo_within(sample.fixed_effects, sample.groups):
+    if sample.fixed_effects and sample.groups is not None:
         label = "Leave-one-out within R-squared"
-    if fit.outcome_variance > 0:
-        loo_rsquared = 1 - loo_error / fit.outcome_variance
-        # It has no lower limit, so a very bad one gets an exponent.
-        facts[label] = (
-            f"{loo_rsquared:z.3f}" if loo_rsquared > -10 else figure(loo_rsquared)
-        )
+        unexplained = 1 - fit.rsquared_within
+    else:
+        label = "Leave-one-out R-squared"
+        unexplained = 1 - fit.rsquared
+    loo_rsquared = 1 - unexplained * loo_error / fit.mse
+    # It has no lower limit, so a very bad one gets an exponent.
+    facts[label] = (
+        f"{loo_rsquared:z.3f}" if loo_rsquared > -10 else figure(loo_rsquared)
+    )
     return facts
-
-
-def is_loo_within(fixed_effects: Sized, groups: str | None) -> bool:
-    """Return True if the leave-one-out R-squared is net of the fixed effects."""
-    return len(fixed_effects) > 0 and groups is not None

@@ -179,7 +179,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "sure": "sure",
         "rsquared": "rsquared",
         "rsquared_within": "rsquared_within",
-        "outcome_variance": "outcome_variance",
+        "mse": "mse",
         "has_constant": "has_constant",
         "exact": "exact",
         "converged": "converged",

@@ -252,6 +252,7 @@ def linear_record(
         sure=float(risk_estimate(fit.mse, fit.df, sigma, problem.nobs))
         if has_sure
         else np.nan,
+        mse=float(fit.mse),
         rsquared=rsquared(within=False),
         rsquared_within=rsquared(within=True) if stats.fixed_effects_rank else np.nan,
         has_constant=has_constant,
