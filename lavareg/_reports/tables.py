@@ -352,7 +352,7 @@ class Report(Summary):
         lines = list(map(one_line, notes))
         if numbered:
             lines = ["Notes:", *(f"[{at}] {line}" for at, line in enumerate(lines, 1))]
-        self.extra_txt = "\n".join(lines) if notes else None
+        self.extra_txt = "\n".join(lines) if notes else ""
 
     def captioned(self, caption: str | None, label: str | None) -> "Report":
         """Give the first table a caption, and a key for LaTeX's references."""
