@@ -320,7 +320,8 @@ class LavaGLM(ModelWithAverages):
         settings = self._stratified(fit_settings(model_data, arguments))
         track, roles = tracker(progress), model_data.column_roles()
         source, sample = model_data.rows().source(track), model_data.sample_record()
-        solution = self._solve(source, roles, settings, track)
+        # The results report the steps and the fixed effects, which depend on the start.
+        solution = self._solve(source, roles, settings, track, from_constant=True)
         record, effects = glm_record(solution, roles, settings)
         effects = self._centred(effects, record.params)
         for note in notes.about_glm(
@@ -364,9 +365,17 @@ class LavaGLM(ModelWithAverages):
         )
 
     def _solve(
-        self, source: Source, roles: ColumnRoles, settings: Settings, track: Tracker
+        self,
+        source: Source,
+        roles: ColumnRoles,
+        settings: Settings,
+        track: Tracker,
+        from_constant: bool = False,
     ) -> GLMSolution:
-        """Tune and fit, and raise ValueError if the outcome is constant or separated."""
+        """Tune and fit, and raise ValueError if the outcome is constant or separated.
+
+        ``from_constant`` rules out the quicker start of a Poisson model with no penalty.
+        """
         schema, mean = self._model_data.schema, source.whole().stats.mean[-1]
         if mean <= 0 or (self._family.binary and mean >= 1):
             raise ValueError(
@@ -375,7 +384,9 @@ class LavaGLM(ModelWithAverages):
             )
         ranges = schema.high - schema.low
         try:
-            return solve_glm(source, roles, self._family, ranges, settings, track)
+            return solve_glm(
+                source, roles, self._family, ranges, settings, track, from_constant
+            )
         except SeparatedError as error:
             raise ValueError(
                 f"{self._separation(error)}, so without a penalty there is no finite "

@@ -6,7 +6,13 @@ import numpy as np
 
 from lavareg._numerics.columns import ColumnRoles, Scaling
 from lavareg._numerics.glm.irls import Family, IRLSApproximation, Iterate, Totals
-from lavareg._numerics.glm.newton import Newton, Penalties, with_fixed_scales
+from lavareg._numerics.glm.margins import fit_margins
+from lavareg._numerics.glm.newton import (
+    Newton,
+    Penalties,
+    SeparatedError,
+    with_fixed_scales,
+)
 from lavareg._numerics.glm.penalty_choice import (
     GridPoint,
     PenaltyChoice,
@@ -33,6 +39,9 @@ from lavareg._types import Floats
 _PATH_COUNT, _PATH_RATIO = 20, 0.02
 # Its fits stop once no linear predictor changes by more than this.
 _PATH_MOVE = 1e-2
+# From the margins, the last step must be this much shorter than from a constant. What is left
+# of the error is then a hundredth, so the two ends differ by no more than the latter's.
+_TIGHTER = 0.1
 
 
 @dataclass(frozen=True)
@@ -60,8 +69,15 @@ def solve_glm(
     ranges: Floats,
     settings: Settings,
     track: Tracker,
+    from_constant: bool = False,
 ) -> GLMSolution:
-    """Choose the penalties that were not given, and iterate to the optimum at them."""
+    """Choose the penalties that were not given, and iterate to the optimum at them.
+
+    ``ranges`` has each column's maximum less its minimum. A Poisson model with fixed effects
+    and no penalised column starts from the margins, unless ``from_constant``. That gives the
+    same fitted values, but another count of steps, and another of the solutions for fixed
+    effects that are not identified. Raises SeparatedError if no optimum is finite.
+    """
     whole = source.whole()
     problem = reduce_sample(whole, roles)
     problem.require_enough_rows()
@@ -73,21 +89,43 @@ def solve_glm(
     del problem
 
     irls, null = _null_model(source, family, float(whole.stats.mean[-1]), len(ranges))
-    irls = irls.at(_first_iterate(source, scaling, irls.iterate))
-    newton = Newton(
-        source, with_fixed_scales(roles, scaling), irls, ranges, settings.solver
-    )
+    start = _first_iterate(source, scaling, irls.iterate)
+    fixed_roles = with_fixed_scales(roles, scaling)
     penalties = Penalties(settings.largest("lambda1"), settings.largest("lambda2"))
+    # Convergence is quadratic, so what is left after such a step is within the tolerance.
+    last_move = np.sqrt(settings.solver.tol) / 3
+
+    has_margins = bool(start.fixed_effects) and not family.binary
+    if has_margins and not len(scaling.penalized) and not from_constant:
+        at_margins = irls.at(fit_margins(source, irls, start))
+        newton = Newton(source, fixed_roles, at_margins, ranges, settings.solver)
+        if _reaches_finite_optimum(newton, penalties, _TIGHTER * last_move, track):
+            return GLMSolution(
+                newton, scaling, std, has_constant, null, penalties, None, True
+            )
+        del newton  # Without an optimum, where the steps end depends on the start.
+
+    newton = Newton(source, fixed_roles, irls.at(start), ranges, settings.solver)
     choice = choose_penalties(newton, settings, track) if tunes else None
     if choice and settings.uses_folds:
         split = source.split(settings.folds, settings.seed)
         choice = cross_validate(newton, choice, split, roles, len(given) == 2, track)
     penalties = choice.best.penalties if choice else penalties
-    # Convergence is quadratic, so what is left after such a step is within the tolerance.
-    converged = newton.solve(penalties, np.sqrt(settings.solver.tol) / 3, track)
+    converged = newton.solve(penalties, last_move, track)
     return GLMSolution(
         newton, scaling, std, has_constant, null, penalties, choice, converged
     )
+
+
+def _reaches_finite_optimum(
+    newton: Newton, penalties: Penalties, last_move: float, track: Tracker
+) -> bool:
+    """Run Newton's method. Return True if it converges and nothing separates the outcome."""
+    try:
+        converged = newton.solve(penalties, last_move, track)
+    except SeparatedError:
+        return False
+    return converged and not newton.fixed_effects_separate
 
 
 def _null_model(
