@@ -75,7 +75,8 @@ def lava_smoother(
     """
     k = k_eigenvalues(problem.eigenvalues, lambda2)
     sqrt_k = np.sqrt(k)[:, None]
-    return LinearSmoother(1 - k, sqrt_k * column_basis(sqrt_k * problem.Rt[support].T))
+    basis = column_basis(sqrt_k * problem.Rt[support].T)
+    return LinearSmoother(1 - k, sqrt_k * basis)
 
 
 def joint_refit(
@@ -138,7 +139,8 @@ class ProfiledLava:
         options: SolverOptions | None = None,
         warm_start: "ProfiledLava | None" = None,
     ) -> None:
-        self.problem, self.lambda2 = problem, lambda2
+        self.problem = problem
+        self.lambda2 = lambda2
         self.options = options or SolverOptions()
         self.k = k_eigenvalues(problem.eigenvalues, lambda2)
         earlier = warm_start._lasso if warm_start else None
@@ -159,7 +161,8 @@ class ProfiledLava:
         sparse[support] = coef
         if refit == "joint":
             dense[support] = 0.0  # Exactly so, but for rounding.
-        mse, df = float(resid @ resid + self.problem.mse_orthogonal), self.df(support)
+        mse = float(resid @ resid + self.problem.mse_orthogonal)
+        df = self.df(support)
         return Fit(lambda1, self.lambda2, sparse, dense, mse, df, solution.violation)
 
     @one_thread()
@@ -202,7 +205,8 @@ class ProfiledLava:
         taken from the solver's Cholesky factor C of ``R_J' K R_J``, as ``|K R_J C^-1|**2``.
         The solver stores ``C / norms``, the factor for columns of unit length.
         """
-        support, k = solution.support, self.k
+        support = solution.support
+        k = self.k
         selected = self.problem.Rt.take(support, 0)
         resid = k * (self.problem.Uty - solution.coef @ selected)
         mse = float(resid @ resid + self.problem.mse_orthogonal)
@@ -240,7 +244,8 @@ class ProfiledLava:
             return solution.coef, solution.coef
         resid = self.k * self.sparse_residual(solution.support, solution.coef)
         selected = self.problem.Rt.take(solution.support, 0)
-        correction = lapack.dgels(selected.T, resid)[1][: len(selected)]
+        _, padded, _ = lapack.dgels(selected.T, resid)  # Least squares, by QR.
+        correction = padded[: len(selected)]
         return solution.coef + correction, solution.coef
 
     def path(self, lambda1s: Sequence[float]) -> Iterator[Solution]:
@@ -261,24 +266,29 @@ class ProfiledLava:
         positive = lambda1s[:-1] if ends_in_ols else lambda1s
         for batch in self._lasso.path(positive, keep_cholesky):
             if problem.duplicates is not None:
-                first, signs = (each[batch.columns] for each in problem.duplicates)
-                batch = batch._replace(columns=first, norms=batch.norms * signs)
+                first_copy, signs = problem.duplicates
+                batch = batch._replace(
+                    columns=first_copy[batch.columns],
+                    norms=batch.norms * signs[batch.columns],
+                )
             yield batch
         if ends_in_ols:
-            yield PathBatch.unpenalized(
-                problem.Rt @ (problem.Uty / problem.eigenvalues)
-            )
+            ols = problem.Rt @ (problem.Uty / problem.eigenvalues)
+            yield PathBatch.unpenalized(ols)
 
     def refit_batch(self, batch: PathBatch, refit: str | None) -> tuple[Floats, Floats]:
         """Apply `refit` to each solution in a batch of the lasso path.
 
-        Both results have a row for each ``lambda1`` and a column for each ``batch.columns``.
+        Returns the coefficients after the refit, and those whose residual the ridge step fits.
+        Both have a row for each ``lambda1`` and a column for each of ``batch.columns``.
         """
         coef = batch.unit_coef / batch.norms
         if refit is None:
             return coef, coef
-        refitted = np.zeros((2, *coef.shape))
-        supports = (active.indices for active, rows, _ in batch.segments for _ in rows)
+        refitted = np.zeros(coef.shape)
+        for_ridge = np.zeros(coef.shape)
+        active_sets = [each.active_set for each in batch.segments for _ in each.coefs]
         for row, solution in enumerate(batch.solutions()):
-            refitted[:, row, next(supports)] = self.refit(solution, refit)
-        return refitted[0], refitted[1]
+            active = active_sets[row].indices
+            refitted[row, active], for_ridge[row, active] = self.refit(solution, refit)
+        return refitted, for_ridge

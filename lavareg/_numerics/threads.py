@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from lavareg._types import Item
 
+_Result = TypeVar("_Result")
 _lock = threading.Lock()
 
 
 @cache
 def _pools() -> ThreadpoolController:
+    """Return the controller of the BLAS thread pools that are loaded."""
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -39,10 +41,13 @@ def one_thread() -> Iterator[None]:
 
 
 def _allowed() -> int:
+    """Return the most threads that any BLAS library may use now."""
     return max((pool.num_threads for pool in _pools().lib_controllers), default=1)
 
 
-def parallel_map(function: Callable[[Any], Item], items: Sequence[Any]) -> list[Item]:
+def parallel_map(
+    function: Callable[[Item], _Result], items: Sequence[Item]
+) -> list[_Result]:
     """Apply a function to each item, on as many threads as BLAS may use, with BLAS on one."""
     workers = min(len(items), _allowed())
     if workers < 2:
