@@ -23,9 +23,11 @@ class _Triangle(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats) -> "_Triangle":
+        """Return the triangle of some rows."""
         return cls(np.asarray(np.linalg.qr(rows, mode="r")))
 
     def merge(self, other: "_Triangle") -> "_Triangle":
+        """Return the triangle of two sets of rows together."""
         return self.of(np.vstack([self.R, other.R]))
 
 
@@ -37,31 +39,37 @@ def are_products(
     A and B are the columns ``first`` and ``second``, and ``A:B`` has each product of one of
     each. ``centres`` has a typical value of every column, which is subtracted for accuracy.
     """
+    # R has the cross-product of [1, A, B, A:B, candidates], so it stands for their rows.
     R = source.sum_over_raw_rows(
         partial(_reduced, centres, first, second, candidates)
     ).R
     count = len(candidates)
-    C = R[:, -count:]
+    tested = R[:, -count:]
     additive = R[:, : 1 + len(first) + len(second)]
-    size, rest, resid = (
-        np.linalg.norm(each, axis=0)
-        for each in (
-            C,
-            project_out(column_basis(additive), C),
-            project_out(column_basis(R[:, :-count]), C),
-        )
-    )
-    return np.asarray(resid <= _IN_SPAN * rest + _ROUNDING * size)
+    with_products = R[:, :-count]
+
+    def residual_norms(regressors: Floats) -> Floats:
+        """Return the length of each candidate's residual on some regressors."""
+        return np.linalg.norm(project_out(column_basis(regressors), tested), axis=0)
+
+    rounding = _ROUNDING * np.linalg.norm(tested, axis=0)
+    allowed = _IN_SPAN * residual_norms(additive) + rounding
+    return np.asarray(residual_norms(with_products) <= allowed)
 
 
 def _reduced(
     centres: Floats, first: Ints, second: Ints, candidates: Ints, rows: RawRows
 ) -> tuple[Floats, Floats, _Triangle]:
-    """Reduce ``[1, A, B, A:B, candidates]`` to its triangle, as a working response's totals."""
+    """Reduce some rows of ``[1, A, B, A:B, candidates]`` to R of their QR decomposition.
+
+    A and B are the columns ``first`` and ``second`` less their ``centres``, and ``A:B`` has
+    their products. The result has the form of a `WorkingResponse`, whose last item is used.
+    """
     nobs = len(rows.endog)
     width = (1 + len(first)) * (1 + len(second)) + len(candidates)
 
     def triangle(span: slice) -> _Triangle:
+        """Form the columns for a span of the rows, and reduce them."""
         exog = rows.exog[span]
         A = as_dense(exog[:, first]) - centres[first]
         B = as_dense(exog[:, second]) - centres[second]
@@ -69,5 +77,7 @@ def _reduced(
         columns = [np.ones(len(A)), A, B, products, as_dense(exog[:, candidates])]
         return _Triangle.of(np.column_stack(columns))
 
-    pieces = map(triangle, spans(nobs, width, max(CHUNK_CELLS, 4 * width**2)))
+    # A piece must be several times as long as it is wide, or reducing it saves nothing.
+    cells = max(CHUNK_CELLS, 4 * width**2)
+    pieces = map(triangle, spans(nobs, width, cells))
     return rows.endog, np.ones(nobs), reduce(_Triangle.merge, pieces)

@@ -26,17 +26,39 @@ _LEAST_T = 3.3
 _SIZE = 0.01
 # A residual with under this share of the squared norm is rounding error.
 _NEGLIGIBLE = 1e-16
+# A control that keeps under this share of its sum of squares, given others, is collinear.
+_COLLINEAR = 1e-9
+# The error variance is at least this share of the response's, so that t is finite.
+_LEAST_VARIANCE = 1e-20
+# Statistics within this share of the largest are tied, so that rounding does not choose.
+_TIE = 1e-7
+# Stepwise selection adds at most one control for so many rows, and leaves so many df.
+_ROWS_A_CONTROL = 10
+_SPARE_DF = 5
 
 
 def forward_stepwise(problems: Sequence[ReducedProblem], selected: Ints) -> Ints:
-    """Add to a selection, one at a time, the control with the largest t in any regression."""
-    first, problems = problems[0], [each for each in problems if not each.is_exact]
-    if not problems or not len(first.eigenvalues):
+    """Add to a selection, one at a time, the control with the largest t in any regression.
+
+    ``problems`` are regressions of several responses on the same controls. It stops once no t
+    exceeds 3.3, and estimates ``lambda2`` again after every step.
+
+    `bias_aware._stepwise` has another rule. It serves one response, stops at Bonferroni's
+    critical value for the number of controls, and estimates ``lambda2`` again only when no more
+    can enter. The two select different controls, and released estimates rest on each, so both
+    stay.
+    """
+    first = problems[0]
+    inexact = [each for each in problems if not each.is_exact]
+    if not inexact or not len(first.eigenvalues):
         return selected
-    for _ in range(min(first.nobs // 10, first.df_resid - len(selected) - 5)):
-        t = np.max([_t_to_enter(each, selected) for each in problems], axis=0)
-        # Rounding must not choose among identical columns.
-        best = int(np.argmax(t >= t.max() * (1 - 1e-7)))
+    df_left = first.df_resid - len(selected)
+    most_added = min(first.nobs // _ROWS_A_CONTROL, df_left - _SPARE_DF)
+    for _ in range(most_added):
+        t = np.max([_t_to_enter(each, selected) for each in inexact], axis=0)
+        best = int(
+            np.argmax(t >= t.max() * (1 - _TIE))
+        )  # The first of any that are tied.
         if t[best] <= _LEAST_T:
             break
         selected = np.union1d(selected, [best])
@@ -47,27 +69,33 @@ def forward_stepwise(problems: Sequence[ReducedProblem], selected: Ints) -> Ints
 def _t_to_enter(problem: ReducedProblem, selected: Ints) -> Floats:
     """Return each control's absolute GLS t statistic (p,), were it added to the selected ones.
 
-    The error covariance is ``K^-1``, at the REML ``lambda2``.
+    The other controls count as a random effect, with REML's ``lambda2``. The error covariance
+    is then proportional to ``K^-1``, where K makes ridge's residuals, so GLS is least squares
+    on the data times ``K^(1/2)``. A control that is collinear with the selected ones gets zero.
     """
     data = k_transform(problem, reml_given(problem, selected).lambda2)
-    Rt, sqrt_k, basis = (
-        problem.Rt,
-        data.row_scale,
-        column_basis(data.columns(selected).T),
-    )
+    Rt = problem.Rt
+    sqrt_k = data.row_scale
+    basis = column_basis(data.columns(selected).T)
     resid = data.y - basis @ (data.y @ basis)
+
+    # Each transformed control's sum of squares, before and after the selected are removed.
     squares = np.einsum("ij,ij,j->i", Rt, Rt, sqrt_k**2)
-    partial = squares - row_squares(Rt @ (basis * sqrt_k[:, None]))
-    partial = np.where(partial > 1e-9 * squares, partial, np.inf)
+    net_squares = squares - row_squares(Rt @ (basis * sqrt_k[:, None]))
+    net_squares = np.where(net_squares > _COLLINEAR * squares, net_squares, np.inf)
+
     mse = resid @ resid + problem.mse_orthogonal
-    variance = max(
-        mse / (problem.df_resid - basis.shape[1]), 1e-20 * problem.mean_square
-    )
-    return np.abs(Rt @ (sqrt_k * resid)) / np.sqrt(partial * variance)
+    df = problem.df_resid - basis.shape[1]
+    variance = max(mse / df, _LEAST_VARIANCE * problem.mean_square)
+    return np.abs(Rt @ (sqrt_k * resid)) / np.sqrt(net_squares * variance)
 
 
 class Screened(NamedTuple):
-    """Column roles that keep the predictive thin columns, and `reduce_many` under them."""
+    """Column roles that keep the predictive thin columns, and the regressions under them.
+
+    ``problems`` has one for each response. ``resids`` has a row for each, whose inner products
+    are the mean products of the responses' least-squares residuals on all controls.
+    """
 
     roles: ColumnRoles
     problems: list[ReducedProblem]
@@ -77,19 +105,27 @@ class Screened(NamedTuple):
 def screen_thin_columns(
     whole: SampleStats, roles: ColumnRoles, responses: Sequence[int]
 ) -> Screened:
-    """Reduce for some responses, keeping the near-zero-variance columns that predict any."""
-    thin, count = roles.left_out_as_thin(whole.thin), len(responses)
+    """Reduce for some responses, keeping the near-zero-variance columns that predict any.
+
+    ``responses`` are positions among the columns, where -1 is the outcome. Each is tested
+    against those thin columns, with the other controls partialled out of both.
+    """
+    thin = roles.left_out_as_thin(whole.thin)
+    count = len(responses)
+    # Thin columns are regressed on the controls too. They come after the responses.
     wanted = [*responses, *thin.tolist()]
-    problems, outside = reduce_many(whole.stats, roles, whole.thin, wanted)
+    problems, resids = reduce_many(whole.stats, roles, whole.thin, wanted)
     predictive = np.zeros(len(thin), bool)
-    for at in range(count if len(thin) else 0):
-        tested = [at, *range(count, len(problems))]
-        vectors, df = residualized([problems[j] for j in tested], outside[tested])
-        predictive |= _significant(vectors[0], vectors[1:], df, _SIZE / count)
+    if len(thin):
+        for response in range(count):
+            tested = [response, *range(count, len(problems))]
+            vectors, df = residualized([problems[at] for at in tested], resids[tested])
+            predictive |= _significant(vectors[0], vectors[1:], df, _SIZE / count)
     if not predictive.any():
-        return Screened(roles, problems[:count], outside[:count])
+        return Screened(roles, problems[:count], resids[:count])
     roles = roles.keeping_thin(thin[predictive])
-    return Screened(roles, *reduce_many(whole.stats, roles, whole.thin, responses))
+    problems, resids = reduce_many(whole.stats, roles, whole.thin, responses)
+    return Screened(roles, problems, resids)
 
 
 def residualized(problems: list[ReducedProblem], outside: Floats) -> tuple[Floats, int]:
@@ -98,6 +134,9 @@ def residualized(problems: list[ReducedProblem], outside: Floats) -> tuple[Float
     Least squares does so if it leaves as many degrees of freedom as it uses. Otherwise
     it is GLS on the controls that forward stepwise selects, with error covariance
     ``K^-1`` at the response's REML ``lambda2``, which stands for the other controls.
+
+    ``problems`` has each variable's regression on the controls, and ``outside`` a row for the
+    part of it that lies outside their span.
 
     Returns
     -------
@@ -108,9 +147,11 @@ def residualized(problems: list[ReducedProblem], outside: Floats) -> tuple[Float
         The dimension of the space that they lie in.
     """
     response = problems[0]
-    df, rank = response.df_resid, len(response.eigenvalues)
+    df = response.df_resid
+    rank = len(response.eigenvalues)
     if df >= 2 * rank or response.mean_square == 0:
-        vectors, df = outside, df - rank
+        vectors = outside
+        df -= rank
     else:
         selected = forward_stepwise([response], np.zeros(0, int))
         data = k_transform(response, reml_given(response, selected).lambda2)
@@ -139,17 +180,31 @@ def _significant(response: Floats, columns: Floats, df: int, size: float) -> Mas
     """
     found = np.zeros(len(columns), bool)
     while df > 1 and response.any() and columns.any():
-        squared = np.square(columns @ response)
-        new = squared > stats.beta.isf(size / 2 / len(columns), 0.5, (df - 1) / 2)
+        r2 = np.square(columns @ response)
+        bonferroni = stats.beta.isf(size / 2 / len(columns), 0.5, (df - 1) / 2)
+        new = r2 > bonferroni
         if not new.any():
-            gram = min(columns, columns.T, key=len)
-            mean, half_variance = np.square(gram).sum(), np.square(gram @ gram.T).sum()
-            scale = half_variance / mean
-            critical = scale * stats.chi2.isf(size / 2, mean / scale)
-            return found | (df * squared.sum() > critical)
+            rejects_jointly = df * r2.sum() > _joint_critical_value(columns, size / 2)
+            return found | rejects_jointly
         found |= new
         basis = column_basis(columns[new].T)
         both = np.vstack([response, columns])
         both = _normalized(both - both @ basis @ basis.T, _NEGLIGIBLE)
-        response, columns, df = both[0], both[1:], df - basis.shape[1]
+        response = both[0]
+        columns = both[1:]
+        df -= basis.shape[1]
     return found
+
+
+def _joint_critical_value(columns: Floats, size: float) -> float:
+    """Return about the ``1 - size`` quantile of ``|columns @ u|**2``, for standard normal u.
+
+    With ``G = columns @ columns.T``, its mean is ``tr(G)`` and its variance ``2 tr(G G)``. It
+    is taken to be a multiple of a chi-squared with the same two moments (Satterthwaite).
+    """
+    # The transpose gives the same traces, and perhaps a smaller product.
+    shorter = min(columns, columns.T, key=len)
+    mean = np.square(shorter).sum()
+    half_variance = np.square(shorter @ shorter.T).sum()
+    scale = half_variance / mean
+    return float(scale * stats.chi2.isf(size, mean / scale))

@@ -40,12 +40,16 @@ from lavareg._numerics.tuning.search import Settings, lambda2_grid
 from lavareg._progress import Tracker
 from lavareg._types import Floats
 
-# The scale of interactions, and the power of kurtosis. All six pairs predicted no better.
+# The pairs (rho, tails) of `Scale` that are tried. All six pairs predicted no better.
 _SCALES = (1.0, 0.5), (0.3, 0.0), (0.1, 0.5)
-# The grids of penalties. Finer ones predicted no better.
-_LAMBDA1_COUNT, _LAMBDA1_RATIO, _LAMBDA2_A_DECADE = 8, 0.002, 1
-# Weights go as the error to the power of minus the rows over these.
-_AMONG_CANDIDATES, _AGAINST_REFIT = 16, 4
+# The grid of lambda1 has this many values, down to this share of the first.
+_LAMBDA1_COUNT = 8
+_LAMBDA1_RATIO = 0.002
+# The grid of lambda2 has this many values a decade. Finer grids predicted no better.
+_LAMBDA2_A_DECADE = 1
+# A weight is proportional to ``error**(-n / divisor)``. These are the divisors.
+_AMONG_CANDIDATES = 16
+_AGAINST_REFIT = 4
 # Subtracted from each weight, so that most candidates drop out.
 _LEAST_WEIGHT = 1e-4
 _NORMAL_KURTOSIS = 3.0
@@ -78,53 +82,45 @@ class Candidate:
     resid: Floats
 
 
+class _Weighted(NamedTuple):
+    """A candidate with its weight in the average."""
+
+    candidate: Candidate
+    weight: float
+
+
 def fit_average(
     source: Source, roles: ColumnRoles, settings: Settings, track: Tracker
 ) -> TunedFit:
-    """Fit all candidates, weight them by their estimated errors, and return their average."""
+    """Fit all candidates, weight them by their estimated errors, and return their average.
+
+    Unless a penalty was given, that average is then weighed against one joint refit.
+    """
     whole = source.whole()
     problem = reduce_sample(whole, roles)
     problem.require_enough_rows()
     if not problem.needs_tuning:
-        only = tune_and_fit(source, roles, settings, track)
-        added = {"scale": 1.0, "tails": 0.0, "refit": 0, "weight": 1.0}
-        table = only.table() | {
-            name: np.array([value]) for name, value in added.items()
-        }
-        return only._replace(table=table.copy)
+        return _as_average_of_one(tune_and_fit(source, roles, settings, track))
 
     estimator = error_estimator_for(source, problem, roles, settings.seed)
     scales = rescaled_problems(source, problem, roles, _SCALES)
-    grid = [(s, lambda2) for s in scales for lambda2 in _lambda2s(s.problem, settings)]
-    candidates: list[Candidate] = []
-    for scale, lambda2 in track(grid, len(grid), "Fitting"):
-        if not candidates or candidates[-1].scale is not scale:
-            estimator.rescale(scale.penalty_factor, scale.rotation)
-        lava = ProfiledLava(scale.problem, lambda2, settings.solver)
-        ratios = np.geomspace(
-            1, settings.lambda1_min_ratio or _LAMBDA1_RATIO, _LAMBDA1_COUNT
-        )
-        lambda1s = settings.given.get("lambda1", lava.lambda1_max * ratios)
-        candidates += _candidates(estimator, scale, lava, lambda1s)
+    candidates = _grid_candidates(estimator, scales, settings, track)
     resids = np.array([each.resid for each in candidates])
     weights = _weights(resids, problem.nobs / _AMONG_CANDIDATES)
 
-    scale = max(
-        scales, key=lambda s: weights @ [each.scale is s for each in candidates]
-    )
+    scale = _heaviest_scale(scales, candidates, weights)
     plugin = PluginPenalty(source, scale.problem, replace(settings, method="reml"))
-    if has_refit := not settings.given:
-        ((lambda2, lambda1s),) = penalty_paths(
-            plugin, [plugin.fit_reml().lambda2], track
-        )
-        estimator.rescale(scale.penalty_factor, scale.rotation)
-        lava = ProfiledLava(scale.problem, lambda2, settings.solver)
-        candidates += _candidates(estimator, scale, lava, lambda1s, "joint")
-        both = np.array([weights @ resids, candidates[-1].resid])
+    has_refit = not settings.given
+    if has_refit:
+        refit = _refit_candidate(estimator, scale, plugin, track)
+        candidates.append(refit)
+        both = np.array([weights @ resids, refit.resid])
         average_share, refit_share = _weights(both, problem.nobs / _AGAINST_REFIT)
         weights = np.append(average_share * weights, refit_share)
 
     fit, inclusion, linear_fit = _weighted_average(problem, candidates, weights)
+    inclusion_by_column = np.zeros(problem.scaling.width)
+    inclusion_by_column[problem.scaling.penalized] = inclusion
     record = linear_record(
         fit,
         problem,
@@ -133,13 +129,65 @@ def fit_average(
         settings,
         sigma=plugin.estimate_sigma(),
         lambda1_plugin=float(plugin.lambda1(fit.lambda2)),
-        inclusion=np.bincount(
-            problem.scaling.penalized, inclusion, problem.scaling.width
-        ),
+        inclusion=inclusion_by_column,
     )
     violation = max(each.solution.violation for each in candidates)
     table = _tuning_table(candidates, weights, has_refit)
     return TunedFit(record, problem, table.copy, violation, linear_fit)
+
+
+def _as_average_of_one(only: TunedFit) -> TunedFit:
+    """Add an average's columns to the tuning table of a fit that had nothing to tune."""
+    table = only.table() | {
+        "scale": np.array([1.0]),
+        "tails": np.array([0.0]),
+        "refit": np.array([0]),
+        "weight": np.array([1.0]),
+    }
+    return only._replace(table=table.copy)
+
+
+def _grid_candidates(
+    estimator: ErrorEstimator, scales: list[Scale], settings: Settings, track: Tracker
+) -> list[Candidate]:
+    """Fit at each scaling of the columns, ``lambda2`` and ``lambda1``, nested in that order."""
+    grid = [
+        (scale, lambda2)
+        for scale in scales
+        for lambda2 in _lambda2s(scale.problem, settings)
+    ]
+    last_ratio = settings.lambda1_min_ratio or _LAMBDA1_RATIO
+    ratios = np.geomspace(1, last_ratio, _LAMBDA1_COUNT)
+    candidates: list[Candidate] = []
+    for scale, lambda2 in track(grid, len(grid), "Fitting"):
+        if not candidates or candidates[-1].scale is not scale:
+            estimator.rescale(scale.penalty_factor, scale.rotation)
+        lava = ProfiledLava(scale.problem, lambda2, settings.solver)
+        lambda1s = settings.given.get("lambda1", lava.lambda1_max * ratios)
+        candidates += _candidates(estimator, scale, lava, lambda1s)
+    return candidates
+
+
+def _heaviest_scale(
+    scales: list[Scale], candidates: list[Candidate], weights: Floats
+) -> Scale:
+    """Return the scaling of the columns whose candidates have the most weight in all."""
+    totals = [
+        weights @ [each.scale is scale for each in candidates] for scale in scales
+    ]
+    return scales[int(np.argmax(totals))]
+
+
+def _refit_candidate(
+    estimator: ErrorEstimator, scale: Scale, plugin: PluginPenalty, track: Tracker
+) -> Candidate:
+    """Select columns at REML's penalties, and refit them without shrinkage beside ridge."""
+    (path,) = penalty_paths(plugin, [plugin.fit_reml().lambda2], track)
+    lambda2, lambda1s = path
+    estimator.rescale(scale.penalty_factor, scale.rotation)
+    lava = ProfiledLava(scale.problem, lambda2, plugin.settings.solver)
+    (candidate,) = _candidates(estimator, scale, lava, lambda1s, "joint")
+    return candidate
 
 
 def heaviest_problem(
@@ -152,8 +200,10 @@ def heaviest_problem(
     if not problem.eigenvalues.size:
         return problem
     at = table["weight"].argmax()
-    wanted = table["scale"][at], table["tails"][at]
-    return rescaled_problems(source, problem, roles, [wanted])[0].problem
+    rho = table["scale"][at]
+    tails = table["tails"][at]
+    (scale,) = rescaled_problems(source, problem, roles, [(rho, tails)])
+    return scale.problem
 
 
 def rescaled_problems(
@@ -162,39 +212,46 @@ def rescaled_problems(
     roles: ColumnRoles,
     wanted: Sequence[tuple[float, float]],
 ) -> list[Scale]:
-    """Return the `Scale` for each distinct ``(rho, tails)`` that is wanted.
+    """Return the problem under each distinct ``(rho, tails)`` that is wanted.
 
-    Standardising penalises a rare dummy, or a product with a few wild rows, as little as a
-    column that every row informs. A power of one half of the kurtosis undoes that.
+    A column's penalty factor is ``(kurtosis / 3)**tails / rho**(order - 1)``, where ``order``
+    counts the variables in its term. Standardising penalises a rare dummy, or a product with a
+    few wild rows, as little as a column that every row informs. ``tails = 1/2`` undoes that.
     """
-    penalized, width = problem.scaling.penalized, problem.scaling.width
-    orders, excess = roles.orders(width), np.ones(width)
+    penalized = problem.scaling.penalized
+    orders = roles.orders(problem.scaling.width)
+    relative_kurtosis = np.ones(problem.scaling.width)
     if roles.standardize:
         fourth = source.sum_over_chunks(
             partial(_fourth_powers, problem), False, Pass.WIDE_SCORES
         )
         kurtosis = fourth / problem.nobs * problem.scaling.penalty_factor**4
-        excess[penalized] = np.maximum(kurtosis / _NORMAL_KURTOSIS, 1.0)
-    has_orders, scales = bool(np.ptp(orders[penalized])), []
-    distinct = (
-        (rho if has_orders else 1.0, p * roles.standardize) for rho, p in wanted
+        relative_kurtosis[penalized] = np.maximum(kurtosis / _NORMAL_KURTOSIS, 1.0)
+
+    # A setting that cannot matter takes its neutral value, so that no problem comes twice.
+    orders_differ = np.ptp(orders[penalized]) > 0
+    distinct = dict.fromkeys(
+        (rho if orders_differ else 1.0, tails if roles.standardize else 0.0)
+        for rho, tails in wanted
     )
-    for rho, tails in dict.fromkeys(distinct):
-        factor = excess**tails / rho ** (orders - 1)
-        scales.append(Scale(rho, tails, factor, *problem.rescaled(factor[penalized])))
+    scales = []
+    for rho, tails in distinct:
+        factor = relative_kurtosis**tails / rho ** (orders - 1)
+        rescaled, rotation = problem.rescaled(factor[penalized])
+        scales.append(Scale(rho, tails, factor, rescaled, rotation))
     return scales
 
 
 def _fourth_powers(problem: ReducedProblem, chunk: RowChunk) -> Floats:
     """Sum the fourth powers of each standardised column over a chunk's rows, shape (p,)."""
-    squares = as_dense(
-        problem.scaling.standardized(problem.scaling.partial_out(chunk.rows))
-    )
+    scaling = problem.scaling
+    squares = as_dense(scaling.standardized(scaling.partial_out(chunk.rows)))
     squares *= squares
     return row_squares(squares.T)
 
 
 def _lambda2s(problem: ReducedProblem, settings: Settings) -> list[float]:
+    """Return the given values of ``lambda2``, or else a coarse grid."""
     default = lambda2_grid(problem.eigenvalues, _LAMBDA2_A_DECADE, margin=10)
     return settings.given.get("lambda2", default).tolist()
 
@@ -209,10 +266,17 @@ def _candidates(
     """Fit along ``lambda1``, and estimate the error of each fit."""
     path = _fit_path(lava, lambda1s, refit)
     resids = estimator.residuals(lava, path)
-    fits = zip(path.solutions, path.coefs, path.df.tolist(), resids, strict=True)
+    fits = zip(
+        path.lambda1s.tolist(),
+        path.solutions,
+        path.coefs,
+        path.df.tolist(),
+        resids,
+        strict=True,
+    )
     return [
-        Candidate(scale, lambda1, lava.lambda2, *fit)
-        for lambda1, fit in zip(path.lambda1s.tolist(), fits, strict=True)
+        Candidate(scale, lambda1, lava.lambda2, solution, coef, df, resid)
+        for lambda1, solution, coef, df, resid in fits
     ]
 
 
@@ -226,8 +290,15 @@ def _fit_path(lava: ProfiledLava, lambda1s: Floats, refit: str | None) -> PathFi
             break
         solutions.append(solution)
     supports = [each.support for each in solutions]
-    coefs = [lava.refit(each, refit)[0] for each in solutions]
-    resids = lava.k * np.array(list(map(lava.sparse_residual, supports, coefs)))
+    coefs = []
+    before_ridge = []
+    for solution in solutions:
+        coef, _ = lava.refit(solution, refit)
+        coefs.append(coef)
+        before_ridge.append(lava.sparse_residual(solution.support, coef))
+    resids = lava.k * np.array(
+        before_ridge
+    )  # Ridge leaves the share k in each direction.
     smoothers = PathSmoothers.of(lava.problem, lava.k, supports)
     df = lava.ridge_df + smoothers.traces()
     return PathFits(lambda1s[: len(df)], refit, solutions, coefs, resids, smoothers, df)
@@ -250,47 +321,82 @@ def _weighted_average(
     Returns the fit, each column's share of the weight in which it is active (p,), and the
     fit with its hat matrix.
     """
-    sparse, dense, inclusion = np.zeros((3, len(problem.Rt)))
-    hat = np.zeros((len(problem.eigenvalues),) * 2)
-    used = [pair for pair in zip(candidates, weights, strict=True) if pair[1]]
-    for scale in {id(each.scale): each.scale for each, _ in used}.values():
-        own, factor = scale.problem, scale.penalty_factor[problem.scaling.penalized]
-        ridge_dual, ridge = np.zeros((2, len(own.eigenvalues)))
-        own_hat = np.zeros((len(ridge), len(ridge)))
-        on_scale = (pair for pair in used if pair[0].scale is scale)
-        for lambda2, group in groupby(on_scale, lambda pair: pair[0].lambda2):
-            path, k = list(group), k_eigenvalues(own.eigenvalues, lambda2)
-            for each, weight in path:
-                support = each.solution.support
-                sparse[support] += weight * each.coef / factor[support]
-                inclusion[support] += weight
-                resid = own.Uty - each.coef @ own.Rt[support]
-                ridge_dual += weight * resid / (own.eigenvalues + lambda2)
-                ridge += weight * (1 - k)
-            smoothers = PathSmoothers.of(
-                own, k, [each.solution.support for each, _ in path]
-            )
-            own_hat += smoothers.weighted_sum(np.array([weight for _, weight in path]))
-        dense += own.Rt @ ridge_dual / factor
-        hat += scale.rotation @ (own_hat + np.diag(ridge)) @ scale.rotation.T
+    width, rank = problem.Rt.shape
+    sparse = np.zeros(width)
+    dense = np.zeros(width)
+    inclusion = np.zeros(width)
+    hat = np.zeros((rank, rank))
+    used = [
+        _Weighted(candidate, weight)
+        for candidate, weight in zip(candidates, weights, strict=True)
+        if weight
+    ]
+    scales = {id(each.candidate.scale): each.candidate.scale for each in used}
+    for scale in scales.values():
+        on_scale = [each for each in used if each.candidate.scale is scale]
+        # Dividing by the penalty factors takes coefficients back to the plain scale.
+        factor = scale.penalty_factor[problem.scaling.penalized]
+        for candidate, weight in on_scale:
+            support = candidate.solution.support
+            sparse[support] += weight * candidate.coef / factor[support]
+            inclusion[support] += weight
+        dense += _sum_of_dense_parts(scale.problem, on_scale) / factor
+        hat += scale.rotation @ _sum_of_hats(scale.problem, on_scale) @ scale.rotation.T
 
-    fitted = (sparse + dense) @ problem.Rt
+    coef = sparse + dense
+    fitted = coef @ problem.Rt
     mse = float(np.square(problem.Uty - fitted).sum() + problem.mse_orthogonal)
-    df = float(sum(weight * each.df for each, weight in used))
-    violation = max(each.solution.violation for each, _ in used)
+    df = float(sum(weight * candidate.df for candidate, weight in used))
+    violation = max(each.candidate.solution.violation for each in used)
     heaviest = candidates[int(weights.argmax())]
     fit = Fit(heaviest.lambda1, heaviest.lambda2, sparse, dense, mse, df, violation)
+
     values, vectors = np.linalg.eigh(hat)
-    step = Step(
-        fitted, LinearSmoother.low_rank(vectors * np.sqrt(np.maximum(values, 0.0)))
-    )
-    return fit, np.minimum(inclusion, 1.0), LinearFit(problem, sparse + dense, [step])
+    smoother = LinearSmoother.low_rank(vectors * np.sqrt(np.maximum(values, 0.0)))
+    linear_fit = LinearFit(problem, coef, [Step(fitted, smoother)])
+    return fit, np.minimum(inclusion, 1.0), linear_fit
+
+
+def _sum_of_dense_parts(problem: ReducedProblem, fits: list[_Weighted]) -> Floats:
+    """Return the weighted sum (p,) of the dense parts of some fits to one problem.
+
+    Each is ridge on the residual of its sparse part: ``R' (resid / (s + lambda2))`` in the
+    singular basis, where s has the eigenvalues. The product with R is taken once, at the end.
+    """
+    total = np.zeros(len(problem.eigenvalues))
+    for candidate, weight in fits:
+        resid = problem.Uty - candidate.coef @ problem.Rt[candidate.solution.support]
+        total += weight * resid / (problem.eigenvalues + candidate.lambda2)
+    return problem.Rt @ total
+
+
+def _sum_of_hats(problem: ReducedProblem, fits: list[_Weighted]) -> Floats:
+    """Return the weighted sum (r, r) of the hat matrices of some fits to one problem.
+
+    In the singular basis each is ridge's, which is diagonal, plus a term for its active
+    columns. Fits with one ``lambda2`` must be adjacent.
+    """
+    rank = len(problem.eigenvalues)
+    of_ridge = np.zeros(rank)
+    of_active = np.zeros((rank, rank))
+    for lambda2, group in groupby(fits, lambda each: each.candidate.lambda2):
+        path = list(group)
+        k = k_eigenvalues(problem.eigenvalues, lambda2)
+        weights = np.array([each.weight for each in path])
+        for weight in weights:
+            of_ridge += weight * (1 - k)
+        supports = [each.candidate.solution.support for each in path]
+        of_active += PathSmoothers.of(problem, k, supports).weighted_sum(weights)
+    return of_active + np.diag(of_ridge)
 
 
 def _tuning_table(
     candidates: list[Candidate], weights: Floats, has_refit: bool
 ) -> dict[str, Floats]:
     """Return the columns of the results' ``tuning`` table. Any refit is the last row."""
+    is_refit = np.zeros(len(candidates), int)
+    if has_refit:
+        is_refit[-1] = 1
     return {
         "lambda1": np.array([each.lambda1 for each in candidates]),
         "lambda2": np.array([each.lambda2 for each in candidates]),
@@ -299,6 +405,6 @@ def _tuning_table(
         "criterion": np.array([each.resid @ each.resid for each in candidates]),
         "scale": np.array([each.scale.rho for each in candidates]),
         "tails": np.array([each.scale.tails for each in candidates]),
-        "refit": np.append(np.zeros(len(candidates) - 1, int), int(has_refit)),
+        "refit": is_refit,
         "weight": weights,
     }

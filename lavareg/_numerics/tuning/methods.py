@@ -47,6 +47,12 @@ from lavareg._types import Floats
 _MOST_KEPT_CELLS = 2**24
 # Square-root lava interpolates if its lambda1 falls below this share of the largest.
 _LEAST_RATIO = 1e-6
+# The relative accuracy of the square of that lambda1.
+_ROOT_TOLERANCE = 1e-13
+# A rule's lambda1 is at least this share of y's size: no noise must not mean no penalty.
+_LEAST_LAMBDA1 = 1e-14
+# A gradient below this share of the size of y times that of X is rounding error.
+_GRADIENT_ROUNDING = 1e-13
 
 
 class TunedFit(NamedTuple):
@@ -79,7 +85,10 @@ def tune_and_fit(
     paths = penalty_paths(plugin, lambda2_candidates(plugin), track)
 
     if split:
-        if is_large := problem.Rt.size > _MOST_KEPT_CELLS:
+        is_large = problem.Rt.size > _MOST_KEPT_CELLS
+        if (
+            is_large
+        ):  # Free the problem while the folds are fitted, which halves the peak.
             del problem, plugin
         criterion = cross_validate(split, roles, paths, settings, track)
         if is_large:
@@ -87,7 +96,8 @@ def tune_and_fit(
             plugin = PluginPenalty(source, problem, replace(settings, sigma=sigma))
     search = GridSearch(problem, paths, settings.solver, track)
     if not split:
-        fits, df_penalty = search.fit_all(), settings.df_penalty(problem.nobs)
+        fits = search.fit_all()
+        df_penalty = settings.df_penalty(problem.nobs)
         risk = risk_estimate(fits.mse, fits.df, sigma, problem.nobs, df_penalty)
         criterion = Criterion(risk, float(fits.violation.max()))
 
@@ -107,66 +117,71 @@ def tune_and_fit(
         folds=split.count if split else 0,
         edges=grid_edges(lambda1, lambda2, fit.sparse, dict(paths)),
     )
-    return TunedFit(
-        record, problem, partial(search.table, criterion), criterion.violation
-    )
+    table = partial(search.table, criterion)
+    return TunedFit(record, problem, table, criterion.violation)
 
 
 def lambda2_candidates(plugin: PluginPenalty) -> list[float]:
     """List the values of ``lambda2`` to try. ``"reml"`` picks one, by its likelihood."""
-    problem, settings = plugin.problem, plugin.settings
+    problem = plugin.problem
+    settings = plugin.settings
     given = settings.lambda2
     if not problem.needs_tuning:
         return [settings.largest("lambda2")]
+    if settings.method != "reml":
+        grid = lambda2_grid(problem.eigenvalues) if given is None else given
+        return grid.tolist()
     if given is None:
-        is_reml = settings.method == "reml"
-        return (
-            [plugin.fit_reml().lambda2]
-            if is_reml
-            else lambda2_grid(problem.eigenvalues).tolist()
-        )
-    if settings.method != "reml" or len(given) == 1:
+        return [plugin.fit_reml().lambda2]
+    if len(given) == 1:
         return given.tolist()
-    positive, selected = given[given > 0], problem.Rt[plugin.fit_reml().support].T
-    return [
-        float(positive[restricted_likelihood(problem, selected, positive)[0].argmin()])
-    ]
+    positive = given[given > 0]
+    selected = problem.Rt[plugin.fit_reml().support].T
+    deviance, _ = restricted_likelihood(problem, selected, positive)
+    return [float(positive[deviance.argmin()])]
 
 
 def penalty_paths(
     plugin: PluginPenalty, lambda2s: list[float], track: Tracker
 ) -> list[Path]:
     """Pair each ``lambda2`` with its ``lambda1``: given, by the method's rule, or a grid."""
-    problem, settings = plugin.problem, plugin.settings
+    problem = plugin.problem
+    settings = plugin.settings
     if not problem.needs_tuning:
         return [(lambda2s[0], np.array([settings.largest("lambda1")]))]
     if settings.lambda1 is not None:
         return [(lambda2, settings.lambda1) for lambda2 in lambda2s]
-    if (rule := LAMBDA1_RULES.get(settings.method)) is None:
-        sigma, ratio = plugin.estimate_sigma(), settings.lambda1_min_ratio
+    rule = LAMBDA1_RULES.get(settings.method)
+    if rule is None:
+        sigma = plugin.estimate_sigma()
+        ratio = settings.lambda1_min_ratio
         return [(each, lambda1_grid(problem, each, sigma, ratio)) for each in lambda2s]
+
     if settings.score != "iid":
         plugin.robust_quantiles(lambda2s)  # Shares the passes over the rows.
-    least = 1e-14 * np.sqrt(problem.mean_square)  # No noise must not mean no penalty.
-    return [
-        (lambda2, np.array([max(rule(plugin, lambda2), least)]))
-        for lambda2 in track(lambda2s, len(lambda2s), "Simulating the score")
-    ]
+    least = _LEAST_LAMBDA1 * np.sqrt(problem.mean_square)
+    paths = []
+    for lambda2 in track(lambda2s, len(lambda2s), "Simulating the score"):
+        lambda1 = max(rule(plugin, lambda2), least)
+        paths.append((lambda2, np.array([lambda1])))
+    return paths
 
 
 def marginal_lambda1(plugin: PluginPenalty, lambda2: float) -> float:
     """Return the plug-in ``lambda1`` with a random dense part counted as noise."""
     if plugin.settings.score != "iid":
         return plugin.lambda1(lambda2)
-    return (
-        plugin.settings.c
-        * plugin.estimate_sigma()
-        * plugin.simulate().marginal(lambda2)
-    )
+    sigma = plugin.estimate_sigma()
+    quantile = plugin.simulate().marginal(lambda2)
+    return plugin.settings.c * sigma * quantile
 
 
 def sqrt_lava_lambda1(plugin: PluginPenalty, lambda2: float) -> float:
-    """Return the ``lambda1`` at which lava is square-root lava (the paper's Section 5)."""
+    """Return the ``lambda1`` at which lava is square-root lava (the paper's Section 5).
+
+    Square-root lava's penalty is c times a quantile of the score over twice the residuals' root
+    mean square. That ratio does not depend on sigma.
+    """
     settings = plugin.settings
     if settings.score == "iid":
         quantile = plugin.simulate().pivotal(lambda2)
@@ -185,20 +200,25 @@ def _equivalent_lambda1(lava: ProfiledLava, penalty: float) -> float:
     piecewise linear in the square of ``lambda1``, so the search ends in a few steps.
     """
 
-    def excess(square: float) -> float:
-        return (
-            4 * penalty**2 * lava.transformed_mse(lava.solve(np.sqrt(square))) - square
-        )
+    def implied(square: float) -> float:
+        """Return ``(2 * penalty)**2 * loss``, for the fit at ``lambda1**2 = square``."""
+        solution = lava.solve(np.sqrt(square))
+        return 4 * penalty**2 * lava.transformed_mse(solution)
 
-    high = 4 * penalty**2 * lava.transformed_mse(lava.solve(np.inf))
+    def excess(square: float) -> float:
+        """Return the implied ``lambda1**2`` less the given one: zero at the fixed point."""
+        return implied(square) - square
+
+    high = implied(np.inf)  # The loss is largest with no sparse part.
     if high >= lava.lambda1_max**2:
         return float(np.sqrt(high))
     least = _LEAST_RATIO**2 * high
-    while excess(high / 2) < 0:
+    while excess(high / 2) < 0:  # Halve until the root lies between high / 2 and high.
         high /= 2
         if high < least:
             return float(np.sqrt(high))
-    return float(np.sqrt(brentq(excess, high / 2, high, xtol=1e-13 * high)))
+    root = brentq(excess, high / 2, high, xtol=_ROOT_TOLERANCE * high)
+    return float(np.sqrt(root))
 
 
 LAMBDA1_RULES: dict[str, Callable[[PluginPenalty, float], float]] = {
@@ -217,28 +237,18 @@ def linear_record(
     sigma: float,
     **fields: Any,
 ) -> FitRecord:
-    """Put a linear fit into the data's units, with its SURE, R-squared and convergence."""
-    scaling, has_constant = problem.scaling, problem.has_constant(stats)
-    sigma_source = "reml" if settings.sigma is None else "lasso"
-    if isinstance(settings.sigma, float):
-        sigma_source = "given"
-    elif not problem.needs_tuning:
-        sigma_source = "residuals"
+    """Put a linear fit into the data's units, with its SURE, R-squared and convergence.
 
-    def rsquared(within: bool) -> float:
-        if problem.mean_square == 0 and not len(scaling.unpenalized):
-            explained = stats.fixed_effects_ss
-            return float(not within and explained is not None and explained[-1] > 0)
-        variance = stats.variance(-1, stats.mean * has_constant, within=within)
-        return float(1 - fit.mse / variance) if variance > 0 else 0.0
-
-    converged = fit.violation <= settings.solver.tol
-    if (
-        not converged and problem.is_exact
-    ):  # Then lambda1 itself is near rounding error.
-        size = np.sqrt(problem.mean_square * problem.eigenvalues[0])
-        converged = fit.violation * fit.lambda1 <= 1e-13 * size
-    has_sure = settings.refit is None and settings.method != "average"
+    ``fields`` are further fields of the record, which depend on how the fit was tuned.
+    """
+    scaling = problem.scaling
+    has_constant = problem.has_constant(stats)
+    sure = np.nan
+    if settings.refit is None and settings.method != "average":
+        sure = float(risk_estimate(fit.mse, fit.df, sigma, problem.nobs))
+    rsquared_within = np.nan
+    if stats.fixed_effects_rank:
+        rsquared_within = _rsquared(fit, problem, stats, has_constant, within=True)
     return FitRecord(
         params=scaling.params(fit.sparse + fit.dense),
         sparse=scaling.original_units(fit.sparse),
@@ -247,21 +257,65 @@ def linear_record(
         lambda1=fit.lambda1,
         lambda2=fit.lambda2,
         sigma=sigma,
-        sigma_source=sigma_source,
+        sigma_source=_sigma_source(problem, settings),
         df=fit.df,
-        sure=float(risk_estimate(fit.mse, fit.df, sigma, problem.nobs))
-        if has_sure
-        else np.nan,
+        sure=sure,
         mse=float(fit.mse),
-        rsquared=rsquared(within=False),
-        rsquared_within=rsquared(within=True) if stats.fixed_effects_rank else np.nan,
+        rsquared=_rsquared(fit, problem, stats, has_constant, within=False),
+        rsquared_within=rsquared_within,
         has_constant=has_constant,
         exact=bool(problem.is_exact),
-        converged=bool(converged),
+        converged=_has_converged(fit, problem, settings.solver.tol),
         kkt_violation=fit.violation,
         **argument_fields(roles, scaling, settings),
         **fields,
     )
+
+
+def _sigma_source(problem: ReducedProblem, settings: Settings) -> str:
+    """Name where sigma came from: "given", "residuals", "reml" or "lasso"."""
+    if isinstance(settings.sigma, float):
+        return "given"
+    if not problem.needs_tuning:
+        return "residuals"
+    return "reml" if settings.sigma is None else "lasso"
+
+
+def _rsquared(
+    fit: Fit,
+    problem: ReducedProblem,
+    stats: SufficientStats,
+    has_constant: bool,
+    within: bool,
+) -> float:
+    """Return the share of y's variance that a fit explains; ``within`` any fixed effects.
+
+    Without a constant, the variance is about zero. If y does not vary, the share is zero.
+    """
+    outcome = -1  # It is the last column of the statistics.
+    if problem.mean_square == 0 and not len(problem.scaling.unpenalized):
+        # Either y is constant, or the fixed effects explain all of it.
+        explained = stats.fixed_effects_ss
+        if within or explained is None:
+            return 0.0
+        return 1.0 if explained[outcome] > 0 else 0.0
+    centre = stats.mean if has_constant else np.zeros_like(stats.mean)
+    variance = stats.variance(outcome, centre, within=within)
+    return float(1 - fit.mse / variance) if variance > 0 else 0.0
+
+
+def _has_converged(fit: Fit, problem: ReducedProblem, tol: float) -> bool:
+    """Return True if the KKT violation, which is relative to ``lambda1``, is within ``tol``.
+
+    In an exact fit ``lambda1`` itself is near rounding error. There it is enough that the
+    absolute violation is rounding error too.
+    """
+    if fit.violation <= tol:
+        return True
+    if not problem.is_exact:
+        return False
+    size = np.sqrt(problem.mean_square * problem.eigenvalues[0])
+    return bool(fit.violation * fit.lambda1 <= _GRADIENT_ROUNDING * size)
 
 
 def argument_fields(

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,17 @@ from lavareg._types import Floats, Item
 
 # A value of lambda2, and the values of lambda1 to try with it, largest first.
 Path: TypeAlias = tuple[float, Floats]
+# The default grid of lambda1 has this many values.
 _LAMBDA1_COUNT = 50
+# It ends between these shares of its first value.
+_LOWEST_END = 1e-6
+_HIGHEST_END = 1e-2
+# The grid of lambda2 ignores eigenvalues below this share of the largest.
+_LEAST_EIGENVALUE = 1e-8
+# A number of grid steps within this of a whole number is that number.
+_STEP_ROUNDING = 1e-6
+# Degrees of freedom that differ by less than this are tied.
+_DF_TIE = 1e-7
 # Criteria that agree to this relative error are tied, so that rounding does not choose.
 TIE = 1e-10
 # With fewer entries in R, a second thread costs more than it saves.
@@ -77,8 +87,9 @@ def finite_lambda2_grid(s: Floats, per_decade: float, margin: float = 100) -> Fl
     ``s`` has the eigenvalues of ``X'X / n``. Beyond them, ridge hardly changes.
     """
     top = margin * s.max()
-    bottom = max(s.min(), 1e-8 * s.max()) / margin
-    steps = int(np.ceil(per_decade * np.log10(top / bottom) - 1e-6))
+    bottom = max(s.min(), _LEAST_EIGENVALUE * s.max()) / margin
+    decades = np.log10(top / bottom)
+    steps = int(np.ceil(per_decade * decades - _STEP_ROUNDING))
     return top * 10.0 ** (-np.arange(steps + 1) / per_decade)
 
 
@@ -92,8 +103,9 @@ def lambda1_grid(
 ) -> Floats:
     """Return 50 decreasing values of ``lambda1``, from the least that selects nothing.
 
-    That is ``2 max|R'(k * z)|``. By default the grid ends at 1% of it, or lower if a strong
-    signal puts 1% above the noise: then at half the standard deviation of a column's score.
+    That is the largest score, ``max|2 X'Ky / n|``, where K makes ridge's residuals. The grid
+    ends at ``min_ratio`` times it. By default that is 1%, or less if a strong signal puts 1%
+    above the noise: then it ends at half the standard deviation of a column's score.
     """
     k = k_eigenvalues(problem.eigenvalues, lambda2)
     top = 2 * np.abs(problem.Rt @ (k * problem.Uty)).max()
@@ -102,7 +114,7 @@ def lambda1_grid(
     if min_ratio is None:
         variance = k**2 @ problem.eigenvalues / len(problem.Rt)
         noise = sigma * np.sqrt(variance / problem.nobs)
-        min_ratio = float(np.clip(noise / top, 1e-6, 1e-2))
+        min_ratio = float(np.clip(noise / top, _LOWEST_END, _HIGHEST_END))
     return top * min_ratio ** np.linspace(0, 1, _LAMBDA1_COUNT)
 
 
@@ -119,9 +131,11 @@ def grid_edges(
         ("lambda1", lambda1, paths[lambda2], not sparse.any()),
         ("lambda2", lambda2, list(paths), np.isinf(lambda2)),
     ):
-        if len(grid) > 1 and value == grid[0] and not at_limit:
+        if len(grid) < 2:
+            continue
+        if value == grid[0] and not at_limit:
             edges.append([name, "largest"])
-        elif len(grid) > 1 and value == grid[-1] and value > 0:
+        elif value == grid[-1] and value > 0:
             edges.append([name, "smallest"])
     return edges
 
@@ -138,7 +152,10 @@ class Criterion(NamedTuple):
 
 
 class GridFits(NamedTuple):
-    """For each pair of penalties: the mean squared residual, df, ``|J|`` and violation."""
+    """For each pair of penalties: the mean squared residual, df, active columns and violation.
+
+    The violation is the solver's worst breach of optimality.
+    """
 
     mse: Floats
     df: Floats
@@ -156,48 +173,65 @@ class GridSearch:
         options: SolverOptions,
         track: Tracker,
     ) -> None:
-        self._problem, self._paths = problem, paths
-        self._options, self._track = options, track
+        self._problem = problem
+        self._paths = paths
+        self._options = options
+        self._track = track
         self._lambda1 = np.concatenate([lambda1s for _, lambda1s in paths])
-        self._lambda2 = np.concatenate([np.full(len(l1), l2) for l2, l1 in paths])
+        self._lambda2 = np.concatenate(
+            [np.full(len(lambda1s), lambda2) for lambda2, lambda1s in paths]
+        )
         self._fits: GridFits | None = None
 
     def fit_all(self) -> GridFits:
         """Fit every pair, unless an earlier call did. Cross-validation rarely needs this."""
         if self._fits is None:
             ticks = iter(self._track(self._paths, len(self._paths), "Fitting"))
-            rows = map_paths(
+            by_path = map_paths(
                 _path_statistics, self._problem, self._paths, self._options, ticks
             )
-            self._fits = GridFits(*np.concatenate(rows).T)
+            mse, df, active, violation = np.concatenate(by_path).T
+            self._fits = GridFits(mse, df, active, violation)
         return self._fits
 
     def choose(
         self, criterion: Floats, margin: float, sigma: float
     ) -> tuple[float, float]:
-        """Return the ``(lambda1, lambda2)`` of least df within a margin of the best value."""
+        """Return the ``(lambda1, lambda2)`` of least df within a margin of the best value.
+
+        ``criterion`` has a value for each pair. ``sigma`` sets the scale of its rounding error.
+        """
         best = criterion.min()
-        tied = np.flatnonzero(criterion <= best + margin + TIE * (abs(best) + sigma**2))
+        rounding = TIE * (abs(best) + sigma**2)
+        tied = np.flatnonzero(criterion <= best + margin + rounding)
         if len(tied) > 1:
             df = self.fit_all().df[tied]
-            tied = tied[df <= df.min() + 1e-7]
-        return float(self._lambda1[tied[0]]), float(self._lambda2[tied[0]])
+            tied = tied[df <= df.min() + _DF_TIE]
+        chosen = tied[0]
+        return float(self._lambda1[chosen]), float(self._lambda2[chosen])
 
     def table(self, criterion: Criterion) -> dict[str, Floats]:
         """Return the columns of the results' ``tuning`` table, with a row for each pair."""
         fits = self.fit_all()
-        table = {"lambda1": self._lambda1, "lambda2": self._lambda2}
-        table |= {"active": fits.active.astype(int), "df": fits.df}
-        table["criterion"] = criterion.values
+        table = {
+            "lambda1": self._lambda1,
+            "lambda2": self._lambda2,
+            "active": fits.active.astype(int),
+            "df": fits.df,
+            "criterion": criterion.values,
+        }
         if criterion.standard_error is not None:
             table["criterion_se"] = criterion.standard_error
         return table
 
 
 def _path_statistics(lava: ProfiledLava, lambda1s: Floats) -> Floats:
-    """Return the four columns of `GridFits`, with a row for each ``lambda1``."""
-    path = lava.path(lambda1s.tolist())
-    return np.array([(*lava.mse_and_df(s), len(s.support), s.violation) for s in path])
+    """Return a row for each ``lambda1``: the MSE, df, active columns and KKT violation."""
+    rows = []
+    for solution in lava.path(lambda1s.tolist()):
+        mse, df = lava.mse_and_df(solution)
+        rows.append((mse, df, len(solution.support), solution.violation))
+    return np.array(rows)
 
 
 def map_paths(
@@ -205,7 +239,7 @@ def map_paths(
     problem: ReducedProblem,
     paths: Sequence[Path],
     options: SolverOptions,
-    ticks: Iterator[Any],
+    ticks: Iterator[object],
 ) -> list[Item]:
     """Return ``function(lava at lambda2, lambda1s)`` for each path, with warm starts.
 
@@ -216,7 +250,9 @@ def map_paths(
 
     @one_thread()
     def run(some: Sequence[Path]) -> list[Item]:
-        results, lava = [], None
+        """Go through some paths in order, each starting from the one before."""
+        results = []
+        lava = None
         for lambda2, lambda1s in some:
             with lock:
                 next(ticks, None)
@@ -225,9 +261,10 @@ def map_paths(
         return results
 
     half = len(paths) // 2 if problem.Rt.size > _WORTH_THREADS else 0
-    halves = parallel_map(run, [some for some in (paths[:half], paths[half:]) if some])
+    parts = [some for some in (paths[:half], paths[half:]) if some]
+    by_part = parallel_map(run, parts)
     next(ticks, None)
-    return list(chain(*halves))
+    return list(chain.from_iterable(by_part))
 
 
 @one_thread()
