@@ -40,26 +40,39 @@ from lavareg._reports import notes
 from lavareg._types import Floats
 from lavareg._warnings import listing, warn
 
-_FAMILY_NAMES = {"poisson": "poisson"} | dict.fromkeys(
-    ["binomial", "logit", "logistic"], "binomial"
-)
+_FAMILY_NAMES = {
+    "poisson": "poisson",
+    "binomial": "binomial",
+    "logit": "binomial",
+    "logistic": "binomial",
+}
+# A column is named as separating the outcome if its part is above this share of the largest.
+_NAMED_SHARE = 1e-3
+
+
+def _name_of_statsmodels_family(family: families.Family) -> str:
+    """Return ``"binomial"`` or ``"poisson"``. Raise ValueError for another family or link."""
+    for name, offered in FAMILIES.items():
+        same_family = type(family) is type(offered.distribution)
+        same_link = type(family.link) is type(offered.distribution.link)
+        if same_family and same_link:
+            return name
+    raise ValueError(
+        "family must be Binomial with the logit link or Poisson with the log link, "
+        f"but got {type(family).__name__} with {type(family.link).__name__}. Poisson also "
+        "serves overdispersed counts, and lava() the normal family."
+    )
 
 
 def _family_name(family: Any, exposure: Any) -> str:
-    """Return ``"binomial"`` or ``"poisson"``, given that name or a statsmodels family."""
+    """Return ``"binomial"`` or ``"poisson"``, given that name or a statsmodels family.
+
+    Raises ValueError for any other family, and for a logit with an ``exposure``.
+    """
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family()
     if isinstance(family, families.Family):
-        kinds = type(family), type(family.link)
-        offered = {name: each.distribution for name, each in FAMILIES.items()}
-        known = [n for n, d in offered.items() if kinds == (type(d), type(d.link))]
-        if not known:
-            raise ValueError(
-                "family must be Binomial with the logit link or Poisson with the log link, "
-                f"but got {kinds[0].__name__} with {kinds[1].__name__}. Poisson also serves "
-                "overdispersed counts, and lava() the normal family."
-            )
-        family = known[0]
+        family = _name_of_statsmodels_family(family)
     if isinstance(family, str):
         family = _FAMILY_NAMES.get(family.lower(), family)
     if isinstance(family, str) and family.lower() in ("probit", "gaussian", "normal"):
@@ -318,20 +331,22 @@ class LavaGLM(ModelWithAverages):
             lambda1_min_ratio=lambda1_min_ratio,
         )
         settings = self._stratified(fit_settings(model_data, arguments))
-        track, roles = tracker(progress), model_data.column_roles()
-        source, sample = model_data.rows().source(track), model_data.sample_record()
+        track = tracker(progress)
+        roles = model_data.column_roles()
+        source = model_data.rows().source(track)
+        sample = model_data.sample_record()
         # The results report the steps and the fixed effects, which depend on the start.
         solution = self._solve(source, roles, settings, track, from_constant=True)
         record, effects = glm_record(solution, roles, settings)
         effects = self._centred(effects, record.params)
-        for note in notes.about_glm(
-            sample, record.converged, record.fixed_effects_separate
-        ):
+        found = notes.about_glm(sample, record.converged, record.fixed_effects_separate)
+        for note in found:
             warn(note)
         if len(record.thin):
             warn(notes.thin_columns(sample, record.thin))
-        table, scaling = tuning_table(solution, record), solution.scaling
-        del solution
+        table = tuning_table(solution, record)
+        scaling = solution.scaling
+        del solution  # It holds the last working problem, which may be large.
         predictor = linear_predictor(
             model_data.schema, source, scaling, record, effects
         )
@@ -341,28 +356,35 @@ class LavaGLM(ModelWithAverages):
         return LavaGLMResults(self, model_data, record, predictor, table, diagnostics)
 
     def _centred(self, effects: list[Floats], params: Floats) -> list[Floats]:
-        """Centre each fixed effect, and add the means to any intercept in ``params``."""
+        """Return each fixed effect less its mean over the rows.
+
+        The means are added to the intercept in ``params``, in place. Without an intercept, they
+        go back into the first fixed effect.
+        """
         schema = self._model_data.schema
-        means = [
-            e.shares @ v for e, v in zip(schema.fixed_effects, effects, strict=True)
-        ]
-        effects = list(map(np.subtract, effects, means))
+        centred = []
+        total = 0.0
+        for fixed_effect, values in zip(schema.fixed_effects, effects, strict=True):
+            mean = fixed_effect.shares @ values
+            centred.append(values - mean)
+            total += mean
         if schema.intercept is not None:
-            params[schema.intercept] += sum(means) / schema.low[schema.intercept]
-        elif effects:
-            effects[0] += sum(means)
-        return effects
+            constant_value = schema.low[schema.intercept]  # The column need not be 1.
+            params[schema.intercept] += total / constant_value
+        elif centred:
+            centred[0] += total
+        return centred
 
     def _stratified(self, settings: Settings) -> Settings:
         """Replace a logit's number of folds by folds stratified on y, if it has no clusters."""
-        sample, count = self._model_data.state.sample, settings.folds
+        count = settings.folds
         if not (settings.uses_folds and self._family.binary and isinstance(count, int)):
             return settings
+        sample = self._model_data.state.sample  # None unless the rows are in memory.
         if sample is None or sample.clusters is not None:
             return settings
-        return replace(
-            settings, folds=stratified_folds(count, sample.endog, settings.seed)
-        )
+        folds = stratified_folds(count, sample.endog, settings.seed)
+        return replace(settings, folds=folds)
 
     def _solve(
         self,
@@ -376,7 +398,8 @@ class LavaGLM(ModelWithAverages):
 
         ``from_constant`` rules out the quicker start of a Poisson model with no penalty.
         """
-        schema, mean = self._model_data.schema, source.whole().stats.mean[-1]
+        schema = self._model_data.schema
+        mean = source.whole().stats.mean[-1]
         if mean <= 0 or (self._family.binary and mean >= 1):
             raise ValueError(
                 f"The outcome {schema.outcome} is {mean:.0f} in every row used. With one "
@@ -396,10 +419,13 @@ class LavaGLM(ModelWithAverages):
 
     def _separation(self, error: SeparatedError) -> str:
         """Name the columns that separate the outcome, as the start of a message."""
-        schema, moves = self._model_data.schema, error.direction
-        order = np.argsort(-moves)[: np.count_nonzero(moves > 1e-3 * moves.max())]
-        columns = listing([schema.names[at] for at in order])
-        columns += ", with the fixed effects" * bool(schema.fixed_effects)
+        schema = self._model_data.schema
+        parts = error.direction
+        count = np.count_nonzero(parts > _NAMED_SHARE * parts.max())
+        largest_first = np.argsort(-parts)[:count]
+        columns = listing([schema.names[at] for at in largest_first])
+        if schema.fixed_effects:
+            columns += ", with the fixed effects"
         return (
             f"The outcome {schema.outcome} is separated by {columns}: some rows are "
             "predicted perfectly"

@@ -69,14 +69,15 @@ class LavaGLMResults(FitResults):
     _record: GLMRecord
 
     def _describe(self) -> None:
+        """Copy the record's statistics to public attributes."""
         record = self._record
-        self.deviance, self.null_deviance = record.deviance, record.null_deviance
-        self.llf, self.llnull, self.prsquared = (
-            record.llf,
-            record.llnull,
-            record.prsquared,
-        )
-        self.scale, self.steps = record.sigma**2, record.steps
+        self.deviance = record.deviance
+        self.null_deviance = record.null_deviance
+        self.llf = record.llf
+        self.llnull = record.llnull
+        self.prsquared = record.prsquared
+        self.scale = record.sigma**2
+        self.steps = record.steps
 
     @property
     def _family(self) -> Family:
@@ -95,7 +96,8 @@ class LavaGLMResults(FitResults):
     def resid_pearson(self) -> Any:
         """`resid` over the root of the family's variance, without weights."""
         fitted = self.fittedvalues
-        return self.resid / (fitted * (1 - self._family.binary * fitted)) ** 0.5
+        variance = fitted * (1 - fitted) if self._family.binary else fitted
+        return self.resid / variance**0.5
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """Return a pseudo R-squared, as statsmodels' ``GLM`` does.
@@ -174,18 +176,24 @@ class LavaGLMResults(FitResults):
             raise ValueError(
                 "offset and exposure have no effect without exog. Pass it too."
             )
-        fitted = self._row_outputs(ValueError)[0]
+        fitted = self._row_outputs(ValueError)[0]  # Raises if the rows are gone.
         if linear:
             return self._model_data.rows().outputs(self._predictor)[0]
         return fitted.copy()
 
     def _offsets(self, given: dict[str, Any]) -> dict[str, Any]:
-        """Return the new rows' offset and exposure: as given, or else by column name."""
+        """Return the new rows' offset and exposure: as given, or else by column name.
+
+        Raises ValueError if the model has one that the new rows lack, or the reverse.
+        """
         schema = self._model_data.schema
-        found = {
-            k: v if isinstance(v, str) else ColumnLabel(v)
-            for k, v in schema.offset_columns.items()
-        } | {k: v for k, v in given.items() if v is not None}
+        found: dict[str, Any] = {}
+        for argument, column in schema.offset_columns.items():
+            # A label that is a number must not be taken for the offset's value.
+            found[argument] = column if isinstance(column, str) else ColumnLabel(column)
+        for argument, value in given.items():
+            if value is not None:
+                found[argument] = value
         for argument in given:
             if argument in schema.offsets and argument not in found:
                 raise ValueError(
@@ -200,12 +208,15 @@ class LavaGLMResults(FitResults):
         return found
 
     def _criterion_label(self) -> str:
+        """Name the tuning criterion, for the axis of a plot."""
         if self.method in CROSS_VALIDATED:
             return "held-out mean deviance"
         return "mean deviance plus a penalty on df"
 
     def _path(self) -> tuple[Floats, Floats]:
-        model_data, predictor = self._model_data, self._predictor
+        """Return a grid of ``lambda1`` for a plot, and a row of coefficients at each value."""
+        model_data = self._model_data
+        predictor = self._predictor
         return coefficient_path(
             model_data.rows().source(tracker(None)),
             model_data.column_roles(),

@@ -5,7 +5,6 @@ clipped, and the loss continues as a straight line, so that nothing overflows.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +23,17 @@ _ETA_CERTAIN = 200.0
 # Rows outside a training fold keep this share of their weight, so that every level and column
 # still has a finite fit.
 _HELD_OUT_WEIGHT = 1e-9
+# Stands for a mean of zero, whose log is not finite.
+_TINY_MEAN = 1e-300
 
 
 @dataclass(frozen=True)
 class Family(FamilyRecord):
-    """A GLM family with its canonical link. ``outcome_mean`` centres the clipping range."""
+    """A GLM family with its canonical link.
+
+    In its methods, ``linear`` is the linear predictor. The *clipping range* is within 30 of
+    zero for the logit, and of ``log(outcome_mean)`` for Poisson.
+    """
 
     distribution: families.Family
 
@@ -58,7 +63,10 @@ class Family(FamilyRecord):
         return np.clip(linear, centre - _ETA_MAX, centre + _ETA_MAX)
 
     def excess(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
-        """Return how far each linear predictor is past the clipping range, towards y."""
+        """Return how far each linear predictor is past the clipping range, towards y.
+
+        It is positive only for an outcome that is predicted with certainty, such as a zero.
+        """
         beyond = linear - self.clipped(linear, outcome_mean)
         return np.maximum(-self.worsening(endog, beyond), 0.0)
 
@@ -69,7 +77,8 @@ class Family(FamilyRecord):
         mean = self.mean(self.clipped(linear, outcome_mean))
         variance = self.distribution.variance(mean)
         residual = (endog - mean) / variance
-        if (excess := self.excess(endog, linear, outcome_mean)).any():
+        excess = self.excess(endog, linear, outcome_mean)
+        if excess.any():  # Rows that are predicted with certainty go on losing weight.
             variance = variance * np.exp(-np.minimum(excess, _ETA_CERTAIN))
         return mean, variance, residual
 
@@ -79,23 +88,27 @@ class Family(FamilyRecord):
 
     def deviances(self, endog: Floats, linear: Floats, outcome_mean: float) -> Floats:
         """Return each row's deviance, continued linearly beyond the clipping range."""
-        held = self.clipped(linear, outcome_mean)
-        mean = self.mean(held)
-        slope = np.maximum(2 * (mean - endog) * (linear - held), 0.0)
-        return self.distribution.resid_dev(endog, mean) ** 2 + slope
+        clipped = self.clipped(linear, outcome_mean)
+        mean = self.mean(clipped)
+        slope = 2 * (mean - endog)
+        continuation = np.maximum(slope * (linear - clipped), 0.0)
+        return self.distribution.resid_dev(endog, mean) ** 2 + continuation
 
     def saturated_loglike(self, endog: Floats) -> Floats:
         """Return each row's log-likelihood were it fitted exactly."""
         if self.binary:
             return np.zeros_like(endog)
-        return self.distribution.loglike_obs(endog, np.where(endog > 0, endog, 1e-300))
+        mean = np.where(endog > 0, endog, _TINY_MEAN)
+        return self.distribution.loglike_obs(endog, mean)
 
     def worsening(self, endog: Floats, change: Floats) -> Floats:
         """Return how much a change in the linear predictor, if continued, worsens the fit.
 
         It is negative where the row's fit would improve for ever, as under separation.
         """
-        return np.where(endog == 0, change, -change if self.binary else np.abs(change))
+        # A logit's event gains from any rise. A positive count loses by going far either way.
+        if_positive = -change if self.binary else np.abs(change)
+        return np.where(endog == 0, change, if_positive)
 
 
 FAMILIES = {
@@ -114,16 +127,23 @@ class Iterate(NamedTuple):
     def towards(self, other: "Iterate", share: float) -> "Iterate":
         """Return ``self + share * (other - self)``: a damped Newton step."""
         pairs = zip(self.fixed_effects, other.fixed_effects, strict=True)
-        effects = [a + share * (b - a) for a, b in pairs]
-        return Iterate(self.params + share * (other.params - self.params), effects)
+        effects = [start + share * (end - start) for start, end in pairs]
+        params = self.params + share * (other.params - self.params)
+        return Iterate(params, effects)
 
     def fixed_effects_of(self, rows: RawRows) -> Floats | float:
-        """Add up each row's fixed effects."""
-        return sum(map(np.take, self.fixed_effects, rows.fixed_effects), self.constant)
+        """Return the constant plus each row's fixed effects."""
+        total: Floats | float = self.constant
+        for values, codes in zip(self.fixed_effects, rows.fixed_effects, strict=False):
+            total = total + np.take(values, codes)
+        return total
 
 
 class Totals(NamedTuple):
     """Six weighted sums over rows at an iterate, and three maxima of the last step.
+
+    The sums are of one, the outcome, its fitted mean, its variance, the deviance and the
+    saturated log-likelihood.
 
     ``move`` is the largest change in a row's linear predictor, and ``unpenalized_move``
     that due to unpenalised columns. If their ``unpenalized_worsening`` is zero, they
@@ -142,7 +162,19 @@ class Totals(NamedTuple):
 
     def merge(self, other: "Totals") -> "Totals":
         """Return the totals of two sets of rows together."""
-        return Totals(*np.add(self[:6], other[:6]), *np.maximum(self[6:], other[6:]))
+        return Totals(
+            weight=self.weight + other.weight,
+            endog=self.endog + other.endog,
+            fitted=self.fitted + other.fitted,
+            working_weight=self.working_weight + other.working_weight,
+            deviance=self.deviance + other.deviance,
+            saturated=self.saturated + other.saturated,
+            move=np.maximum(self.move, other.move),
+            unpenalized_move=np.maximum(self.unpenalized_move, other.unpenalized_move),
+            unpenalized_worsening=np.maximum(
+                self.unpenalized_worsening, other.unpenalized_worsening
+            ),
+        )
 
     @property
     def loss(self) -> float:
@@ -160,9 +192,10 @@ class IRLSApproximation:
     """Maps raw rows to the working response and weights at an iterate.
 
     The working response is net of the offset and of the iterate's fixed effects, so the
-    working problem's fixed effects are changes. ``unpenalized`` flags columns. In
-    cross-validation, rows whose part of the fold is above ``last_part`` get a negligible
-    weight.
+    working problem's fixed effects are changes. The step from ``before`` is measured, also in
+    the columns that ``unpenalized`` flags. In cross-validation, rows whose part of the fold is
+    above ``last_part`` get a negligible weight. The saturated log-likelihood is summed only
+    ``with_likelihood``.
     """
 
     family: Family
@@ -181,45 +214,66 @@ class IRLSApproximation:
 
     def __call__(self, rows: RawRows) -> tuple[Floats, Floats, Totals]:
         """Return the working response, the working weights and the totals of some rows."""
-        family, endog = self.family, rows.endog
-        prior = np.ones(len(endog)) if rows.weights is None else rows.weights
+        family = self.family
+        endog = rows.endog
+        weights = np.ones(len(endog)) if rows.weights is None else rows.weights
         if rows.fold_parts is not None:
-            counts = rows.fold_parts <= self.last_part
-            prior = prior * np.where(counts, 1.0, _HELD_OUT_WEIGHT)
-        slopes = rows.exog @ self.iterate.params
+            in_use = rows.fold_parts <= self.last_part
+            weights = weights * np.where(in_use, 1.0, _HELD_OUT_WEIGHT)
+
+        from_columns = rows.exog @ self.iterate.params
         effects = self.iterate.fixed_effects_of(rows)
-        linear = slopes + effects + (0.0 if rows.offset is None else rows.offset)
+        offset = 0.0 if rows.offset is None else rows.offset
+        linear = from_columns + effects + offset
         mean, variance, residual = family.working(endog, linear, self.outcome_mean)
         deviances = family.deviances(endog, linear, self.outcome_mean)
-        saturated = (
-            family.saturated_loglike(endog) if self.with_likelihood else 0 * endog
+        saturated = 0.0
+        if self.with_likelihood:
+            saturated = float(weights @ family.saturated_loglike(endog))
+
+        move, unpenalized_move, worsening = self._moves(rows, effects, linear)
+        totals = Totals(
+            weight=weights.sum(),
+            endog=float(weights @ endog),
+            fitted=float(weights @ mean),
+            working_weight=float(weights @ variance),
+            deviance=float(weights @ deviances),
+            saturated=saturated,
+            move=move,
+            unpenalized_move=unpenalized_move,
+            unpenalized_worsening=worsening,
         )
-        sums = [float(prior @ v) for v in (endog, mean, variance, deviances, saturated)]
-        totals = Totals._make([prior.sum(), *sums, *self._moves(rows, effects, linear)])
-        return slopes + residual, prior * variance, totals
+        return from_columns + residual, weights * variance, totals
 
     def _moves(
         self, rows: RawRows, effects: Floats | float, linear: Floats
     ) -> tuple[float, float, float]:
-        """Return the three maxima of `Totals`, for the step from ``before`` to ``iterate``."""
+        """Measure the step from ``before`` to ``iterate``, by three maxima over the rows.
+
+        They are of the change in the linear predictor, of its part due to the unpenalised
+        columns and fixed effects, and of how much that part worsens a row's fit. ``effects``
+        and ``linear`` are the rows' fixed effects and linear predictor after the step.
+        """
         if self.before is None or self.unpenalized is None:
             return np.inf, 0.0, 0.0
-        step, at = (
-            self.iterate.params - self.before.params,
-            np.flatnonzero(self.unpenalized),
-        )
-        shift = effects - self.before.fixed_effects_of(rows)
-        change = unpenalized = rows.exog @ step + shift
-        if len(at) < len(step):
-            unpenalized = rows.exog[:, at] @ step[at] + shift
-        worsening, move = self.family.worsening(rows.endog, unpenalized), np.abs(change)
+        step = self.iterate.params - self.before.params
+        effects_change = effects - self.before.fixed_effects_of(rows)
+        change = rows.exog @ step + effects_change
+        unpenalized_change = change
+        if not self.unpenalized.all():
+            at = np.flatnonzero(self.unpenalized)
+            unpenalized_change = rows.exog[:, at] @ step[at] + effects_change
+        worsening = self.family.worsening(rows.endog, unpenalized_change)
+
         # A row that was and is predicted with certainty has not moved the fit.
-        matters = partial(
-            self.family.informative, rows.endog, outcome_mean=self.outcome_mean
-        )
-        if not (now := matters(linear)).all():
-            move = move * (now | matters(linear - change))
-        return move.max(), np.abs(unpenalized).max(), worsening.max()
+        move = np.abs(change)
+        matters = self.family.informative(rows.endog, linear, self.outcome_mean)
+        if not matters.all():
+            mattered = self.family.informative(
+                rows.endog, linear - change, self.outcome_mean
+            )
+            move = move * (matters | mattered)
+        return move.max(), np.abs(unpenalized_change).max(), worsening.max()
 
 
 class Largest(NamedTuple):
@@ -241,9 +295,11 @@ def relative_worsening(
     matter. The result has the form of a `WorkingResponse`, of which only the last item is
     used.
     """
-    params, effects, _ = direction
+    params = direction.params
     change = rows.exog @ params + direction.fixed_effects_of(rows)
-    absolute = Iterate(np.abs(params), [np.abs(each) for each in effects])
+    absolute = Iterate(
+        np.abs(params), [np.abs(each) for each in direction.fixed_effects]
+    )
     terms = abs(rows.exog) @ absolute.params + absolute.fixed_effects_of(rows)
     relative = family.worsening(rows.endog, change) / np.where(terms > 0, terms, 1.0)
     return rows.endog, np.ones(len(change)), Largest(float(relative.max()))

@@ -53,7 +53,8 @@ def fit_margins(source: Source, null: IRLSApproximation, start: Iterate) -> Iter
             largest_change = max(largest_change, np.abs(change).max())
         if largest_change <= _CLOSE_ENOUGH:
             break
-    return Iterate(start.params, list(map(np.add, start.fixed_effects, effects)))
+    pairs = zip(start.fixed_effects, effects, strict=True)
+    return Iterate(start.params, [first + change for first, change in pairs])
 
 
 def _log_ratios(margins: _Margins) -> Floats:

@@ -31,7 +31,8 @@ from lavareg._types import Floats
 # The most rounds of performance iteration.
 _ROUNDS = 3
 # Newton steps stop at this change of the linear predictor: in tuning, and in a training fold.
-_TUNING_MOVE, _FOLD_MOVE = 0.3, 1e-3
+_TUNING_MOVE = 0.3
+_FOLD_MOVE = 1e-3
 # Searching many pairs overfits, so a degree of freedom costs a little more.
 _DF_INFLATION = 1.2
 # A shrunk column can leave a residual at leverage one. With 0.9 of the leverage, leaving that
@@ -40,10 +41,19 @@ _DAMPING = 0.9**0.5
 # A default grid is left after this many values that improve nothing.
 _PATIENCE = 3
 # Of the linear model's default grids, the values to take. Finer ones predicted no better.
-_LAMBDA1_STRIDE, _LAMBDA2_STRIDE = 4, 2
+_LAMBDA1_STRIDE = 4
+_LAMBDA2_STRIDE = 2
 # The moves on the grid that cross-validation tries, in order.
 _NEIGHBOURS = (0, -1), (0, 1), (-1, 0), (1, 0), (0, -2), (0, 2), (-2, 0), (2, 0)
+# It moves only if that lowers the error by this share.
+_LEAST_GAIN = 1e-6
+# Held-out rows keep a trace of their weight, so a fold's mean outcome never meets its limit.
+# Training rows are all zeros below this share of the overall mean,
+_ALL_ZEROS = 5e-7
+# and all ones within this of 1.
+_ALL_ONES = 1e-7
 
+# A position on the grid: that of lambda2, then that of lambda1.
 Cell: TypeAlias = tuple[int, int]
 
 
@@ -82,7 +92,10 @@ class PenaltyChoice:
 
     def paths(self) -> dict[float, Floats]:
         """Map each ``lambda2`` of the grid to its values of ``lambda1``."""
-        return {row[0].lambda2: np.array(row)[:, 0] for row in self.grid}
+        return {
+            row[0].lambda2: np.array([pair.lambda1 for pair in row])
+            for row in self.grid
+        }
 
 
 def known_dispersion(settings: Settings) -> float | None:
@@ -95,28 +108,38 @@ def plugin_penalty(
 ) -> PluginPenalty:
     """Return the working problem's plug-in rule, at ``sigma**2 = dispersion / mean weight``."""
     sigma = float(np.sqrt(dispersion / newton.totals.mean_weight))
-    return PluginPenalty(
-        newton.working, newton.reduced(), replace(settings, sigma=sigma)
-    )
+    with_sigma = replace(settings, sigma=sigma)
+    return PluginPenalty(newton.working, newton.reduced(), with_sigma)
 
 
 def choose_penalties(
     newton: Newton, settings: Settings, track: Tracker
 ) -> PenaltyChoice:
-    """Alternate between a grid search on the working problem and Newton steps at its choice."""
-    given, least = known_dispersion(settings), float(newton.family.binary)
-    pilot = _pilot_ridge(newton)
-    newton.solve(pilot, _TUNING_MOVE)
-    estimates: list[float] = []
+    """Alternate between a grid search on the working problem and Newton steps at its choice.
+
+    ``newton`` is left near the optimum at the penalties that were chosen.
+    """
+    given = known_dispersion(settings)
+    least_dispersion = 1.0 if newton.family.binary else 0.0
+    penalties = _pilot_ridge(newton)
+    newton.solve(penalties, _TUNING_MOVE)
+    previous_estimate = None
     for round_ in track(range(_ROUNDS), _ROUNDS, "Choosing penalties"):
         if given is None:
-            estimates.append(max(least, _dispersion(newton, pilot)))
-        # Too light a penalty raises the estimate, so averaging the last two stops oscillation.
-        dispersion = given or float(np.sqrt(estimates[-2:][0] * estimates[-1]))
+            estimate = max(least_dispersion, _dispersion(newton, penalties))
+            if previous_estimate is None:
+                previous_estimate = estimate
+            # Too light a penalty raises the estimate. A mean of two stops the oscillation.
+            dispersion = float(np.sqrt(previous_estimate * estimate))
+            previous_estimate = estimate
+        else:
+            dispersion = given
         choice = _search(newton, settings, dispersion)
-        pilot, before = choice.best.penalties, newton.steps
-        newton.solve(pilot, _TUNING_MOVE)
-        if round_ and newton.steps == before + 1:
+        penalties = choice.best.penalties
+        steps_before = newton.steps
+        newton.solve(penalties, _TUNING_MOVE)
+        has_settled = newton.steps == steps_before + 1
+        if round_ > 0 and has_settled:
             break
     return choice
 
@@ -131,25 +154,23 @@ def _pilot_ridge(newton: Newton) -> Penalties:
 def _dispersion(newton: Newton, penalties: Penalties) -> float:
     """Estimate the dispersion as ``sum_g e_g' H_gg e_g / tr(H)``, from leave-one-out e.
 
-    H is the penalised columns' hat matrix, or ridge's if the fit uses none. Unlike
-    Pearson's estimate, this sees excess variance, and correlation in clusters, where they
-    cause overfitting.
+    The sum is over clusters g, or rows, of the working problem. H is the penalised columns' hat
+    matrix, or ridge's if the fit uses none. Unlike Pearson's estimate, this sees excess
+    variance, and correlation in clusters, where they cause overfitting.
     """
-    problem, weight = newton.reduced(), newton.totals.mean_weight
+    problem = newton.reduced()
+    mean_weight = newton.totals.mean_weight
     with one_thread():
         lava, solution = newton.solve_working(penalties)
-        fitted = weighting = lava_smoother(problem, solution.support, lava.lambda2)
+        fitted = lava_smoother(problem, solution.support, lava.lambda2)
+    weighting = fitted
     if not fitted.df:
-        weighting = lava_smoother(
-            problem, solution.support, _pilot_ridge(newton)[1] / weight
-        )
+        lambda2 = _pilot_ridge(newton).lambda2 / mean_weight
+        weighting = lava_smoother(problem, solution.support, lambda2)
     coef = lava.coefficients(solution)
     function = partial(_leverage_weighted_squares, problem, coef, fitted, weighting)
-    return (
-        weight
-        * newton.working.sum_over_chunks(function, True, Pass.LEAVE_OUT)
-        / weighting.df
-    )
+    total = newton.working.sum_over_chunks(function, True, Pass.LEAVE_OUT)
+    return mean_weight * total / weighting.df
 
 
 def _leverage_weighted_squares(
@@ -162,27 +183,34 @@ def _leverage_weighted_squares(
     """Return a chunk's ``sum_g e_g' H_gg e_g``, with H from ``weighting``.
 
     e has the leave-one-cluster-out residuals of the fit ``coef``, whose smoother is ``fitted``.
+    With a factor ``H = F F'``, each cluster g adds ``|F_g' e_g|**2``.
     """
-    scaling, others = problem.scaling, len(problem.scaling.unpenalized)
+    scaling = problem.scaling
 
     def factor(smoother: LinearSmoother, rows: Any) -> Floats:
+        """Return some rows of a factor of a smoother's hat matrix."""
         if smoother.ridge.any():
-            return smoother.factor(problem.rotate(rows)[1])
+            _, U = problem.rotate(rows)
+            return smoother.factor(U)
+        # Without ridge the factor is U A. It is narrow, so U itself is not formed.
         to_U = smoother.A / (problem.eigenvalues[:, None] * np.sqrt(problem.nobs))
         return scaling.standardized(scaling.partial_out(rows)) @ (problem.Rt @ to_U)
 
     def damped_factor(rows: Any) -> Floats:
+        """Return the same for the whole fit, with the penalised columns' leverage damped."""
         return np.hstack(
             [problem.unpenalized_factor(rows), _DAMPING * factor(fitted, rows)]
         )
 
     damped = chunk.mapped(damped_factor)
-    y_less_fit = np.append(-scaling.params(coef), 1.0)
+    y_less_fit = np.append(-scaling.params(coef), 1.0)  # A row is [x, y].
     if scaling.intercept is not None:  # The rows are centred.
         y_less_fit[scaling.intercept] = 0.0
     resid = loo_residuals(chunk, damped, chunk.rows @ y_less_fit)
     if weighting is fitted:
-        F, resid = damped[:, others:], resid / _DAMPING
+        # F is at hand after the unpenalised columns, but for the damping.
+        F = damped[:, len(scaling.unpenalized) :]
+        resid = resid / _DAMPING
     else:
         F = chunk.mapped(partial(factor, weighting))
     scores = chunk.cluster_sums(F if chunk.indptr is None else as_dense(F), resid)
@@ -192,32 +220,38 @@ def _leverage_weighted_squares(
 def _grid(
     newton: Newton, settings: Settings, dispersion: float
 ) -> list[list[Penalties]]:
-    """List the pairs of penalties to try, in a row for each ``lambda2``."""
-    weight, lambda2s = newton.totals.mean_weight, settings.lambda2
+    """List the pairs of penalties to try, in a row for each ``lambda2``.
+
+    The default grids are the working problem's, thinned. They are multiplied by its mean
+    weight, which puts them on the scale of the mean deviance.
+    """
+    mean_weight = newton.totals.mean_weight
     plugin = plugin_penalty(newton, replace(settings, lambda2=None), dispersion)
+    lambda2s = settings.lambda2
     if lambda2s is None:
-        lambda2s = weight * np.array(lambda2_candidates(plugin)[::_LAMBDA2_STRIDE])
-    if (
-        settings.lambda1 is not None
-    ):  # Given values are not rescaled, and keep every digit.
+        lambda2s = mean_weight * np.array(lambda2_candidates(plugin)[::_LAMBDA2_STRIDE])
+    if settings.lambda1 is not None:
+        # Given values are not rescaled, and keep every digit.
         rows = [settings.lambda1] * len(lambda2s)
     else:
-        paths = penalty_paths(plugin, (lambda2s / weight).tolist(), untracked)
+        paths = penalty_paths(plugin, (lambda2s / mean_weight).tolist(), untracked)
         stride = _LAMBDA1_STRIDE if len(paths) > 1 else _LAMBDA1_STRIDE // 2
-        rows = [weight * path[::stride] for _, path in paths]
-    pairs = zip(lambda2s.tolist(), rows, strict=True)
-    return [[Penalties(one, two) for one in row.tolist()] for two, row in pairs]
+        rows = [mean_weight * lambda1s[::stride] for _, lambda1s in paths]
+    return [
+        [Penalties(lambda1, lambda2) for lambda1 in lambda1s.tolist()]
+        for lambda2, lambda1s in zip(lambda2s.tolist(), rows, strict=True)
+    ]
 
 
 @one_thread()
 def _search(newton: Newton, settings: Settings, dispersion: float) -> PenaltyChoice:
     """Evaluate the criterion over the grid, stopping a default one past its minimum."""
-    problem, grid = newton.reduced(), _grid(newton, settings, dispersion)
-    per_df = (
-        _DF_INFLATION * settings.df_penalty(problem.nobs) * dispersion / problem.nobs
-    )
+    problem = newton.reduced()
+    grid = _grid(newton, settings, dispersion)
+    df_penalty = _DF_INFLATION * settings.df_penalty(problem.nobs)
+    per_df = df_penalty * dispersion / problem.nobs
     points: list[GridPoint] = []
-    by_row: list[float] = []
+    best_by_row: list[float] = []
     for row in grid:
         criteria = []
         for point in _points_along(newton, row, per_df):
@@ -225,13 +259,20 @@ def _search(newton: Newton, settings: Settings, dispersion: float) -> PenaltyCho
             criteria.append(point.criterion)
             if settings.lambda1 is None and _is_past_minimum(criteria):
                 break
-        by_row.append(min(criteria))
-        # Large values of lambda2 all resemble the lasso, and are no reason to stop.
-        k = k_eigenvalues(
-            problem.eigenvalues, row[0].lambda2 / newton.totals.mean_weight
-        )
-        is_worse = by_row[-1] > min(by_row) + 2 * per_df and np.sum(1 - k) > len(k) / 2
-        if settings.lambda2 is None and is_worse and _is_past_minimum(by_row):
+        best_by_row.append(min(criteria))
+
+        # Large values of lambda2 all resemble the lasso, and are no reason to stop. So ridge
+        # must first use half of the degrees of freedom that it could.
+        lambda2 = row[0].lambda2 / newton.totals.mean_weight
+        ridge_df = np.sum(1 - k_eigenvalues(problem.eigenvalues, lambda2))
+        is_dense = ridge_df > len(problem.eigenvalues) / 2
+        is_worse = best_by_row[-1] > min(best_by_row) + 2 * per_df
+        if (
+            settings.lambda2 is None
+            and is_dense
+            and is_worse
+            and _is_past_minimum(best_by_row)
+        ):
             break
     return PenaltyChoice(points, grid, dispersion)
 
@@ -244,20 +285,24 @@ def _is_past_minimum(criteria: list[float]) -> bool:
 def _points_along(
     newton: Newton, row: list[Penalties], per_df: float
 ) -> Iterator[GridPoint]:
-    """Yield each pair's criterion: its approximate mean deviance plus ``per_df * df``."""
-    problem, weight = newton.reduced(), newton.totals.mean_weight
-    lava, scaling = newton.lava_at(row[0].lambda2), problem.scaling
-    resid = (
-        problem.Uty
-        - newton.iterate.params[scaling.penalized] * scaling.scale @ problem.Rt
-    )
+    """Yield each pair's criterion: its approximate mean deviance plus ``per_df * df``.
+
+    The pairs in ``row`` share one ``lambda2``. The approximation is the current mean deviance,
+    plus the change in the working problem's weighted mean squared residual.
+    """
+    problem = newton.reduced()
+    scaling = problem.scaling
+    mean_weight = newton.totals.mean_weight
+    lava = newton.lava_at(row[0].lambda2)
+    current_coef = newton.iterate.params[scaling.penalized] * scaling.scale
+    current_resid = problem.Uty - current_coef @ problem.Rt  # Within the columns' span.
     for pair in row:
-        solution = lava.solve(pair.lambda1 / weight)
+        solution = lava.solve(pair.lambda1 / mean_weight)
         mse, df = lava.mse_and_df(solution)
-        loss = newton.totals.loss + weight * (
-            mse - problem.mse_orthogonal - resid @ resid
-        )
-        yield GridPoint(*pair, len(solution.support), df, loss + per_df * df)
+        change = mse - problem.mse_orthogonal - current_resid @ current_resid
+        loss = newton.totals.loss + mean_weight * change
+        active = len(solution.support)
+        yield GridPoint(pair.lambda1, pair.lambda2, active, df, loss + per_df * df)
 
 
 @dataclass
@@ -273,18 +318,20 @@ class _Fold:
 
         Fixed effects are fitted again once those rows have joined (Verweij and van
         Houwelingen 1993), as training may say nothing of a level, or that it is all zeros.
+        ``whole`` is the fit to all rows. The fold keeps its new fit, as the next one's start.
         """
         trained = whole.restarted(self.source, self.roles, self.iterate)
         mean = trained.totals.endog / trained.totals.weight
-        # The other rows keep a trace of their weight, so a limit is never met exactly.
-        is_all_ones = whole.family.binary and mean > 1 - 1e-7
-        if mean <= 5e-7 * whole.outcome_mean or is_all_ones:
+        is_all_zeros = mean <= _ALL_ZEROS * whole.outcome_mean
+        is_all_ones = whole.family.binary and mean > 1 - _ALL_ONES
+        if is_all_zeros or is_all_ones:
             raise ValueError(
                 "The outcome does not vary in the training rows of a fold. Use folds that "
                 "spread the events, or method='sure'."
             )
         trained.solve(penalties, _FOLD_MOVE)
-        self.iterate, before = trained.iterate, trained.totals
+        self.iterate = trained.iterate
+        before = trained.totals
         del trained
         start = Iterate(self.iterate.params, whole.iterate.fixed_effects)
         after = whole.fit_fixed_effects(self.source, start, HELD_OUT, _FOLD_MOVE)
@@ -299,44 +346,69 @@ def cross_validate(
     exhaustive: bool,
     track: Tracker,
 ) -> PenaltyChoice:
-    """Choose by held-out deviance: over the whole grid, or by descent from ``start``'s best."""
-    assert split.with_fold_parts is not None
-    folds, grid = [], start.grid
-    for number, (training, _) in enumerate(split.folds):
-        problem = reduce(training.stats, roles, training.thin)
-        if any(0 in pair for row in grid for pair in row):
-            problem.require_full_rank(" in every training fold")
-        iterate = newton.iterate._replace(params=newton.iterate.params.copy())
-        iterate.params[np.append(problem.scaling.collinear, problem.scaling.thin)] = 0.0
-        own = with_fixed_scales(roles, problem.scaling)
-        folds.append(_Fold(split.with_fold_parts(number), own, iterate))
-        del training, problem
-    pairs = {(i, j): pair for i, row in enumerate(grid) for j, pair in enumerate(row)}
+    """Choose by held-out deviance: at every pair if ``exhaustive``, or else by descent.
+
+    The grid is ``start``'s, and the descent begins at its best pair. ``newton`` is the fit to
+    all rows. Returns ``start`` with the pairs tried, whose criterion is the mean deviance.
+    """
+    pairs = {
+        (i, j): pair for i, row in enumerate(start.grid) for j, pair in enumerate(row)
+    }
+    needs_full_rank = any(pair.has_zero for pair in pairs.values())
+    folds = _prepared_folds(newton.iterate, split, roles, needs_full_rank)
     tried: dict[Cell, GridPoint] = {}
 
     def error(at: Cell) -> float:
+        """Return the held-out mean deviance of one pair, which is computed only once."""
         if at not in tried:
             steps = track(folds, len(folds), f"Cross-validating pair {len(tried) + 1}")
-            deviance, weight = np.sum(
-                [f.deviance(newton, pairs[at]) for f in steps], axis=0
-            )
-            point = next(_points_along(newton, [pairs[at]], 0.0))
+            by_fold = [fold.deviance(newton, pairs[at]) for fold in steps]
+            deviance, weight = np.sum(by_fold, axis=0)
+            # The df and the count of active columns are those on all rows.
+            point = next(_points_along(newton, [pairs[at]], per_df=0.0))
             tried[at] = point._replace(criterion=deviance / weight)
         return tried[at].criterion
 
     if exhaustive:
-        min(pairs, key=error)
+        for at in pairs:
+            error(at)
     else:
         first = next(at for at in pairs if pairs[at] == start.best.penalties)
         _descend(first, set(pairs), error)
     return replace(start, points=[tried[at] for at in sorted(tried)], folds=split.count)
 
 
+def _prepared_folds(
+    start: Iterate, split: Split, roles: ColumnRoles, needs_full_rank: bool
+) -> list[_Fold]:
+    """Standardise each fold on its training rows, and start it from the fit to all rows.
+
+    Columns that are collinear or thin in those rows start at zero. If ``needs_full_rank``,
+    raises ValueError unless the penalised columns are linearly independent in every fold.
+    """
+    assert split.with_fold_parts is not None
+    folds = []
+    for number, (training, _) in enumerate(split.folds):
+        problem = reduce(training.stats, roles, training.thin)
+        if needs_full_rank:
+            problem.require_full_rank(" in every training fold")
+        params = start.params.copy()
+        params[np.append(problem.scaling.collinear, problem.scaling.thin)] = 0.0
+        fold_roles = with_fixed_scales(roles, problem.scaling)
+        source = split.with_fold_parts(number)
+        folds.append(_Fold(source, fold_roles, start._replace(params=params)))
+        del training, problem  # Free them before the next fold's are made.
+    return folds
+
+
 def _descend(at: Cell | None, cells: set[Cell], error: Callable[[Cell], float]) -> None:
-    """Search a grid locally: move to a neighbour of lower error, until none has."""
+    """Search a grid locally: move to the first neighbour of lower error, until none has.
+
+    Nothing is returned, as ``error`` keeps the values that it was asked for.
+    """
     while at is not None:
-        limit = error(at) * (1 - 1e-6)
-        near = [(at[0] + down, at[1] + along) for down, along in _NEIGHBOURS]
-        at = next(
-            (cell for cell in near if cell in cells and error(cell) < limit), None
-        )
+        limit = error(at) * (1 - _LEAST_GAIN)
+        row, column = at
+        near = [(row + down, column + along) for down, along in _NEIGHBOURS]
+        better = (cell for cell in near if cell in cells and error(cell) < limit)
+        at = next(better, None)
