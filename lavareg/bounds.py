@@ -24,7 +24,10 @@ __all__ = ["DeviationBound", "deviation_bound", "score_quantile", "union_bound"]
 
 
 def _reduced(exog: ArrayLike, lambda2: float) -> tuple[ReducedProblem, Floats]:
-    """Return the SVD of X, and K's eigenvalues ``k = lambda2 / (s + lambda2)``."""
+    """Check a design X, and return its SVD and the eigenvalues of ridge's residual maker K.
+
+    Those are ``k = lambda2 / (s + lambda2)``, for the eigenvalues s of ``X'X / n``.
+    """
     if _checks.penalties("lambda2", lambda2).ndim:
         raise ValueError("lambda2 must be one number here. Call once for each value.")
     design = _checks.finite("exog", exog)
@@ -33,9 +36,13 @@ def _reduced(exog: ArrayLike, lambda2: float) -> tuple[ReducedProblem, Floats]:
             f"exog must be a non-zero matrix, but has shape {design.shape}."
         )
     roles = ColumnRoles(
-        np.arange(design.shape[1]), np.zeros(0, int), None, standardize=False
+        penalized=np.arange(design.shape[1]),
+        unpenalized=np.zeros(0, int),
+        intercept=None,
+        standardize=False,
     )
-    problem = reduce(stats_of_rows(design, np.zeros(len(design)), None), roles)
+    no_outcome = np.zeros(len(design))
+    problem = reduce(stats_of_rows(design, no_outcome, None), roles)
     return problem, k_eigenvalues(problem.eigenvalues, lambda2)
 
 
@@ -46,8 +53,12 @@ def _quantile(
     draws: int,
     seed: int | np.random.Generator,
 ) -> float:
-    """Simulate the ``1 - alpha`` quantile of ``max |2 X'Ku / n|`` for ``u ~ N(0, I)``."""
-    draws = _checks.simulation_draws(draws, _checks.positive("alpha", alpha, below=1))
+    """Simulate the ``1 - alpha`` quantile of ``max |2 X'Ku / n|`` for ``u ~ N(0, I)``.
+
+    K makes the residuals of ridge on X at ``lambda2``. The last three arguments are checked.
+    """
+    checked_alpha = _checks.positive("alpha", alpha, below=1)
+    draws = _checks.simulation_draws(draws, checked_alpha)
     settings = Settings(alpha=alpha, draws=draws, seed=_checks.seed_of(seed))
     return ScoreSimulator(problem, settings).plain(lambda2)
 
@@ -90,7 +101,8 @@ def score_quantile(
     0.4
     """
     sigma = _checks.positive("sigma", sigma)
-    return sigma * _quantile(_reduced(exog, lambda2)[0], lambda2, alpha, draws, seed)
+    problem, _ = _reduced(exog, lambda2)
+    return sigma * _quantile(problem, lambda2, alpha, draws, seed)
 
 
 def union_bound(
@@ -118,9 +130,10 @@ def union_bound(
     >>> round(bounds.union_bound(X, lambda2=1), 2)
     0.41
     """
-    sigma, alpha = _checks.positive("sigma", sigma), _checks.positive("alpha", alpha, 1)
-    problem, shrinkage = _reduced(exog, lambda2)
-    variance = (problem.Rt**2 @ shrinkage**2).max()
+    sigma = _checks.positive("sigma", sigma)
+    alpha = _checks.positive("alpha", alpha, below=1)
+    problem, k = _reduced(exog, lambda2)
+    variance = (problem.Rt**2 @ k**2).max()
     tail = np.log(2 * np.shape(exog)[1] / alpha)
     return float(2 * sigma * np.sqrt(2 * variance * tail / problem.nobs))
 
@@ -213,8 +226,9 @@ def deviation_bound(
     >>> round(bound.value, 2), round(bound.probability, 2)
     (1.64, 0.9)
     """
-    problem, shrinkage = _reduced(exog, lambda2)
-    dense, sparse = _checks.finite("beta", beta), _checks.finite("delta", delta)
+    problem, k = _reduced(exog, lambda2)  # k has K's eigenvalues in the span of X.
+    dense = _checks.finite("beta", beta)
+    sparse = _checks.finite("delta", delta)
     width = np.shape(exog)[1]
     if dense.shape != (width,) or sparse.shape != (width,):
         raise ValueError(
@@ -225,10 +239,8 @@ def deviation_bound(
         raise ValueError(
             f"The theorem needs c > 1 and lambda2 > 0, but got {c} and {lambda2}."
         )
-    sigma, epsilon = (
-        _checks.positive("sigma", sigma),
-        _checks.positive("epsilon", epsilon, 1),
-    )
+    sigma = _checks.positive("sigma", sigma)
+    epsilon = _checks.positive("epsilon", epsilon, below=1)
     lambda1 = c * sigma * _quantile(problem, lambda2, alpha, draws, seed)
 
     if not sparse.any():
@@ -236,7 +248,7 @@ def deviation_bound(
     elif iota is not None:
         iota = _checks.positive("iota", iota)
     elif len(problem.eigenvalues) == width:
-        least = (shrinkage * problem.eigenvalues).min()
+        least = (k * problem.eigenvalues).min()
         iota = float(np.sqrt(least / np.count_nonzero(sparse)) / (1 + 1 / c))
     else:
         raise ValueError(
@@ -244,14 +256,16 @@ def deviation_bound(
             "impact factor has no computable lower bound. Pass iota."
         )
 
-    signal, smoother = dense[problem.scaling.penalized] @ problem.Rt, 1 - shrinkage
-    noise = np.linalg.norm(smoother) + smoother.max() * np.sqrt(-2 * np.log(epsilon))
+    # In the singular basis: X beta / sqrt(n), and the diagonal of ridge's hat matrix.
+    signal = dense[problem.scaling.penalized] @ problem.Rt
+    hat = 1 - k
+    noise = np.linalg.norm(hat) + hat.max() * np.sqrt(-2 * np.log(epsilon))
     b1 = float(8 * (lambda1 / iota) ** 2)
-    b2 = float(32 * shrinkage @ signal**2)
+    b2 = float(32 * k @ signal**2)
     b3 = float(4 * (sigma * noise) ** 2 / problem.nobs)
-    b4 = float(4 * shrinkage**2 @ signal**2)
-    k_norm = 1.0 if len(shrinkage) < problem.nobs else float(shrinkage.max())
+    b4 = float(4 * k**2 @ signal**2)
+    # Outside the span of X, K is the identity.
+    k_norm = 1.0 if len(k) < problem.nobs else float(k.max())
     value = max(b1, b2) * k_norm + b3 + b4
-    return DeviationBound(
-        value, b1, b2, b3, b4, k_norm, lambda1, iota, 1 - alpha - epsilon
-    )
+    probability = 1 - alpha - epsilon
+    return DeviationBound(value, b1, b2, b3, b4, k_norm, lambda1, iota, probability)
