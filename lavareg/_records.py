@@ -239,8 +239,9 @@ class Estimates:
     n_effective : ndarray (k,), optional
         Kish's effective number of clusters, periods or rows, which can lower an estimate's
         degrees of freedom. Files before format version 4 lack it, and keep their tests.
-    leaves_out : bool
-        Whether the covariance has leave-out residuals. Ordinary ones understate it.
+    understated : bool
+        Whether the covariance sums ordinary residuals within clusters or periods. Unlike
+        leave-out residuals, those make it too small where few of them matter.
     """
 
     params: Floats
@@ -250,7 +251,7 @@ class Estimates:
     overlap: Floats
     bias: list[BiasBound] | None = None
     n_effective: Floats | None = None
-    leaves_out: bool = True
+    understated: bool = False
 
     @property
     def max_bias(self) -> Floats:

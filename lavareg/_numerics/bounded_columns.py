@@ -212,21 +212,41 @@ def _near_duplicates(
     """Replace each near duplicate, in ``order``, by its residual on the fewest earlier columns.
 
     A column that those reproduce exactly, perhaps with the target, hides no direction of its
-    own, and is left alone. Returns the regressions.
+    own, and is left alone. That may show only once it has been replaced, as when a factor's
+    base level has an empty cell: it is then put back. Returns the regressions.
     """
     correlations = _Correlations(columns[order])
-    with_target = [target] if columns[target].any() else []
+    with_target = {target} if columns[target].any() else set()
+    # For each replaced column, all those that went into its residual.
+    involved: dict[int, set[int]] = {}
 
-    def regression_at(rank: int) -> _Regression | None:
-        """Return the regression that replaces a column, or None if it is to stay."""
-        (chosen,), (unexplained,) = _forward_selection(correlations, np.array([rank]))
-        if unexplained[-1] >= _LEAST_UNEXPLAINED:
-            return None
-        every = np.union1d(order[chosen], with_target).astype(int)
-        if _Regression.of(columns, floor, order[rank], every).is_exact:
-            return None
-        needed = 1 + np.argmax(unexplained < _LEAST_UNEXPLAINED)
-        return _Regression.of(columns, floor, order[rank], order[chosen[:needed]])
+    def regressions_at(rank: int) -> list[_Regression]:
+        """Replace a column as often as it takes, and return the regressions."""
+        column = int(order[rank])
+        original = columns[column].copy()
+        original_floor = floor[column]
+        found: list[_Regression] = []
+        used: set[int] = set()
+        # A residual may be a near duplicate in turn, as that of a cube is of the square's.
+        while True:
+            (chosen,), (unexplained,) = _forward_selection(correlations, np.array([rank]))
+            if unexplained[-1] >= _LEAST_UNEXPLAINED:
+                return found
+            for regressor in order[chosen].tolist():
+                used |= {regressor} | involved.get(regressor, set())
+            every = np.array(sorted(used | with_target))
+            if _Regression.of(columns, floor, column, every).is_exact:
+                columns[column] = original
+                floor[column] = original_floor
+                correlations.replace(rank, original)
+                involved.pop(column, None)
+                return []
+            needed = 1 + np.argmax(unexplained < _LEAST_UNEXPLAINED)
+            regression = _Regression.of(columns, floor, column, order[chosen[:needed]])
+            regression.replace_column(columns, floor)
+            correlations.replace(rank, regression.resid)
+            involved[column] = used
+            found.append(regression)
 
     # Most columns are cleared in blocks, before any is replaced.
     ranks = correlations.worth_searching()
@@ -235,14 +255,7 @@ def _near_duplicates(
         _, unexplained = _forward_selection(correlations, ranks[span])
         is_suspect = unexplained[:, -1] < _LEAST_UNEXPLAINED
         suspects += ranks[span][is_suspect].tolist()
-    regressions = []
-    for rank in suspects:
-        # A residual may be a near duplicate in turn, as that of a cube is of the square's.
-        while (regression := regression_at(rank)) is not None:
-            regression.replace_column(columns, floor)
-            correlations.replace(rank, regression.resid)
-            regressions.append(regression)
-    return regressions
+    return [regression for rank in suspects for regression in regressions_at(rank)]
 
 
 class _Correlations:

@@ -216,7 +216,7 @@ KEYS: dict[type, dict[str, str | tuple[str, type | Codec]]] = {
         "overlap": "overlap",
         "bias": ("bias", BiasBound),
         "n_effective": "n_effective",
-        "leaves_out": "leaves_out",
+        "understated": "understated",
     },
     ErrorRecord: {
         "cov_type": "cov_type",

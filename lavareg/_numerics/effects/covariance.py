@@ -265,7 +265,8 @@ class Sandwich:
         params = np.array(self._params)[reported]
         n_effective = 1 / np.max(squares, axis=0)
         estimates = Estimates.of(params, cov, df, overlap, n_effective)
-        return replace(estimates, leaves_out=self._leaves_out), replace(
+        understated = self._dependence.units > 0 and not self._leaves_out
+        return replace(estimates, understated=understated), replace(
             record,
             n_effective=n_effective,
             psd_adjusted=psd_adjusted,

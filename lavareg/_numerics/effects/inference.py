@@ -39,18 +39,18 @@ def _upper_quantile(tail: Floats | float, df: Floats | float) -> Floats:
     return -np.where(df == 0, special.ndtri(tail), special.stdtrit(df, tail))
 
 
-def _df_given(n_effective: Floats, usual: float, leaves_out: bool) -> Floats:
+def _df_given(n_effective: Floats, usual: float, understated: bool) -> Floats:
     """Return the degrees of freedom for t statistics that rest on so many effective clusters.
 
     Such a statistic is about Student's t with ``nu = n_effective - 1`` (Carter, Schnepel and
     Steigerwald 2017). So nu replaces the ``usual`` value if a 5% test would otherwise reject
     over 10% of true hypotheses. If one cluster carries the estimate, its own residuals hide its
-    error, and there is no test. Ordinary residuals also shrink the variance, by the factor
+    error, and there is no test. An ``understated`` variance is too small by the factor
     ``nu / n_effective``, of which the usual correction undoes ``usual / (usual + 1)``.
     """
     nu = np.where(n_effective < ONE_CARRIES, np.nan, n_effective - 1)
     critical = _upper_quantile(0.025, usual)
-    if not leaves_out:
+    if understated:
         correction = (usual + 1) / usual if usual else 1.0
         critical = critical * np.sqrt(correction * nu / n_effective)
     size = 2 * special.stdtr(nu, -critical)
@@ -61,7 +61,7 @@ def tests_df(estimates: Estimates) -> Floats:
     """Return the degrees of freedom of each estimate's test and interval, shape (k,)."""
     if estimates.n_effective is None:
         return np.full(len(estimates.params), float(estimates.df))
-    return _df_given(estimates.n_effective, estimates.df, estimates.leaves_out)
+    return _df_given(estimates.n_effective, estimates.df, estimates.understated)
 
 
 def combinations_df(estimates: Estimates, matrix: Floats, usual: float) -> Floats:
@@ -77,7 +77,7 @@ def combinations_df(estimates: Estimates, matrix: Floats, usual: float) -> Float
     h = np.square(matrix * np.where(estimates.bse > 0, estimates.bse, 1.0))
     h /= h.sum(axis=1, keepdims=True)
     n_effective = 2 / ((h @ M * h).sum(axis=1) + h @ M.diagonal())
-    return _df_given(n_effective, usual, estimates.leaves_out)
+    return _df_given(n_effective, usual, estimates.understated)
 
 
 def _in_errors(values: Floats, bse: Floats) -> Floats:

@@ -69,7 +69,7 @@ def estimate_ratios(
         net.overlap,
         net.n_effective,
     )
-    moments = replace(moments, leaves_out=net.leaves_out)
+    moments = replace(moments, understated=net.understated)
     estimates, squared_bias = ratio(moments), None
     if bounds:
         others = sandwich.alternative_errors()

@@ -250,7 +250,7 @@ def liml(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRe
     estimates = Estimates.of(
         np.array([net.slope]), cov, moment.df, moment.overlap, moment.n_effective
     )
-    estimates = replace(estimates, leaves_out=moment.leaves_out)
+    estimates = replace(estimates, understated=moment.understated)
     return replace(record, estimates=estimates, errors=errors)
 
 

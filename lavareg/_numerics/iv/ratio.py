@@ -36,7 +36,7 @@ def ratio(moments: Estimates) -> Estimates:
     n_effective = None if moments.n_effective is None else moments.n_effective[::2]
     overlap = moments.overlap[::2, ::2]
     found = Estimates.of(estimates, cov, moments.df, overlap, n_effective)
-    return replace(found, leaves_out=moments.leaves_out)
+    return replace(found, understated=moments.understated)
 
 
 def robust_set(
