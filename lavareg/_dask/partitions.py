@@ -76,6 +76,13 @@ class Partitions:
     held_out_fold: tuple[FoldRule, Any] | None = None
     _grouped: WithinStats | None = field(default=None, init=False)
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have weights: the user's, or those of an IRLS step."""
+        return (
+            self.schema.weights is not None or self.builder.working_response is not None
+        )
+
     def whole(self) -> SampleStats:
         """Return the sufficient statistics of all rows, computed on first use."""
         if self.cache.whole is None:
@@ -108,11 +115,11 @@ class Partitions:
         return grouped
 
     def _reweighting(
-        self, working_response: WorkingResponse, reduced: bool
+        self, working_response: WorkingResponse, reduced: bool, clustered: bool = False
     ) -> tuple[WithinStats, Any]:
         """Apply a working response, and return (statistics if ``reduced``, its totals)."""
         builder = replace(self.builder, working_response=working_response)
-        if self.held_out_fold is None:  # Only folds need the clusters.
+        if self.held_out_fold is None and not clustered:  # Folds need the clusters too.
             builder = builder.without_clusters()
         job = partial(reweight_partition, builder, self.held_out_fold, reduced)
         return self._run(self.frame, job, "Reweighting rows")
@@ -127,9 +134,13 @@ class Partitions:
         builder = replace(self.builder, working_response=working_response)
         return replace(self, builder=builder, cache=StatsCache(whole, grouped)), total
 
-    def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
+    def sum_over_raw_rows(
+        self, working_response: WorkingResponse, *, clustered: bool = False
+    ) -> Any:
         """Return only the totals from ``working_response``, such as the deviance."""
-        _, totals = self._reweighting(working_response, reduced=False)
+        _, totals = self._reweighting(
+            working_response, reduced=False, clustered=clustered
+        )
         return totals
 
     def _reduce(

@@ -221,7 +221,8 @@ class Partition:
         levels = [] if self.levels is None else [self.levels[rows]]
         exog = self.exog(rows)
         endog = self.endog[rows]
-        raw = RawRows(exog, endog, weights, offset, levels, fold_parts)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        raw = RawRows(exog, endog, weights, offset, levels, fold_parts, clusters)
         if self.builder.working_response is None:
             return raw, None
         endog, weights, total = self.builder.working_response(raw)

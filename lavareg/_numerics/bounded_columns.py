@@ -229,7 +229,9 @@ def _near_duplicates(
         used: set[int] = set()
         # A residual may be a near duplicate in turn, as that of a cube is of the square's.
         while True:
-            (chosen,), (unexplained,) = _forward_selection(correlations, np.array([rank]))
+            (chosen,), (unexplained,) = _forward_selection(
+                correlations, np.array([rank])
+            )
             if unexplained[-1] >= _LEAST_UNEXPLAINED:
                 return found
             for regressor in order[chosen].tolist():

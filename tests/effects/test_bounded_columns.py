@@ -126,6 +126,21 @@ def test_an_empty_cell_has_the_scale_of_random_assignment(rare_rows, term):
         assert found.baseline is None
 
 
+@pytest.mark.parametrize("formula", ["y ~ d * (C(g) + x)", "y ~ d * C(g) * x"])
+def test_an_empty_cell_of_the_base_level_leaves_the_average_as_it_was(formula):
+    rng = np.random.default_rng(0)
+    n = 8000
+    df = pd.DataFrame({"d": rng.integers(2, size=n), "g": rng.integers(1, 4, size=n)})
+    df["x"] = rng.normal(size=n)
+    df["y"] = df.d + df.x + rng.normal(size=n)
+    without = lava(formula, df).fit_average_effects("d")
+    for arm in 0, 1:
+        df.loc[:1, ["g", "d"]] = 0, arm
+        with pytest.warns(LavaWarning, match="extrapolates"):
+            found = lava(formula, df).fit_average_effects("d")
+        assert_allclose(found.conf_int(), without.conf_int(), atol=without.bse["d"] / 2)
+
+
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -87,6 +87,30 @@ def test_a_joint_band_is_wider_for_the_estimate_that_few_carry():
     assert 0.0125 <= tails[1] < 0.025
 
 
+@few_carry
+@pytest.mark.parametrize("treated", [1, 3])
+@pytest.mark.parametrize("arms", ["post", "1 - post"])
+def test_a_treated_cluster_of_large_weight_has_no_test_if_it_is_alone(treated, arms):
+    df = reform(treated).eval(f"post = {arms}").eval("count = exp(y / 4)")
+    df["w"] = np.where(df.unit < treated, 40.0 / treated, 1.0)
+    options = {"groups": "unit", "weights": "w"}
+    model = lava("y ~ post + x | unit + year", df, **options)
+    on_dask = lava("y ~ post + x | unit", dd.from_pandas(df, npartitions=3), **options)
+    poisson = lava_glm("count ~ post + x | unit", df, family="poisson", **options)
+    iv = lava_iv(
+        "y ~ 1 | unit + year | d ~ post", df.eval("d = 5 * post + x"), **options
+    )
+    for found in (
+        model.fit_effects("post"),
+        model.fit_average_effects("post"),
+        on_dask.fit_effects("post"),
+        poisson.fit_effects("post"),
+        iv.fit("2sls"),
+        iv.fit("bias-aware"),
+    ):
+        assert np.isnan(found.pvalues.iloc[0]) == (treated == 1), found
+
+
 def test_an_instrument_that_one_cluster_carries_has_no_robust_set():
     df = reform(1).eval("d = 5 * post + x")
     with pytest.warns(LavaWarning, match="no p-value"):

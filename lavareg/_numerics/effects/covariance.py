@@ -26,6 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lavareg._numerics.effects.estimand import LinearEstimator, Target
+from lavareg._numerics.effects.one_treated_cluster import varies_in_one_cluster
 from lavareg._numerics.linalg import CHUNK_CELLS, row_squares
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
@@ -145,12 +146,16 @@ class Sandwich:
     Each estimator has two columns with a row for each cluster: its score, and the cluster's
     share of ``a'a``. In memory those are computed every few estimators, so that the
     estimators can be freed. On Dask, one pass at the end sums their cross-product.
+
+    Give the column of a single ``instrument``, if its variation is what the estimators use.
     """
 
-    def __init__(self, dependence: Dependence) -> None:
+    def __init__(self, dependence: Dependence, instrument: int | None = None) -> None:
         self._dependence = dependence
+        self._instrument = instrument
         self._leaves_out = dependence.record.cov_type in LEAVE_OUT
         self._params: list[float] = []
+        self._contrasts: list[Floats] = []
         self._factors: list[list[float]] = []
         self._alternative_counts: list[int] = []
         self._is_reported: list[bool] = []
@@ -170,6 +175,8 @@ class Sandwich:
         sizes = fit.target.outcome, fit.smoother.df, len(fit.selected)
         factor = partial(self._dependence.small_sample_factor, *sizes)
         self._params.append(fit.estimate)
+        if is_reported:
+            self._contrasts.append(_contrast(fit.target, self._instrument))
         self._needs_positions |= fit.extra_weights is not None
         self._factors.append(list(map(factor, self._dependence.groupings)))
         self._alternative_counts.append(_all_weights(fit).shape[1] - 1)
@@ -264,6 +271,9 @@ class Sandwich:
         df, overlap = record.test_df(self._nobs), np.max(overlaps, axis=0)
         params = np.array(self._params)[reported]
         n_effective = 1 / np.max(squares, axis=0)
+        for source, clustered, _, _ in self._dependence.groupings:
+            if clustered and source.is_weighted:
+                n_effective[varies_in_one_cluster(source, self._contrasts)] = 1.0
         estimates = Estimates.of(params, cov, df, overlap, n_effective)
         understated = self._dependence.units > 0 and not self._leaves_out
         return replace(estimates, understated=understated), replace(
@@ -303,6 +313,15 @@ def _cross_products(functions: Sequence[ChunkFunction], chunk: RowChunk) -> Floa
     """Return a chunk's flattened ``S'S``, followed by the alternatives' sums of squares."""
     S, norms = _joined(functions, True, chunk)
     return np.append(S.T @ S, norms**2)
+
+
+def _contrast(target: Target, instrument: int | None) -> Floats:
+    """Return the c (width,) for which the variation in ``exog @ c`` identifies an estimand."""
+    scaling = target.outcome.scaling
+    if scaling.recoding is not None:
+        return scaling.recoding.contrast
+    column = target.column if instrument is None else instrument
+    return np.where(np.arange(scaling.width) == column, 1.0, 0.0)
 
 
 def _unit_target(target: Target, rows: Floats) -> Floats:

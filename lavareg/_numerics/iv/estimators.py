@@ -275,7 +275,8 @@ def _ratio_record(
     **fields: Any,
 ) -> IVRecord:
     """Apply one set of weights to y and to d, and record the ratio with a zero first stage."""
-    sandwich = Sandwich(dependence)
+    instrument = int(problem.instruments[0]) if len(problem.instruments) == 1 else None
+    sandwich = Sandwich(dependence, instrument)
     sandwich.add(fit)
     sandwich.add(replace(fit, target=on_d))
     moments, errors = sandwich.covariance()

@@ -80,6 +80,11 @@ class Rows:
     known_thin: Mask | None = None
     progress: Progress = field(default_factory=Progress)
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have weights."""
+        return self.weights is not None
+
     def whole(self) -> SampleStats:
         """Return the sufficient statistics of all rows."""
         return self._whole
@@ -114,6 +119,7 @@ class Rows:
             self.offset,
             self.fixed_effects,
             self.fold_parts,
+            self.clusters,
         )
 
     def reweighted(self, working_response: WorkingResponse) -> tuple["Rows", Any]:
@@ -127,7 +133,9 @@ class Rows:
         )
         return rows, totals
 
-    def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
+    def sum_over_raw_rows(
+        self, working_response: WorkingResponse, *, clustered: bool = False
+    ) -> Any:
         """Return only the totals that a working response gives."""
         _, _, totals = working_response(self._raw())
         return totals

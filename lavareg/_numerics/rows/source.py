@@ -75,6 +75,7 @@ class RawRows(NamedTuple):
     offset: Floats | None
     fixed_effects: Sequence[Ints]
     fold_parts: Ints | None
+    clusters: Ints | None = None
 
 
 # Maps rows to IRLS's working response and weights, and to totals that have a ``merge`` method.
@@ -236,6 +237,10 @@ class Source(Protocol):
     def cluster_count(self) -> int:
         """The number of clusters, or zero if rows are independent."""
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have weights: the user's, or those of an IRLS step."""
+
     def whole(self) -> SampleStats:
         """Return the sufficient statistics of all rows."""
 
@@ -248,8 +253,13 @@ class Source(Protocol):
         The new source has the same design and thin columns. On Dask this takes one pass.
         """
 
-    def sum_over_raw_rows(self, working_response: WorkingResponse) -> Any:
-        """Return only the totals that a working response gives, merged over all rows."""
+    def sum_over_raw_rows(
+        self, working_response: WorkingResponse, *, clustered: bool = False
+    ) -> Any:
+        """Return only the totals that a working response gives, merged over all rows.
+
+        The rows are sure to have their ``clusters`` only if ``clustered``.
+        """
 
     def sum_over_chunks(
         self,
