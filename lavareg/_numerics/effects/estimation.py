@@ -12,7 +12,7 @@ from lavareg._numerics.effects.bias_aware import (
     bias_aware,
     with_errors,
 )
-from lavareg._numerics.effects.covariance import Dependence, Sandwich
+from lavareg._numerics.effects.covariance import Dependence
 from lavareg._numerics.effects.estimand import (
     ContrastTest,
     LinearEstimator,
@@ -22,6 +22,7 @@ from lavareg._numerics.effects.estimand import (
     Target,
     least_squares,
 )
+from lavareg._numerics.effects.sandwich import Sandwich
 from lavareg._numerics.effects.weights import adaptive, double_selection, lava
 from lavareg._numerics.rows.source import RowValues, Source
 from lavareg._numerics.tuning.search import Settings
@@ -151,7 +152,7 @@ class PendingBound(NamedTuple):
         )
 
     def completed(self, errors: list[Floats], df: float) -> BiasBound:
-        """Return the bound, given `Sandwich.alternative_errors` and the tests' usual ``df``."""
+        """Return the bound, given `Covariance.other_errors` and the tests' usual ``df``."""
         bound = with_errors(self.bound, self.tests, errors[self.at], df)
         if self.baseline_at is None:
             return bound
@@ -167,8 +168,11 @@ def estimate_effects(
     track: Tracker,
 ) -> EffectRecord:
     """Estimate each estimand by the method in ``settings``, with their joint covariance."""
-    method, sandwich = EFFECT_METHODS[settings.method], Sandwich(dependence)
-    controls, floors, bounds = [], [], []
+    method = EFFECT_METHODS[settings.method]
+    sandwich = Sandwich(dependence)
+    controls = []
+    floors = []
+    bounds = []
     steps = track(estimands, len(estimands), "Estimating effects")
     for at, estimand in enumerate(steps):
         try:
@@ -183,11 +187,10 @@ def estimate_effects(
         if fit.bias:
             bounds.append(PendingBound.of(estimand, fit, sandwich, position))
         del fit  # Frees a wide problem before the next is made.
-    estimates, errors = sandwich.covariance()
+    estimates, errors, others = sandwich.covariance()
     constants = [each.constant for each in estimands]
     estimates = replace(estimates, params=estimates.params + constants)
     if bounds:
-        others = sandwich.alternative_errors()
         bias = [each.completed(others, estimates.df) for each in bounds]
         estimates = replace(estimates, bias=bias)
     # One row that carries an estimate also gives it a zero variance.

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from lavareg._numerics.effects.covariance import Dependence, Sandwich
+from lavareg._numerics.effects.covariance import Dependence
 from lavareg._numerics.effects.estimand import LinearEstimator
 from lavareg._numerics.effects.estimation import (
     EFFECT_METHODS,
@@ -23,6 +23,7 @@ from lavareg._numerics.effects.estimation import (
     PendingBound,
     linear_estimator,
 )
+from lavareg._numerics.effects.sandwich import Sandwich
 from lavareg._numerics.iv.ratio import ratio
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.search import Settings
@@ -42,7 +43,10 @@ def estimate_ratios(
     instruments: Ints,
 ) -> IVRecord:
     """Estimate, for each estimand, its value for y over that for the column ``treatment``."""
-    sandwich, controls, slopes, bounds = Sandwich(dependence), [], [], []
+    sandwich = Sandwich(dependence)
+    controls = []
+    slopes = []
+    bounds = []
     for at, estimand in enumerate(
         track(estimands, len(estimands), "Estimating effects")
     ):
@@ -59,7 +63,7 @@ def estimate_ratios(
         if fit.bias:
             pending = PendingBound.of(estimand, fit, sandwich, position)
             bounds.append((pending, *_bias_terms(fit, on_d)))
-    net, errors = sandwich.covariance()
+    net, errors, others = sandwich.covariance()
     # The sandwich had y - b d and d. This turns each pair back into y and d.
     T = block_diag(*([[1, slope], [0, 1]] for slope in slopes))
     moments = Estimates.of(
@@ -72,7 +76,6 @@ def estimate_ratios(
     moments = replace(moments, understated=net.understated)
     estimates, squared_bias = ratio(moments), None
     if bounds:
-        others = sandwich.alternative_errors()
         bias = [
             _of_ratio(pending.completed(others, net.df), first_stages, slope)
             for (pending, first_stages, _), slope in zip(bounds, slopes, strict=True)

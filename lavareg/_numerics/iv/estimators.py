@@ -14,9 +14,10 @@ import numpy as np
 from scipy.linalg import eigh
 
 from lavareg._numerics.columns import ColumnRoles
-from lavareg._numerics.effects.covariance import Dependence, Sandwich
+from lavareg._numerics.effects.covariance import Dependence
 from lavareg._numerics.effects.estimand import LinearEstimator, Target
 from lavareg._numerics.effects.estimation import EFFECT_METHODS, Estimand
+from lavareg._numerics.effects.sandwich import Sandwich
 from lavareg._numerics.effects.screening import screen_thin_columns
 from lavareg._numerics.effects.weights import (
     adapt_to_dense_part,
@@ -245,7 +246,7 @@ def liml(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRe
     sandwich = Sandwich(dependence)
     # With no coordinates for y, the fit is zero, and the residuals are y - b d.
     sandwich.add(_fitted_instrument(replace(net, y=np.zeros_like(net.y))))
-    moment, errors = sandwich.covariance()
+    moment, errors, _ = sandwich.covariance()
     cov = moment.require_cov() / products[1, 1] ** 2
     estimates = Estimates.of(
         np.array([net.slope]), cov, moment.df, moment.overlap, moment.n_effective
@@ -279,7 +280,7 @@ def _ratio_record(
     sandwich = Sandwich(dependence, instrument)
     sandwich.add(fit)
     sandwich.add(replace(fit, target=on_d))
-    moments, errors = sandwich.covariance()
+    moments, errors, _ = sandwich.covariance()
     first_stage, width = moments.params[1], on_d.outcome.scaling.width
     if first_stage**2 <= 1e-18 * (fit.weights @ fit.weights) * on_d.outcome.mean_square:
         raise ValueError(
