@@ -135,6 +135,7 @@ class AverageEstimands:
         moved, groups, self.rows = read_rows(
             model_data, variable, arguments["among"], arguments["by"], self.track
         )
+        self._mask_name = getattr(arguments["among"], "name", None)
         table = self.rows.examples.table
         groups = groups.with_levels(table)
         averaged = np.flatnonzero(groups.codes(table)[0] >= 0)
@@ -289,8 +290,7 @@ class AverageEstimands:
         else:
             warnings += self._about_staggered(record)
         warnings += self._about_other_columns() + self._about_few_events()
-        on_outcomes = about_selection_on_outcomes(schema, self.plan, examples)
-        warnings += on_outcomes or about_subgroups(schema, self.plan, examples.table)
+        warnings += self._about_chosen_rows()
         if not record.exact:
             warnings += notes.unconverged_selection(settings.solver.exceeded)
         estimand = self._estimand_in_words()
@@ -344,6 +344,18 @@ class AverageEstimands:
                 )
             )
         return found
+
+    def _about_chosen_rows(self) -> list[str]:
+        """Warn if ``among`` or ``by`` chooses rows by an outcome, or by an omitted trait."""
+        schema = self._model_data.schema
+        examples = self.rows.examples
+        leaves_rows_out = self._sizes[0, -1].any()
+        if not leaves_rows_out and self.plan.groups.by is None:
+            return []
+        on_outcomes = about_selection_on_outcomes(
+            schema, self._model_data.state.sample, self.plan, examples, self._mask_name
+        )
+        return on_outcomes or about_subgroups(schema, self.plan, examples.table)
 
     def _about_overlap(
         self, case: tuple[int, int], average: AverageEffect

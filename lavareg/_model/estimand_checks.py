@@ -3,19 +3,22 @@
 Those arguments only choose rows. The effect in those rows is what the formula says it is.
 """
 
+import ast
 from collections.abc import Hashable
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from lavareg._data.counterfactuals import CounterfactualPlan, MovedDesign, TableRows
 from lavareg._data.formula.variables import levels_of
-from lavareg._data.sample import Schema
+from lavareg._data.sample import Sample, Schema
 from lavareg._data.tables.columns import is_numeric, plain
 from lavareg._data.tables.table import Table
 from lavareg._numerics.rows.fixed_effects import is_nested
 from lavareg._numerics.sparse_rows import as_dense
-from lavareg._types import Ints, Mask
+from lavareg._types import Floats, Ints, Mask
+from lavareg._warnings import listing
 
 # A column with more values in a condition is taken to trim the sample, and not to name a group.
 _MOST_GROUPS = 20
@@ -45,6 +48,11 @@ def _read_by(schema: Schema, columns: Ints | list[int]) -> set[Hashable]:
         for variable, _, _ in every[at]
         for name in variable.expression.columns
     }
+
+
+def _regressors(schema: Schema) -> set[Hashable]:
+    """Return the data's columns that any column of the design reads."""
+    return _read_by(schema, np.arange(len(schema.names)))
 
 
 def _follows_from(groups: Ints, table: Table, names: set[Hashable]) -> bool:
@@ -83,10 +91,10 @@ def about_subgroups(
             and not _follows_from(codes[averaged], table.take(averaged), moved.reads)
         ):
             found.append(_no_interaction(moved, groups.by_name, "by"))
-    controls = _read_by(schema, np.arange(len(schema.names)))
+    controls = _regressors(schema)
     for name in groups.among_reads:
         is_trait = name in controls or bool(schema.fixed_effects)
-        if name in moved.reads or name in _outcomes(schema) or not is_trait:
+        if name in moved.reads or not is_trait:
             continue
         codes = codes_of(table, name)
         is_group = len(np.unique(codes)) <= _MOST_GROUPS
@@ -103,19 +111,77 @@ def _no_interaction(moved: MovedDesign, name: Hashable, argument: str) -> str:
     )
 
 
-def _outcomes(schema: Schema) -> set[Hashable]:
-    """Name what the variable may affect: the outcome, and any endogenous regressor."""
-    endogenous = [] if schema.treatment is None else [schema.treatment]
-    return {schema.outcome, *_read_by(schema, endogenous)}
+def _outcome_columns(schema: Schema) -> set[Hashable]:
+    """Name the outcome, and what its code reads apart from controls, as y in ``np.log(y)``."""
+    names: set[Hashable] = {schema.outcome}
+    try:
+        code = ast.parse(schema.outcome if schema.design else "")
+    except SyntaxError:  # A quoted label, such as a date, need not be Python.
+        return names
+    for node in ast.walk(code):
+        match node:
+            case ast.Name(id=name):
+                names.add(name)
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=label)]):
+                names.add(label)
+    return names - _regressors(schema)
+
+
+def _are_intervals(groups: Ints, values: Floats) -> bool:
+    """Return True if there are several large groups, whose ranges of values do not overlap."""
+    by_group = pd.Series(values).groupby(groups)
+    if by_group.ngroups < 2 or by_group.size().min() < _LEAST_ROWS:
+        return False
+    ranges = sorted(zip(by_group.min(), by_group.max(), strict=True))
+    return all(high < next_low for (_, high), (next_low, _) in pairwise(ranges))
+
+
+def _cuts_outcome(
+    schema: Schema, sample: Sample, plan: CounterfactualPlan, table: Table
+) -> bool:
+    """Return True if ``among`` or ``by`` cuts the outcome into intervals, under any name."""
+    if schema.design is None:  # Arrays have no table of controls to rule out.
+        return False
+    levels = plan.groups.codes(table)[0]
+    is_averaged = levels >= 0
+    every_row = np.arange(len(levels))
+    groupings = [
+        (every_row, is_averaged.astype(int)),
+        (every_row[is_averaged], levels[is_averaged]),
+    ]
+    for rows, groups in groupings:
+        if not _are_intervals(groups, sample.endog[rows]):
+            continue
+        # A fixed effect or a regressor that is strong enough also separates the outcome.
+        if any(is_nested(each[rows], groups) for each in sample.fixed_effects):
+            continue
+        if not _follows_from(groups, table.take(rows), _regressors(schema)):
+            return True
+    return False
 
 
 def about_selection_on_outcomes(
-    schema: Schema, plan: CounterfactualPlan, rows: TableRows
+    schema: Schema,
+    sample: Sample | None,
+    plan: CounterfactualPlan,
+    rows: TableRows,
+    mask_name: Hashable,
 ) -> list[str]:
-    """Warn if the averaged rows are chosen by something that the variable affects."""
+    """Warn if the averaged rows are chosen by something that the variable affects.
+
+    ``mask_name`` is the name of a Series that was passed as ``among``, or else None.
+    """
     moved, _, groups = plan
-    named = {*groups.among_reads, groups.by_name} & _outcomes(schema)
-    if schema.outcome in named:
+    choosers = {*groups.among_reads, mask_name, groups.by_name}
+    of_outcome = choosers & _outcome_columns(schema)
+    if of_outcome and schema.outcome not in of_outcome:
+        names = listing(sorted(map(str, of_outcome)))
+        return [
+            f"The averaged rows are chosen by {names}, of which the outcome {schema.outcome} "
+            f"is made. If {moved.name} affects that, the estimate is not the effect in those "
+            "rows. Choose them by controls."
+        ]
+    if of_outcome or (sample and _cuts_outcome(schema, sample, plan, rows.table)):
         return [
             f"The averaged rows are chosen by the outcome {schema.outcome}, which "
             f"{moved.name} affects, so the estimate is not the effect in those rows. Choose "
@@ -123,6 +189,7 @@ def about_selection_on_outcomes(
         ]
     if schema.treatment is None:
         return []
+    named = choosers & _read_by(schema, [schema.treatment])
     if not named and not _fixes_regressor(schema.treatment, plan, rows):
         return []
     regressor = schema.names[schema.treatment]

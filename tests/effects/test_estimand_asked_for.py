@@ -130,6 +130,32 @@ def test_rows_chosen_by_the_outcome_are_reported():
         lava("y ~ d * x", survey()).fit_average_effects("d", among="y > 0")
 
 
+@pytest.mark.parametrize("on_dask", [False, True])
+@pytest.mark.parametrize("outcome", ["y", "np.arcsinh(y)", "I(Q('y') - x)"])
+def test_the_outcome_is_recognised_in_a_series_or_under_a_transform(outcome, on_dask):
+    table = dd.from_pandas(survey(), npartitions=3) if on_dask else survey()
+    model = lava(f"{outcome} ~ d * x", table)
+    for options in {"among": "y > 0"}, {"among": table.y > 0}, {"by": table.y > 0}:
+        with pytest.warns(LavaWarning, match="chosen by (the outcome )?y, "):
+            model.fit_average_effects("d", **options, **PLAIN)
+    model.fit_average_effects("d", among="x > 0", **PLAIN)
+    model.fit_average_effects("d", among=table.y > -99, **PLAIN)
+
+
+@pytest.mark.parametrize("argument", ["among", "by"])
+def test_a_cut_of_the_outcome_is_recognised_without_its_name(argument):
+    df = survey().eval("high = y > 0")
+    model = lava("y ~ d * x", df)
+    for cut in "high", df.high.to_numpy():
+        with pytest.warns(LavaWarning, match="chosen by the outcome y"):
+            model.fit_average_effects("d", **{argument: cut}, **PLAIN)
+
+
+def test_an_effect_that_separates_the_outcome_is_no_cut_of_it():
+    df = survey().eval("y = y + 100 * d")
+    lava("y ~ d * x", df).fit_average_effects("d", among=df.d.to_numpy() == 1, **PLAIN)
+
+
 def test_values_beyond_the_data_name_the_range():
     df = survey()
     with pytest.warns(LavaWarning) as caught:
