@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import product
@@ -36,7 +36,7 @@ from lavareg._model.estimand_checks import (
 )
 from lavareg._model.few_events import about_few_events, few_events_by_dummy
 from lavareg._model.model_data import ModelData
-from lavareg._model.staggered import Cohorts, imputed_effects
+from lavareg._model.staggered import Cohorts, Factor, imputed_effects
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.averages import (
     change_std,
@@ -384,11 +384,12 @@ class AverageEstimands:
             )
         return found
 
-    def _about_fixed_effects(self) -> list[str]:
+    def _about_fixed_effects(self, with_dummies: Sequence[Factor] = ()) -> list[str]:
         """Name any fixed effect in whose levels some averaged rows have no row to compare with.
 
         That is harmless unless the formula gives those rows an effect of their own, so it is
-        said only when an estimate is not identified, or nearly so.
+        said only when an estimate is not identified, or nearly so. Factors ``with_dummies``
+        are checked beside the absorbed ones.
         """
         schema, sample = self._model_data.schema, self._model_data.state.sample
         if sample is None or not self.plan.changes[0].arms:
@@ -398,9 +399,9 @@ class AverageEstimands:
             treated & (self.rows.read.codes >= 0),
             self.plan.changes[0].names[1],
         )
-        for effect, codes in zip(
-            schema.fixed_effects, sample.fixed_effects, strict=True
-        ):
+        effects = [*Factor.absorbed(schema, sample), *with_dummies]
+        for effect in {each.name: each for each in effects}.values():
+            codes = effect.codes
             if len(alone := np.setdiff1d(codes[averaged], codes[control])):
                 found.append(
                     f"In {counted(len(alone), 'level')} of {effect.name}, such as "
@@ -457,14 +458,15 @@ class AverageEstimands:
         is_linear = schema.family is None and schema.treatment is None
         if sample is None or not is_linear or not self.plan.changes[0].arms:
             return []
-        found = Cohorts.find(self.plan.moved, sample, self.rows.examples.table)
-        if not found or len(self.plan.changes) > 1:
-            return []
         read = self.rows.read
         treated, untreated = read.arms()[:, 0].T
-        if not treated[read.codes >= 0].all():
+        if len(self.plan.changes) > 1 or not treated[read.codes >= 0].all():
             return []
-        if unmatched := self._about_fixed_effects():
+        table = self.rows.examples.table
+        found = Cohorts.find(schema, sample, self.plan.moved, table, treated)
+        if not found:
+            return []
+        if unmatched := self._about_fixed_effects([found[0].units, found[0].periods]):
             return unmatched
         if all(each.is_balanced(read.weights, treated) for each in found):
             return []

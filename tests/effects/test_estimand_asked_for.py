@@ -52,6 +52,47 @@ def test_attrition_is_reported_with_the_imputation_estimate_and_a_remedy_that_wo
     assert_allclose(split.params["treated"], imputation(df), 1e-8)
 
 
+SPELLINGS = [
+    "y ~ treated + treated:C(cohort):C(year) + C(unit) | year",
+    "y ~ treated + treated:C(cohort):C(year) + C(unit) + C(year)",
+    "y ~ treated + treated:C(code) | unit + year",
+    "y ~ treated + treated:C(treated_code) | unit + year",
+    "y ~ treated + treated:C(100 * cohort + year) + C(year) | unit",
+]
+
+
+def with_codes(df):
+    df = df.eval("code = 100 * cohort + year")
+    return df.eval("treated_code = treated * code")
+
+
+@pytest.mark.parametrize("formula", SPELLINGS)
+def test_attrition_is_reported_however_the_formula_is_written(formula):
+    df = with_codes(adoption())
+    on_treated(df, formula)
+    df = df.query("large == 1 or since < 2")
+    with pytest.warns(LavaWarning, match=f"which gives {imputation(df):.4g} for"):
+        on_treated(df, formula)
+
+
+def test_units_with_dummies_that_enter_treated_are_named():
+    df = adoption().query("unit != 3 or since >= 0")
+    with pytest.warns(LavaWarning, match=r"In 1 level of C\(unit\), such as 3, no row"):
+        on_treated(df, SPELLINGS[0])
+
+
+@pytest.mark.parametrize("cells", ["since", "year", "cohort", "large"])
+def test_effects_that_are_pooled_in_a_balanced_panel_get_no_warning(cells):
+    on_treated(adoption(), f"y ~ treated + treated:C({cells}) | unit + year")
+
+
+def test_an_effect_by_a_trait_that_changes_is_not_taken_for_attrition():
+    df = adoption().query("cohort != 2")
+    df["married"] = 1 * (df.year >= 5 + df.large)
+    df["y"] += 5 * df.treated * df.married
+    on_treated(df, "y ~ treated + treated:C(married) | unit + year")
+
+
 def test_weights_that_change_within_units_are_reported():
     df = adoption().eval("pop = 1 + 9 * large * treated")
     expected = f"which gives {imputation(df, df['pop']):.4g} for treated"
