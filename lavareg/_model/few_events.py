@@ -20,18 +20,26 @@ def about_few_events(
 ) -> list[str]:
     """Return a warning if any of the ``arms``, which are described in words, has few events."""
     found = []
+    has_none = False
     for arm, rows, events, value in counts.few_events():
         shown = f"{schema.outcome} = {value:g}"
         if schema.event is not None:
             shown = f"{schema.outcome} {'=' if value else 'other than'} {schema.event}"
+        has_none |= not events
         but = f" but {events}" if events else ""
         found.append(f"all{but} of the {rows:,} rows with {arms[arm]} have {shown}")
     if not found:
         return []
-    return [
+    warning = (
         f"An arm has very few events: {listing(found, 3)}. Its variance cannot be estimated, "
         "so the interval may be much too narrow. Pool small arms, or use an exact test."
-    ]
+    )
+    if has_none:
+        warning += (
+            " This does not apply to an arm in which the event is impossible, as with "
+            "one-sided compliance."
+        )
+    return [warning]
 
 
 def few_events_by_dummy(schema: Schema, source: Source, targets: Ints) -> list[str]:

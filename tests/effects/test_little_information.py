@@ -232,6 +232,13 @@ def test_an_arm_with_very_few_events_gets_a_warning(events, call, message):
     assert "very few events" in " ".join(str(found.summary()).split())
 
 
+@pytest.mark.parametrize("events", [0, 1])
+def test_only_an_arm_without_events_may_be_so_by_design(events):
+    with pytest.warns(LavaWarning, match="very few events") as caught:
+        lava("y ~ d + x", rare_events(events)).fit_effects("d")
+    assert ("the event is impossible" in str(caught[0].message)) == (events == 0)
+
+
 @pytest.mark.parametrize("outcome", ["y", "x"])
 def test_five_events_or_a_continuous_outcome_get_none(outcome):
     with warnings.catch_warnings(record=True, action="always") as caught:
