@@ -20,6 +20,8 @@ from lavareg._warnings import counted
 MOST_LEVELS = 200
 # The columns that hold a mask or a condition's rows, and the rows that a missing value decided.
 _AMONG, _BY_MISSING = "<among>", "<among by missing>"
+# The column that holds ``by``, if that was given as a value for each row.
+BY_VALUES = "<by>"
 
 
 @dataclass(frozen=True)

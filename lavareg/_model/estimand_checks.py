@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from lavareg._data.counterfactuals import CounterfactualPlan, MovedDesign, TableRows
+from lavareg._data.formula.parser import quote
 from lavareg._data.formula.variables import levels_of
 from lavareg._data.sample import Sample, Schema
+from lavareg._data.subgroups import BY_VALUES
 from lavareg._data.tables.columns import is_numeric, plain
 from lavareg._data.tables.table import Table
 from lavareg._numerics.rows.fixed_effects import is_nested
@@ -90,7 +92,7 @@ def about_subgroups(
             schema.design
             and not _follows_from(codes[averaged], table.take(averaged), moved.reads)
         ):
-            found.append(_no_interaction(moved, groups.by_name, "by"))
+            found.append(_no_interaction(schema, moved, table, groups.by, "by"))
     controls = _regressors(schema)
     for name in groups.among_reads:
         is_trait = name in controls or bool(schema.fixed_effects)
@@ -99,15 +101,31 @@ def about_subgroups(
         codes = codes_of(table, name)
         is_group = len(np.unique(codes)) <= _MOST_GROUPS
         if is_group and not _follows_from(codes, table, moved.reads):
-            found.append(_no_interaction(moved, name, "among"))
+            found.append(_no_interaction(schema, moved, table, name, "among"))
     return found
 
 
-def _no_interaction(moved: MovedDesign, name: Hashable, argument: str) -> str:
+def _no_interaction(
+    schema: Schema, moved: MovedDesign, table: Table, column: Hashable, argument: str
+) -> str:
+    """Word the warning for the groups in a column of the table, with the terms to add."""
+    trait = str(column)
+    factor = f"C({quote(column)})"
+    preparation = ""
+    if column == BY_VALUES:  # A Series may differ from the data's column of its name.
+        trait = "the groups in by"
+        factor = "C(subgroup)"
+        preparation = "store them in a new column, say subgroup, and "
+    place = "the formula" if schema.treatment is None else "the instruments"
+    if schema.design is None:
+        place = "a formula for the model"
+    remedy = f"{preparation}add {quote(moved.name)}:{factor} to {place}."
+    # Groups that determine the variable, as event time does, would absorb its effect.
+    if not is_nested(codes_of(table, column), codes_of(table, moved.name)):
+        remedy += f" Add {factor} as a control too, unless the model already holds it."
     return (
-        f"The formula has no interaction of {moved.name} with {name}, so the estimates do not "
-        f"show how the effect differs with it. {argument}= only chooses the rows: add "
-        f"{moved.name}:C({name}) to the formula."
+        f"The formula has no interaction of {moved.name} with {trait}, so the estimates do not "
+        f"show how the effect differs by group. {argument}= only chooses the rows: {remedy}"
     )
 
 

@@ -1,5 +1,6 @@
 """An average is the one that was asked for, or a warning says how to get that."""
 
+import re
 import warnings
 
 import dask.dataframe as dd
@@ -148,6 +149,30 @@ def test_intervals_of_an_interacted_control_are_fine_and_other_groups_are_not(on
         model.fit_average_effects("d", among="g == 'a'")
     with pytest.warns(LavaWarning, match="no interaction of d with g.*by="):
         lava("y ~ d * x", table).fit_average_effects("d", by="g")
+
+
+@pytest.mark.parametrize("given", ["column", "series", "array"])
+def test_the_advised_terms_give_each_groups_effect(given):
+    df = survey()
+    score = np.random.default_rng(1).normal(size=len(df))
+    df["top half"] = score > 0
+    df["y"] += df["top half"] * (3 + 2 * df.z)
+    halves = pd.qcut(pd.Series(score, name="x2"), [0, np.mean(score <= 0), 1])
+    by = {"column": "top half", "series": halves, "array": score > 0}[given]
+    with pytest.warns(LavaWarning, match="no interaction of z") as caught:
+        lava("y ~ z + x", df).fit_average_effects("z", by=by, **PLAIN)
+    advice = str(caught[0].message)
+    terms = re.findall(r"[Aa]dd (.+?) (?:to the formula|as a control)", advice)
+    if "new column, say subgroup" in advice:
+        df["subgroup"] = by
+    model = lava(" + ".join(["y ~ z + x", *terms]), df)
+    lower, upper = model.fit_average_effects("z", by=by, **PLAIN).params
+    assert_allclose(upper - lower, 2, atol=0.3)
+
+
+def test_event_time_is_not_advised_as_a_control():
+    with pytest.warns(LavaWarning, match=r"add treated:C\(since\) to the formula.$"):
+        on_treated(adoption(), "y ~ treated | unit + year", by="since")
 
 
 @pytest.mark.parametrize("among", ["d == 1", "d > 0 and x > 0", survey().d == 1])
