@@ -509,11 +509,13 @@ class IVRecord(EffectRecord):
         return self.strength**2 if self.case == "one instrument" else self.robust_f
 
     @property
-    def differs_from_classical_f(self) -> bool:
-        """Whether several instruments have a robust and a classical F that are far apart."""
-        return self.instrument_count > 1 and are_far_apart(
-            self.robust_f, self.classical_f
-        )
+    def needs_classical_f(self) -> bool:
+        """Whether several instruments have no robust F, or one far from the classical F."""
+        if self.instrument_count == 1 or math.isnan(self.classical_f):
+            return False
+        if math.isnan(self.robust_f):
+            return True
+        return are_far_apart(self.robust_f, self.classical_f)
 
     @property
     def has_robust_set(self) -> bool:

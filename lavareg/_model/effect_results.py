@@ -53,6 +53,7 @@ _STATISTICS = {
     "controls": "Control columns",
     "instruments": "Instruments",
     "first_stage_f": "First-stage F",
+    "classical_f": "Classical F",
 }
 
 

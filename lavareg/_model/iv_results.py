@@ -106,8 +106,9 @@ class IVResults(EffectResults):
     first_stage_f : float
         The F statistic of the instruments that the estimate uses, under its covariance. The
         jackknife's has ``"HC1"`` or ``"CRV1"``. It is NaN unless the rows and the clusters
-        outnumber those instruments. Where few rows carry some of them, so that the Wald
-        statistic fails, it is Montiel Olea and Pflueger's effective F.
+        outnumber those instruments, and also if most lie within one cluster each. Where few
+        rows carry some of them, so that the Wald statistic fails, it is Montiel Olea and
+        Pflueger's effective F.
     overid : OveridTest or None
         Hansen's test, for ``"2sls"`` with several instruments and fewer of them than clusters.
     strength : float

@@ -107,7 +107,7 @@ def robust_set_text(
 def _head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     """Lay out the sample and the method, beside the first stage's statistics."""
     shrinks, f = record.method not in ("2sls", "liml"), record.first_stage_f
-    shows_classical = not shrinks or record.differs_from_classical_f
+    shows_classical = not shrinks or record.needs_classical_f
     classical = record.classical_f if shows_classical else np.nan
     left = [*sample_head(sample), ("Method:", record.method), ("Case:", record.case)]
     right = [
@@ -151,8 +151,14 @@ def _about_method(sample: SampleRecord, record: IVRecord) -> list[str]:
 
 
 def about_first_stage_f(sample: SampleRecord, record: IVRecord) -> list[str]:
-    """Return a note if the F has another covariance than the estimate's, or is overstated."""
+    """Return a note if the F is missing, overstated, or not of the estimate's covariance."""
     errors, is_jackknife = record.errors, record.case == "jackknife"
+    if record.needs_classical_f and np.isnan(record.first_stage_f):
+        return [
+            f"There is no robust first-stage F, as the residuals of the {errors.unit}s cannot "
+            "estimate the variance of so many instruments, or of ones that lie within a single "
+            f"{errors.unit}. The classical F assumes independent, homoskedastic errors."
+        ]
     has_all = is_jackknife or record.case == "all instruments"
     if not has_all or not np.isfinite(record.first_stage_f):
         return []

@@ -111,7 +111,7 @@ def _iv_facts(record: IVRecord, write: Callable[[float], str]) -> dict[str, str]
     found = {"Instruments": f"{1 if is_average else record.instrument_count:,}"}
     if np.isfinite(record.first_stage_f):
         found["First-stage F"] = statistic(record.first_stage_f)
-    if record.differs_from_classical_f:
+    if record.needs_classical_f:
         found["Classical F"] = statistic(record.classical_f)
     if record.method not in ("2sls", "liml"):
         found[STRENGTH_LABELS[record.case]] = statistic(record.strength)

@@ -11,6 +11,7 @@ from lavareg._records import (
     IVRecord,
     SampleRecord,
 )
+from lavareg._reports.iv_advice import use_lava
 from lavareg._types import Ints
 from lavareg._warnings import counted, listing
 
@@ -135,7 +136,7 @@ def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
         found.append(
             f"The instruments are weak: {source}the first-stage F of "
             f"{counted(round(record.first_df), 'instrument')} is {record.smaller_f:.2f}{kind}, "
-            f"under {record.least_f:.3g}, so {harm}. {untrusted}; use method='lava'."
+            f"under {record.least_f:.3g}, so {harm}. {untrusted}; {use_lava(sample, record)}."
         )
     elif record.is_weak:
         name = (

@@ -88,3 +88,73 @@ def test_a_missing_hansen_test_is_explained():
     assert "no Hansen's test: the clusters do not outnumber the instruments" in words(
         found.summary()
     )
+
+
+@pytest.fixture
+def judges():
+    """Twenty judges of a hundred cases in four courts, with a classical F of 4.54."""
+    rng = np.random.default_rng(0)
+    judge = np.repeat(np.arange(20), 100)
+    df = pd.DataFrame({"judge": judge, "court": judge // 5})
+    df["d"] = 1 * (rng.random(2000) < 0.5 + rng.uniform(-0.15, 0.15, 20)[judge])
+    df["y"] = df.d + rng.normal(size=2000)
+    df["x"] = rng.normal(size=2000)
+    df["z"] = rng.normal(size=2000)
+    df["week"] = df.index % 100
+    return df
+
+
+@pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
+@pytest.mark.parametrize("cov_type", [None, "CRV1"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ x | d ~ C(judge)",
+        "y ~ 1 | d ~ C(judge)",
+        "y ~ x | court | d ~ C(judge)",
+        "y ~ x | court | d ~ C(judge) + z",
+    ],
+)
+def test_clusters_that_hide_the_instruments_variance_give_no_f(
+    judges, formula, cov_type
+):
+    found = lava_iv(formula, judges, groups="judge").fit("2sls", cov_type=cov_type)
+    assert np.isnan(found.first_stage_f)
+    for report in found.summary(), compare({"a": found}):
+        assert "First-stage F" not in words(report)
+        assert "Classical F" in words(report)
+        assert "There is no robust first-stage F" in words(report)
+        assert "if errors are homoskedastic, under 10" in words(report)
+    assert "first_stage_f" not in found.__maketables_default_stat_keys__
+    assert "classical_f" in found.__maketables_default_stat_keys__
+    assert float(found.__maketables_stat__("classical_f")) < 10
+
+
+@pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
+@pytest.mark.parametrize("method", ["lava", "2sls"])
+def test_a_few_instruments_within_one_cluster_do_not_inflate_the_f(judges, method):
+    judges["g"] = np.where(judges.judge < 3, judges.judge, 3 + judges.week)
+    found = lava_iv("y ~ x | d ~ C(judge)", judges, groups="g").fit(method)
+    assert 3 < found.first_stage_f < 7
+
+
+@pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
+@pytest.mark.parametrize(
+    ("groups", "cov_type", "change"),
+    [
+        ("judge", None, "clusters such that each instrument spans several"),
+        (["week", "court"], None, "one-way clusters"),
+        ("week", "CRV1", "the default cov_type"),
+    ],
+)
+def test_advice_to_use_lava_names_what_else_must_change(
+    judges, groups, cov_type, change
+):
+    model = lava_iv("y ~ x | d ~ C(judge)", judges, groups=groups)
+    with pytest.warns(match=f"use method='lava', with {change}"):
+        model.fit("2sls", cov_type=cov_type)
+    with pytest.raises(ValueError, match="cluster"):
+        model.fit("lava", cov_type=cov_type)
+    advised = lava_iv("y ~ x | d ~ C(judge)", judges, groups="week")
+    assert "use method='lava'." in words(advised.fit("2sls").summary())
+    assert np.isfinite(advised.fit("lava").bse).all()

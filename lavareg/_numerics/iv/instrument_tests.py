@@ -23,7 +23,12 @@ from lavareg._numerics.linalg import (
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Pass, RowChunk
-from lavareg._numerics.smoother import LEVERAGE_ONE, loo_residuals, total_leverages
+from lavareg._numerics.smoother import (
+    LEVERAGE_ONE,
+    clusters_by_size,
+    loo_residuals,
+    total_leverages,
+)
 from lavareg._numerics.sparse_rows import (
     DenseOrSparse,
     SparseRows,
@@ -41,6 +46,8 @@ _MOST_CONDITION = 1e7
 # leverage on the instruments, as one of a judge's five cases does.
 _LEAST_UNITS_EACH = 3
 _HIGH_LEVERAGE = 0.19
+# V is much too small where the clusters' residuals show less than this share of a variance.
+_LEAST_VISIBLE_SHARE = 0.5
 
 
 def classical_f(first: ReducedProblem) -> float:
@@ -73,6 +80,10 @@ def first_stage_f(
     statistic that is far from both it and the classical F. It always does if an instrument
     predicts several rows exactly, as a judge who convicts all does: the Wald statistic would
     leave out the strongest instruments.
+
+    The residuals hide the variance of an instrument that lies within one cluster, as when
+    clustering by judge. If they hide most of the instruments' variance, both statistics are
+    overstated, and one far above the classical F is replaced by NaN.
     """
     if not _has_covariance(first, dependence):
         return FirstStageF(np.nan)
@@ -96,12 +107,58 @@ def first_stage_f(
         leverage_one = rows.sum_over_chunks(count, clustered=False, kind=Pass.LEAVE_OUT)
         if k - V.rank > leverage_one:
             return FirstStageF(V.effective_f(first.Uty), is_effective=True)
-    is_doubtful = k > 1 and are_far_apart(wald, classical_f(first))
-    if is_doubtful and (V.is_singular or _has_few_rows(first, dependence)):
+    classical = classical_f(first)
+    found = FirstStageF(wald)
+    if k == 1 or not are_far_apart(wald, classical):
+        return found
+    visible = _visible_shares(first, dependence)
+    hides_some = visible.min() < _LEAST_VISIBLE_SHARE
+    if V.is_singular or hides_some or _has_few_rows(first, dependence):
         effective = V.effective_f(first.Uty)
         if are_far_apart(wald, effective):
-            return FirstStageF(effective, is_effective=True)
-    return FirstStageF(wald)
+            found = FirstStageF(effective, is_effective=True)
+    hides_most = visible.mean() < _LEAST_VISIBLE_SHARE
+    is_higher = found.statistic > classical
+    if hides_most and is_higher and are_far_apart(found.statistic, classical):
+        return FirstStageF(np.nan)
+    return found
+
+
+def _visible_shares(first: ReducedProblem, dependence: Dependence) -> Floats:
+    """Return the share of its variance that V shows, for k combinations of the instruments.
+
+    Let U be an orthonormal basis of the instruments, and H the first stage's hat matrix. Under
+    independent errors of variance one, the moments have the covariance I, but their sandwich
+    has the mean ``sum_g U_g' (I - H_gg) U_g``. The shares are its eigenvalues. Without clusters
+    or periods they are taken as one.
+    """
+    k = len(first.eigenvalues)
+    if not dependence.units:
+        return np.ones(k)
+    visible = np.eye(k)
+    for source, clustered, sign, _ in dependence.groupings:
+        assert isinstance(source, Rows)
+        for _, chunk in source.chunks(clustered, Pass.LEAVE_OUT):
+            visible -= sign * _hidden_variance(first, chunk)
+    return np.linalg.eigvalsh(visible)
+
+
+def _hidden_variance(first: ReducedProblem, chunk: RowChunk) -> Floats:
+    """Return the sum of ``U_g' H_gg U_g`` (k, k) over a chunk's clusters g."""
+    assert chunk.indptr is not None
+    _, U = first.rotate(chunk.rows)
+    W = first.unpenalized_factor(chunk.rows)
+    F = np.hstack([W, U, chunk.fixed_effects_factor])  # H_gg = F_g F_g'.
+    HU = np.empty_like(U)
+    for rows in clusters_by_size(chunk.indptr):
+        Fg = F[rows]
+        Ft = Fg.transpose(0, 2, 1)
+        # Multiply in the order that keeps the product in between small.
+        if rows.shape[1] <= F.shape[1]:
+            HU[rows] = (Fg @ Ft) @ U[rows]
+        else:
+            HU[rows] = Fg @ (Ft @ U[rows])
+    return U.T @ HU
 
 
 def _has_few_rows(first: ReducedProblem, dependence: Dependence) -> bool:

@@ -19,7 +19,7 @@ from lavareg._records import ONE_CARRIES, IVRecord
 from lavareg._types import Floats, Ints
 
 # The share of the rows, net of fixed effects, that controls may take unpenalised.
-_MOST_CONTROLS = 0.5
+MOST_CONTROLS = 0.5
 # A standard error under this share of the usual size is rounding error.
 _EXACT = 1e-6
 
@@ -101,7 +101,7 @@ class IVProblem:
         penalized = np.setdiff1d(roles.penalized, others)
         unpenalized = np.setdiff1d(roles.unpenalized, others)
         controls = replace(roles, penalized=penalized, unpenalized=unpenalized)
-        most = _MOST_CONTROLS * (stats.nobs - stats.fixed_effects_rank)
+        most = MOST_CONTROLS * (stats.nobs - stats.fixed_effects_rank)
         few = not len(penalized) or len(penalized) + len(unpenalized) <= most
         unshrunk = np.intersect1d(instruments, roles.unpenalized)
         # The controls come first, so that of collinear columns the instrument is left out.
