@@ -323,6 +323,11 @@ class EffectResults(ForTableMakers, ResultsBase):
         -------
         statsmodels.stats.contrast.ContrastResults
 
+        Warns
+        -----
+        LavaWarning
+            If one row or cluster carries a combination. Its p-value is then NaN.
+
         Examples
         --------
         >>> import lavareg
@@ -333,7 +338,7 @@ class EffectResults(ForTableMakers, ResultsBase):
         array([0.11])
         """
         use_t = self.use_t if use_t is None else _checks.truth("use_t", use_t)
-        return t_test(self._record.estimates, *self._hypothesis(r_matrix), use_t)
+        return t_test(self._record, *self._hypothesis(r_matrix), use_t)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True

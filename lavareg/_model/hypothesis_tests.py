@@ -38,9 +38,22 @@ class BiasAwareContrast(ContrastResults):
 
 
 def t_test(
+    record: EffectRecord, hypothesis: Hypothesis, df: float, use_t: bool
+) -> ContrastResults:
+    """Test each linear restriction on its own, and warn if some have no test."""
+    own_df = combinations_df(record.estimates, hypothesis[0], df if use_t else 0)
+    if np.isnan(own_df).any():
+        warn(
+            f"One {record.errors.unit} carries an estimate in a restriction, so that cannot "
+            "be tested, and its p-value is NaN. Test the other estimates."
+        )
+    return _t_test(record.estimates, hypothesis, df, use_t)
+
+
+def _t_test(
     estimates: Estimates, hypothesis: Hypothesis, df: float, use_t: bool
 ) -> ContrastResults:
-    """Test each linear restriction on its own, by statsmodels' t test."""
+    """Run statsmodels' t test, and allow for any bias bound or effective df."""
     params, cov = estimates.params, estimates.require_cov()
     names = [f"b{at}" for at in range(len(params))]
     data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
@@ -69,7 +82,7 @@ def wald_test(
         df = float(own_df[0])
     if record.estimates.bias is not None and len(hypothesis[0]) == 1:
         # One restriction has an exact test, so report the statistic that gives its p-value.
-        pvalue = t_test(record.estimates, hypothesis, df, use_f).pvalue.item()
+        pvalue = _t_test(record.estimates, hypothesis, df, use_f).pvalue.item()
         statistic = (
             distribution(df * use_f).isf(pvalue / 2) ** 2 if pvalue else statistic
         )

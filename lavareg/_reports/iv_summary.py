@@ -22,6 +22,7 @@ from lavareg._reports.effect_summary import (
 from lavareg._reports.sensitivity import about_bounds, bounds_table
 from lavareg._reports.summary import sample_head
 from lavareg._reports.tables import (
+    FormattedNumber,
     Report,
     Table,
     figure,
@@ -53,7 +54,7 @@ def _first_stages(
             number(record.moments.params[2 * at + 1]),
             f"{record.strengths[at]:.2f}",
             f"{record.strengths[at] ** 2:.2f}",
-            robust_set_text(record, alpha, at=at),
+            FormattedNumber(robust_set_text(record, alpha, at=at)),
         ]
         for at, target in enumerate(record.targets)
     ]

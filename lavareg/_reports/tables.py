@@ -177,11 +177,17 @@ def shared_format(errors: Floats, values: Floats) -> Callable[[float], str]:
     """
     decimals = decimals_for(errors, 4)
     largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-    if decimals > _MOST_DECIMALS or largest >= _LARGEST_SHARED:
-        return "{:.3e}".format
     # The z keeps the minus sign off a value that rounds to zero.
-    template = f"{{:z.{decimals}f}}"
-    return template.format
+    spec = f"z.{decimals}f"
+    if decimals > _MOST_DECIMALS or largest >= _LARGEST_SHARED:
+        spec = ".3e"
+
+    def write(value: float) -> str:
+        text = format(value, spec)
+        # As a number, and not a name, infinity gets its symbol in LaTeX.
+        return FormattedNumber(text) if np.isinf(value) else text
+
+    return write
 
 
 def figure(value: float) -> str:

@@ -167,3 +167,31 @@ def test_a_list_of_years_is_labels_and_a_mask_is_weights():
     assert_allclose(contrast(found, [2004, 2003])[0], found.params[::-1])
     with pytest.warns(LavaWarning, match="tests the sum of those targets"):
         assert_allclose(contrast(found, [True, True])[0], found.params.sum())
+
+
+@pytest.fixture
+def one_treated_cluster():
+    unit, year = np.divmod(np.arange(300), 10)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 2)), columns=["y", "inf"])
+    data = data.assign(u=unit, t=year, d=1 * ((unit == 0) & (year >= 5)))
+    model = lava("y ~ d + inf | u + t", data, groups="u")
+    with pytest.warns(LavaWarning, match="it has no p-value"):
+        return model.fit_effects(["d", "inf"], method="unpenalized")
+
+
+@pytest.mark.parametrize("test", ["t_test", "wald_test"])
+def test_a_test_that_does_not_exist_warns_once(one_treated_cluster, test):
+    run = getattr(one_treated_cluster, test)
+    with pytest.warns(LavaWarning, match="One cluster carries") as caught:
+        assert np.isnan(run("d = 0").pvalue)
+    assert len(caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert np.isfinite(run([0, 1]).pvalue)
+
+
+def test_latex_sets_an_unbounded_interval_in_symbols(one_treated_cluster):
+    latex = one_treated_cluster.summary().as_latex()
+    assert r"\llap{$-$}$\infty$ & $\infty$ \\" in latex
+    assert "\ninf & " in latex
