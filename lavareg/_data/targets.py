@@ -4,6 +4,7 @@ This gives their labels in tables and plots, and the messages on how they are sp
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -202,6 +203,33 @@ def bases_of(schema: Schema, columns: Ints) -> list[str]:
                 parts.append(f"base {shown}" if bases else f"levels {shown}")
         found.append("; ".join(sorted(parts)))
     return found
+
+
+def held_at(schema: Schema, columns: Ints) -> list[dict[str, list[str]]]:
+    """Return, for each column, the factors that it interacts with, and their base levels.
+
+    In ``g * x``, the coefficient of x holds at the base of g, and so does the intercept. Under
+    contrasts other than dummies, it depends on all the levels, which are given instead.
+    """
+    if schema.design is None:
+        return [{} for _ in columns]
+    variables = schema.design.variables
+    # By the variables of a term, the factors that extend it to a higher term.
+    factors: dict[frozenset[str], dict[str, list[str]]] = defaultdict(dict)
+    for subterm in schema.design.subterms():
+        codes = frozenset(variables[at].expression.code for at, _ in subterm)
+        for at, full in subterm:
+            variable = variables[at]
+            if full is False and variable.levels and not _has_no_base(variable):
+                bases = [variable.levels[level] for level in base_levels(variable)]
+                levels = sorted(map(level_text, bases or variable.levels))
+                lower = codes - {variable.expression.code}
+                factors[lower][_short_name(variable)] = levels
+    every = list(schema.design.uses())
+    return [
+        factors[frozenset(variable.expression.code for variable, _, _ in every[at])]
+        for at in columns
+    ]
 
 
 def level_text(level: Any) -> str:

@@ -17,7 +17,13 @@ from statsmodels.iolib.summary import Summary
 from lavareg import _checks
 from lavareg._data.formula.parser import parse_terms, quote
 from lavareg._data.sample import Schema
-from lavareg._data.targets import bases_of, binary_variable, factors_of, labelled
+from lavareg._data.targets import (
+    bases_of,
+    binary_variable,
+    factors_of,
+    held_at,
+    labelled,
+)
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.fit_results import FitResults
 from lavareg._records import AverageEffectRecord, SampleRecord
@@ -121,6 +127,8 @@ def compare(
         }
         bases = [_bases(each) for each in effects.values()]
         names = _told_apart([each.names for each in columns.values()], bases)
+        held = [_held_at(each) for each in effects.values()]
+        names = _with_held_levels(names, held, labels)
         for heading, own in zip(columns, names, strict=True):
             columns[heading] = columns[heading]._replace(names=own)
         table = journal_table(columns, labels, stars, own_rows, eform, omitted)
@@ -145,6 +153,8 @@ def compare(
     schemas = [fit._model_data.schema for fit in plain.values()]
     bases = [bases_of(each, np.arange(len(each.names))) for each in schemas]
     names = _told_apart([each.names for each in samples], bases)
+    held = [held_at(each, np.arange(len(each.names))) for each in schemas]
+    names = _with_held_levels(names, held, labels)
     fits = {
         heading: (replace(sample, names=own), fit._record)
         for (heading, fit), sample, own in zip(
@@ -246,19 +256,50 @@ def _bases(effects: EffectResults) -> list[str]:
 
 
 def _told_apart(names: list[list[str]], bases: list[list[str]]) -> list[list[str]]:
-    """Add its base to each row name that has different bases in different columns."""
+    """Add its base to each row name, if that base clashes with another in any row."""
     columns = [list(zip(*each, strict=True)) for each in zip(names, bases, strict=True)]
     distinct = defaultdict(set)
     for name, base in chain(*columns):
         if base:
             distinct[name].add(base)
+    disputed = {base for each in distinct.values() if len(each) > 1 for base in each}
     return [
-        [
-            f"{name} ({base})" if base and len(distinct[name]) > 1 else name
-            for name, base in column
-        ]
+        [f"{name} ({base})" if base in disputed else name for name, base in column]
         for column in columns
     ]
+
+
+def _held_at(effects: EffectResults) -> list[dict[str, list[str]]]:
+    """Give the base levels at which each estimate holds. An average holds at none."""
+    record = effects._record
+    if isinstance(record, AverageEffectRecord):
+        return [{} for _ in record.averages]
+    return held_at(effects._model_data.schema, record.targets)
+
+
+def _with_held_levels(
+    names: list[list[str]],
+    held: list[list[dict[str, list[str]]]],
+    labels: Mapping[Any, str],
+) -> list[list[str]]:
+    """Add the level at which a row holds, as in "x (at g = a)", if the columns differ in it."""
+    columns = [list(zip(*each, strict=True)) for each in zip(names, held, strict=True)]
+    first_seen: dict[tuple[str, str], list[str]] = {}
+    disputed = set()
+    for name, factors in chain(*columns):
+        for factor, levels in factors.items():
+            if first_seen.setdefault((name, factor), levels) != levels:
+                disputed.add(factor)
+
+    def named(name: str, factors: dict[str, list[str]]) -> str:
+        parts = []
+        for factor in sorted(disputed.intersection(factors)):
+            levels = factors[factor]
+            word = "at" if len(levels) == 1 else "over"
+            parts.append(f"{word} {labels.get(factor, factor)} = {', '.join(levels)}")
+        return f"{name} ({'; '.join(parts)})" if parts else name
+
+    return [[named(*row) for row in column] for column in columns]
 
 
 def _sample(results: Any, spellings: dict[frozenset[str], str]) -> SampleRecord:

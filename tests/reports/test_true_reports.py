@@ -121,6 +121,42 @@ def test_labels_do_not_hide_different_bases_and_equal_bases_share_a_row(data):
     assert all(found["Group = c (base b)"][2:])
 
 
+@pytest.fixture
+def rebased(data):
+    return data.assign(g=pd.Categorical(data.g, list("bacd")))
+
+
+def test_a_level_that_one_column_alone_has_names_its_base_too(data, rebased):
+    results = {
+        name: lava("y ~ g + x", df).fit_effects("g", **PLAIN)
+        for name, df in {"a": data, "b": rebased}.items()
+    }
+    found = rows(compare(results))
+    assert [bool(cell) for cell in found["g[T.b] (base a)"]] == [True, False]
+    assert [bool(cell) for cell in found["g[T.a] (base b)"]] == [False, True]
+
+
+def test_a_main_effect_names_the_base_at_which_it_holds(data, rebased):
+    models = {
+        "a": lava("y ~ g * x + w", data),
+        "b": lava("y ~ g * x + w", rebased),
+        "c": lava("y ~ C(g, Treatment('b')) * x + w", data),
+        "sum": lava("y ~ C(g, Sum) * x + w", data),
+    }
+    with pytest.warns(LavaWarning, match="x also enters through"):
+        effects = {k: m.fit_effects(["x", "w"], **PLAIN) for k, m in models.items()}
+    fits = {name: model.fit() for name, model in models.items()}
+    for results in effects, fits:
+        found = rows(compare(results, labels={"g": "G"}, max_terms=None))
+        filled = {name: [bool(cell) for cell in row] for name, row in found.items()}
+        assert filled["x (at G = a)"] == [True, False, False, False]
+        assert filled["x (at G = b)"] == [False, True, True, False]
+        assert filled["x (over G = a, b, c, d)"] == [False, False, False, True]
+        assert all(filled["w"])
+    assert "Intercept (at G = a)" in found
+    assert all(rows(compare({k: effects[k] for k in "bc"}))["x"])
+
+
 def test_changes_between_different_values_get_rows_of_their_own(data):
     model = lava("y ~ x + I(x**2)", data)
     table = compare(
