@@ -132,8 +132,8 @@ def test_clusters_that_hide_the_instruments_variance_give_no_f(
 
 @pytest.mark.filterwarnings("ignore::lavareg.LavaWarning")
 @pytest.mark.parametrize("method", ["lava", "2sls"])
-def test_a_few_instruments_within_one_cluster_do_not_inflate_the_f(judges, method):
-    judges["g"] = np.where(judges.judge < 3, judges.judge, 3 + judges.week)
+def test_one_judge_who_is_a_cluster_does_not_inflate_the_f(judges, method):
+    judges["g"] = np.where(judges.judge == 1, -1, judges.week)
     found = lava_iv("y ~ x | d ~ C(judge)", judges, groups="g").fit(method)
     assert 3 < found.first_stage_f < 7
 
