@@ -42,7 +42,8 @@ def test_one_treated_cluster_has_no_test(method):
         found = did(reform(1), "post + x", method=method)
     assert np.isnan(found.pvalues["post"])
     assert found.conf_int().loc["post"].tolist() == [-np.inf, np.inf]
-    assert np.isnan(found.t_test("post = 1").pvalue)
+    with pytest.warns(LavaWarning, match="cannot be tested"):
+        assert np.isnan(found.t_test("post = 1").pvalue)
     with pytest.warns(LavaWarning, match="One cluster carries an estimate"):
         assert np.isnan(found.wald_test("post").pvalue)
     table = compare({"a": found})
