@@ -408,8 +408,9 @@ class EffectResults(ForTableMakers, ResultsBase):
         eform: bool = False,
         yname: str | None = None,
         xname: list[str] | None = None,
+        details: bool = False,
     ) -> Summary:
-        """Summarise the estimates, with notes on what they assume.
+        """Summarise the estimates, with their estimand, their assumption and any warnings.
 
         Parameters
         ----------
@@ -422,6 +423,9 @@ class EffectResults(ForTableMakers, ResultsBase):
             standard errors by the delta method.
         yname, xname : str and list of str, optional
             Replacements for the outcome's name, and for the name of each estimate.
+        details : bool, default False
+            Add the other statistics, and the notes on the standard errors, the bounds and
+            the selected controls.
 
         Returns
         -------
@@ -437,9 +441,12 @@ class EffectResults(ForTableMakers, ResultsBase):
         =====...
         """
         _checks.optional_text("title", title)
+        details = _checks.flag("details", details)
         table = self.summary_frame(alpha, eform=eform).to_numpy()
         sample = renamed(self._sample(), yname, xname, self._record.targets)
-        return self._summarize(sample, self._record, table, alpha, title, eform)
+        return self._summarize(
+            sample, self._record, table, alpha, title, eform, details
+        )
 
     def summary_frame(
         self, alpha: float = 0.05, *, eform: bool = False

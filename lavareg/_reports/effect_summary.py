@@ -1,5 +1,6 @@
 """The summary of estimated effects."""
 
+import re
 from collections.abc import Sequence
 from itertools import compress
 
@@ -16,7 +17,11 @@ from lavareg._records import (
     SampleRecord,
 )
 from lavareg._reports import notes
-from lavareg._reports.sensitivity import about_bounds, bounds_table
+from lavareg._reports.sensitivity import (
+    about_bounds,
+    bounds_tables,
+    has_least_squares_weights,
+)
 from lavareg._reports.summary import outcome_scale, sample_head
 from lavareg._reports.tables import Report, Table, head_table, shared_format
 from lavareg._types import Floats, Ints, Mask
@@ -36,17 +41,19 @@ COVARIANCE_LABELS = {
     "many IV": ("robust (many IV)", "cluster (many IV)"),
 }
 _SIMULATED = (
-    "method allows for a few large confounders and many small ones. Simulation supports its "
-    "intervals; no theorem does."
+    "method allows for a few large confounders and many small ones; simulation supports its "
+    "intervals, but no theorem does."
 )
 _ASSUMPTIONS = {
     "lava": f"The lava {_SIMULATED}",
     "adaptive": f"The adaptive {_SIMULATED}",
     "double-selection": (
-        "Double selection assumes that few controls matter. With many small "
+        "Double selection assumes that few controls matter: with many small "
         "confounders its intervals can miss badly; method='lava' allows for them."
     ),
 }
+# The sentence on standard errors within the saved description of an average.
+_ABOUT_ROWS = re.compile(r" Standard errors (allow for|hold) those rows [a-z ]+\.")
 
 
 def covariance_label(record: EffectRecord) -> str:
@@ -85,6 +92,11 @@ def about_errors(record: EffectRecord) -> str:
         lags += f" of {errors.time_step}" * bool(errors.time_step)
         text += f" and to serial correlation ({lags}, Bartlett weights)"
     return text + (f", with t({df}) tests." if df else ".")
+
+
+def about_lags(record: EffectRecord) -> list[str]:
+    """Return the note on HAC errors, whose lags and time step were read from the data."""
+    return [about_errors(record)] if record.errors.periods else []
 
 
 def about_effective_df(sample: SampleRecord, record: EffectRecord) -> list[str]:
@@ -246,47 +258,113 @@ def estimates_table(
     return Table(rows, "lrrrrrr", header)
 
 
-def summarize_effects(
-    sample: SampleRecord,
-    record: EffectRecord,
-    table: Floats,
-    alpha: float,
-    title: str | None,
-    ratios: bool = False,
-    further: Sequence[Table] = (),
-) -> Report:
-    """Build the head, the table of estimates, any ``further`` tables, and the notes."""
-    has_bounds = record.estimates.bias is not None and record.penalized
+def brief_head(
+    sample: SampleRecord, record: EffectRecord
+) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """List the facts on the left and on the right of a brief summary's head."""
+    left = [("Dep. Variable:", sample.outcome), ("No. Observations:", str(sample.nobs))]
+    if sample.family is not None:
+        left.append(("Family:", sample.family.label))
+    if record.errors.clusters:
+        left.append(("Clustered by:", ", ".join(record.errors.clusters)))
+    right = [
+        ("Method:", record.method),
+        ("Covariance Type:", covariance_label(record)),
+        *units_head(record.errors),
+    ]
+    return left, right
+
+
+def _detailed_head(
+    sample: SampleRecord, record: EffectRecord
+) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """List the facts on the left and on the right of a detailed summary's head."""
     # Averages are listed after the design's columns.
     averages = record.averages if isinstance(record, AverageEffectRecord) else []
-    selected = [("Controls selected:", str(len(record.for_any_target("selected"))))]
     left = [*sample_head(sample), ("Method:", record.method)]
     right = [
         ("Covariance Type:", covariance_label(record)),
         ("Columns:", str(len(sample.names) - len(averages))),
-        *selected * (record.method not in ("bias-aware", "unpenalized")),
-        *units_head(record.errors),
     ]
+    if record.method not in ("bias-aware", "unpenalized"):
+        selected = record.for_any_target("selected")
+        right.append(("Controls selected:", str(len(selected))))
+    return left, right + units_head(record.errors)
+
+
+def _has_bounds(record: EffectRecord) -> bool:
+    """Return True if the intervals allow for bias from penalised controls."""
+    return record.estimates.bias is not None and record.penalized
+
+
+def _about_estimand(sample: SampleRecord, record: EffectRecord, ratios: bool) -> str:
+    """Say what is estimated."""
+    if isinstance(record, AverageEffectRecord):
+        return _ABOUT_ROWS.sub("", record.notes[0])
+    fixed = "with the other columns held fixed"
+    if sample.family is None:
+        return f"Effects are on {sample.outcome}, {fixed}."
+    if ratios:
+        return f"Effects are {sample.family.ratio}s, {fixed}."
+    return (
+        f"Effects are on the {outcome_scale(sample)}, {fixed}; "
+        f"eform=True gives {sample.family.ratio}s."
+    )
+
+
+def about_assumption(sample: SampleRecord, record: EffectRecord) -> str:
+    """Say in one sentence what the intervals assume of the controls."""
+    plain = plain_method(sample)
+    if isinstance(record, IVRecord):
+        plain = "two-stage least squares"
+    if not record.penalized:
+        return f"No control is penalised, so the estimates are {plain_method(sample)}."
+    bounds = record.estimates.bias
+    if bounds is None:
+        return _ASSUMPTIONS[record.method]
+    if bounds[0].sparse == bounds[0].dense == 0:
+        return (
+            f"Both bounds are zero, so this is {plain} without the penalised controls."
+        )
+    is_plain = [has_least_squares_weights(bound) for bound in bounds]
+    if all(is_plain):
+        return f"The weights are those of {plain} with all controls."
+    text = (
+        "Intervals and p-values allow for the largest bias from controls whose "
+        "standardised coefficients are within the bounds above"
+    )
+    if names := [sample.names[at] for at in compress(record.targets, is_plain)]:
+        text += f"; the weights for {listing(names, 3)} are those of {plain}"
+    return f"{text}."
+
+
+def _explanations(
+    sample: SampleRecord, record: EffectRecord, ratios: bool
+) -> list[str]:
+    """List a detailed summary's notes on the estimand, the errors and the method."""
+    is_average = isinstance(record, AverageEffectRecord)
     text = [*record.notes] if isinstance(record, AverageEffectRecord) else []
     text += [about_errors(record), *about_effective_df(sample, record)]
-    if has_bounds:
+    if _has_bounds(record):
         text += about_bounds(sample, record)
-    elif record.penalized:
-        text.append(_ASSUMPTIONS[record.method])
     else:
-        text.append(
-            f"No control is penalised, so the estimates are {plain_method(sample)}."
-        )
+        text.append(about_assumption(sample, record))
     if record.penalized and not np.isnan(record.for_each_target("dense_share")).all():
         text.append(
             "Controls that were not selected are still adjusted for, by the dense part. The "
             "dense share is how much of a target they explain, beyond the selected ones."
         )
-    if sample.family and not ratios and not isinstance(record, AverageEffectRecord):
+    if sample.family and not ratios and not is_average:
         text.append(
             f"Effects are on the {outcome_scale(sample)}. "
             f"eform=True gives {sample.family.ratio}s."
         )
+    return text
+
+
+def _about_precision(sample: SampleRecord, record: EffectRecord) -> list[str]:
+    """List any notes on a needlessly wide interval, and on an approximate standard error."""
+    text = []
     is_wide = record.for_each_target("adaptive_width") < 0.5
     if wide := [sample.names[at] for at in record.targets[is_wide]]:
         text.append(
@@ -298,13 +376,42 @@ def summarize_effects(
             "The leverage of some fixed effects was too costly to compute, and is "
             "replaced by a degrees-of-freedom correction."
         )
-    if record.penalized and not has_bounds:
+    return text
+
+
+def summarize_effects(
+    sample: SampleRecord,
+    record: EffectRecord,
+    table: Floats,
+    alpha: float,
+    title: str | None,
+    ratios: bool = False,
+    details: bool = False,
+    further: Sequence[Table] = (),
+) -> Report:
+    """Build the head, the table of estimates, any ``further`` tables, and the notes.
+
+    Warnings, and what was dropped, are there with or without ``details``.
+    """
+    if details:
+        left, right = _detailed_head(sample, record)
+        text = _explanations(sample, record, ratios)
+    else:
+        left, right = brief_head(sample, record)
+        text = [
+            _about_estimand(sample, record, ratios),
+            about_assumption(sample, record),
+            *about_lags(record),
+            *about_effective_df(sample, record),
+        ]
+    text += _about_precision(sample, record)
+    if details and record.penalized and not _has_bounds(record):
         text += _about_selection(sample, record) + about_seed(record)
     text += effect_warnings(sample, record) + notes.about_sample(sample)
     if len(collinear := record.for_any_target("collinear")):
         text.append(notes.collinear_columns(sample, collinear))
     head = head_table("Lava Effect Estimates" if title is None else title, left, right)
     tables = [head, estimates_table(sample, record, table, alpha, ratios), *further]
-    return Report(
-        [*tables, bounds_table(sample, record)] if has_bounds else tables, text
-    )
+    if _has_bounds(record):
+        tables += bounds_tables(sample, record, details)
+    return Report(tables, text)

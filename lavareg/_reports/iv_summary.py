@@ -10,16 +10,19 @@ from lavareg._numerics.iv.ratio import robust_set_of
 from lavareg._records import IVRecord, LocalAverageRecord, SampleRecord
 from lavareg._reports import notes
 from lavareg._reports.effect_summary import (
+    about_assumption,
     about_effective_df,
     about_errors,
+    about_lags,
     about_seed,
+    brief_head,
     covariance_label,
     effect_warnings,
     estimates_table,
     summarize_effects,
     units_head,
 )
-from lavareg._reports.sensitivity import about_bounds, bounds_table
+from lavareg._reports.sensitivity import about_bounds, bounds_tables
 from lavareg._reports.summary import sample_head
 from lavareg._reports.tables import (
     FormattedNumber,
@@ -105,7 +108,31 @@ def robust_set_text(
     return " and ".join(interval(*each) for each in robust_set_of(record, alpha, at))
 
 
-def _head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
+def _hansen_head(record: IVRecord) -> list[tuple[str, str]]:
+    """List Hansen's statistic and its p-value, if there is such a test."""
+    if not record.overid_df:
+        return []
+    return [
+        (f"Hansen's J({record.overid_df}):", f"{record.overid:.2f}"),
+        ("Prob (J):", f"{chi2.sf(record.overid, record.overid_df):.3f}"),
+    ]
+
+
+def _brief_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
+    """Lay out the sample and the method, and the statistics that judge the instruments."""
+    left, right = brief_head(sample, record)
+    left.append(("Instruments:", str(record.instrument_count)))
+    if np.isfinite(record.first_stage_f):
+        right.append(("First-stage F:", f"{record.first_stage_f:.2f}"))
+    if record.needs_classical_f:
+        right.append(("Classical F:", f"{record.classical_f:.2f}"))
+    # With one instrument, the strength is the root of the F.
+    if record.method not in ("2sls", "liml") and record.case != "one instrument":
+        right.append((f"{STRENGTH_LABELS[record.case]}:", f"{record.strength:.2f}"))
+    return head_table(title, left + _hansen_head(record), right)
+
+
+def _detailed_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     """Lay out the sample and the method, beside the first stage's statistics."""
     shrinks, f = record.method not in ("2sls", "liml"), record.first_stage_f
     shows_classical = not shrinks or record.needs_classical_f
@@ -121,10 +148,7 @@ def _head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
         *[("First-stage df:", f"{record.first_df:.2f}")] * shrinks,
         *units_head(record.errors),
     ]
-    if record.overid_df:
-        left.append((f"Hansen's J({record.overid_df}):", f"{record.overid:.2f}"))
-        left.append(("Prob (J):", f"{chi2.sf(record.overid, record.overid_df):.3f}"))
-    return head_table(title, left, right)
+    return head_table(title, left + _hansen_head(record), right)
 
 
 def _about_method(sample: SampleRecord, record: IVRecord) -> list[str]:
@@ -151,8 +175,25 @@ def _about_method(sample: SampleRecord, record: IVRecord) -> list[str]:
     ]
 
 
-def about_first_stage_f(sample: SampleRecord, record: IVRecord) -> list[str]:
-    """Return a note if the F is missing, overstated, or not of the estimate's covariance."""
+def _in_brief(sample: SampleRecord, record: IVRecord) -> list[str]:
+    """Say what is estimated, and what the method assumes."""
+    regressor = sample.names[record.targets[0]]
+    estimand = (
+        f"The estimand is the effect of {regressor} on {sample.outcome}, if the instruments "
+        "are valid given the controls."
+    )
+    if record.estimates.bias and record.penalized:
+        return [estimand, about_assumption(sample, record)]
+    return [estimand, _about_method(sample, record)[0]]
+
+
+def about_first_stage_f(
+    sample: SampleRecord, record: IVRecord, details: bool = True
+) -> list[str]:
+    """Return a note if the F is missing, is of another kind than usual, or is overstated.
+
+    With ``details``, it also says if the F has another covariance than the estimate's.
+    """
     errors, is_jackknife = record.errors, record.case == "jackknife"
     if record.needs_classical_f and np.isnan(record.first_stage_f):
         return [
@@ -177,7 +218,7 @@ def about_first_stage_f(sample: SampleRecord, record: IVRecord) -> list[str]:
         return [
             f"{note}, which overstate it with so many instruments for the {errors.unit}s."
         ]
-    return [f"{note}."] if is_jackknife else []
+    return [f"{note}."] if is_jackknife and details else []
 
 
 def _about_missing_hansen(record: IVRecord) -> list[str]:
@@ -204,19 +245,32 @@ def summarize_iv(
     alpha: float,
     title: str | None,
     ratios: bool = False,
+    details: bool = False,
 ) -> Report:
     """Build the head, the estimate and the notes, which open with any robust set."""
     title = "Lava IV Estimate" if title is None else title
     if isinstance(record, LocalAverageRecord):
         further = [_first_stages(sample, record, alpha)]
-        return summarize_effects(sample, record, table, alpha, title, ratios, further)
+        return summarize_effects(
+            sample, record, table, alpha, title, ratios, details, further
+        )
     text = []
     if record.has_robust_set:
         sets = robust_set_text(record, alpha, shared_format(table[:, 1], table[:, 0]))
         text.append(f"Weak-instrument-robust {100 * (1 - alpha):g}% set: {sets}.")
-    text += [*_about_method(sample, record), *about_seed(record), about_errors(record)]
+    if details:
+        head = _detailed_head(sample, record, title)
+        text += [
+            *_about_method(sample, record),
+            *about_seed(record),
+            about_errors(record),
+        ]
+    else:
+        head = _brief_head(sample, record, title)
+        text += _in_brief(sample, record) + about_lags(record)
     text += about_effective_df(sample, record)
-    text += effect_warnings(sample, record) + about_first_stage_f(sample, record)
+    text += effect_warnings(sample, record)
+    text += about_first_stage_f(sample, record, details)
     text += _about_missing_hansen(record) + notes.about_sample(sample)
     if record.is_strong_by_residuals:
         text.append(
@@ -226,10 +280,7 @@ def summarize_iv(
         )
     if len(collinear := np.setdiff1d(record.controls[0].collinear, record.instruments)):
         text.append(notes.collinear_columns(sample, collinear))
-    tables = [
-        _head(sample, record, title),
-        estimates_table(sample, record, table, alpha),
-    ]
+    tables = [head, estimates_table(sample, record, table, alpha)]
     if record.estimates.bias and record.penalized:
-        tables.append(bounds_table(sample, record))
+        tables += bounds_tables(sample, record, details)
     return Report(tables, text)

@@ -31,8 +31,19 @@ from lavareg._types import Floats
 from lavareg._warnings import listing
 
 
-def bounds_table(sample: SampleRecord, record: EffectRecord) -> Table:
-    """Lay out each target's bounds, largest bias and breakdown, beside least squares."""
+def has_least_squares_weights(bound: BiasBound) -> bool:
+    """Return True if the weights balance every control exactly, so no bound matters."""
+    max_bias = bound.frontier[1, bound.chosen]
+    return bool(max_bias == 0 and sum(bound.limits) > 0)
+
+
+def bounds_tables(
+    sample: SampleRecord, record: EffectRecord, details: bool
+) -> list[Table]:
+    """Lay out each target's bounds, largest bias and breakdown, beside least squares.
+
+    Without ``details``, an estimate with the weights of least squares shows no bounds.
+    """
     estimates = record.estimates
     bounds = estimates.bias or []
     header = ["", "sparse bound", "dense bound", "max bias", "breakdown"]
@@ -45,12 +56,19 @@ def bounds_table(sample: SampleRecord, record: EffectRecord) -> Table:
     ):
         row = [sample.names[at], *map(number, (*bound.limits, bias))]
         row.append(figure(bias_aware.breakdown(bound, df)))
+        if not details and has_least_squares_weights(bound):
+            row[1:] = ["" for _ in row[1:]]
         if np.isfinite(bound.baseline):
             row += [number(bound.baseline), number(bound.baseline_se)]
         elif has_baseline:
             row += ["", ""]
         rows.append(row)
-    return Table(rows, "l" + "r" * (len(header) - 1), header)
+    shown = [at for at in range(len(header)) if any(row[at] for row in rows)]
+    if len(shown) == 1:
+        return []
+    header = [header[at] for at in shown]
+    rows = [[row[at] for at in shown] for row in rows]
+    return [Table(rows, "l" + "r" * (len(header) - 1), header)]
 
 
 def _about_residuals(sample: SampleRecord, bounds: list[BiasBound]) -> list[str]:

@@ -396,7 +396,7 @@ def test_average_effects(data, variable, options, fitting):
         for each in (partitioned(data), data)
     )
     assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=1e-6)
-    assert str(found.summary()) == str(expected.summary())
+    assert str(found.summary(details=True)) == str(expected.summary(details=True))
     if variable == "g":
         assert_allclose(found.effective_rows, expected.effective_rows)
         assert_allclose(found.balance("g[T.b]"), expected.balance("g[T.b]"), atol=1e-9)

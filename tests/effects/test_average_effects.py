@@ -302,7 +302,7 @@ def test_tables_sensitivity_and_saving(data, remove_data):
     found.save(file := io.BytesIO(), remove_data=remove_data)
     file.seek(0)
     for copy in load(file), pickle.loads(pickle.dumps(found)):
-        assert str(copy.summary()) == str(found.summary())
+        assert str(copy.summary(details=True)) == str(found.summary(details=True))
         assert copy.balance("t:g[b]").equals(found.balance("t:g[b]"))
     text = " ".join(str(found.summary()).split())
     assert "average effect of changing t from 0 to 1, over all 400 rows used" in text

@@ -132,7 +132,9 @@ def test_zero_and_infinite_bounds_are_the_short_and_the_long_regression(bound, f
     )
     ols = smf.wls(formula, data, weights=data["pop"]).fit(cov_type="HC1")
     assert_allclose([found.params.d, found.bse.d], [ols.params.d, ols.bse.d])
-    assert "that is least squares with" in " ".join(str(found.summary()).split())
+    assert "that is least squares with" in " ".join(
+        str(found.summary(details=True)).split()
+    )
     with pytest.raises(ValueError, match="no curve to draw"):
         found.plot_bounds()
     assert found.max_bias.d == 0
@@ -274,7 +276,7 @@ def test_tables_take_their_stars_from_the_bias_aware_p_value():
 def test_the_summary_states_the_bounds_in_the_outcomes_units():
     y, d, x = design(50, 80)
     found = fit(y, d, x)
-    text = " ".join(str(found.summary()).split())
+    text = " ".join(str(found.summary(details=True)).split())
     for figure in (
         f"{2 * y.std():.4g}",
         f"{y.std() / 2:.4g}",
@@ -290,7 +292,7 @@ def test_saving(levels, remove_data):
     found.save(file := io.BytesIO(), remove_data=remove_data)
     file.seek(0)
     for copy in load(file), pickle.loads(pickle.dumps(found)):
-        assert str(copy.summary()) == str(found.summary())
+        assert str(copy.summary(details=True)) == str(found.summary(details=True))
         assert copy.t_test([1, -1]).pvalue == found.t_test([1, -1]).pvalue
         assert copy.sensitivity("g[T.b]").robustness_value > 0
     file.seek(0)

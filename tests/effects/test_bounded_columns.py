@@ -46,7 +46,9 @@ def test_a_near_duplicate_is_bounded_as_its_residual():
     expected = lava("y ~ d + x + year + curve", df).fit_effects("d", **ON_COLUMNS)
     assert_allclose(numbers(found), numbers(expected), 1e-6, 1e-12)
     assert_allclose(found.implied_weights, expected.implied_weights, atol=1e-9)
-    assert "net of them: I(year ** 2)." in " ".join(str(found.summary()).split())
+    assert "net of them: I(year ** 2)." in " ".join(
+        str(found.summary(details=True)).split()
+    )
 
 
 def test_columns_that_a_few_others_do_not_nearly_reproduce_keep_their_bounds():
@@ -186,7 +188,7 @@ def test_a_wide_design_has_no_baseline():
     y, *x = np.random.default_rng(0).normal(size=(50, 30))
     found = LavaRegression(y, np.transpose(x)).fit_effects(0, **AWARE)
     assert found.baseline is None
-    assert "OLS" not in str(found.summary())
+    assert "OLS" not in str(found.summary(details=True))
 
 
 def test_least_squares_contradicts_bounds_that_leave_out_a_curvature():

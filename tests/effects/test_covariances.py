@@ -209,7 +209,7 @@ def test_dask_gives_the_same(data, cov_type):
         for each in (dd.from_pandas(data, npartitions=3), data)
     )
     assert_allclose(found.cov_params(), expected.cov_params(), rtol=1e-7)
-    assert str(found.summary()) == str(expected.summary())
+    assert str(found.summary(details=True)) == str(expected.summary(details=True))
 
 
 @pytest.mark.parametrize(

@@ -239,11 +239,11 @@ def test_fragile_estimates_warn(data, method):
 
 def test_the_summary_names_method_errors_and_controls(data):
     results = lava("y ~ d + x + z | year", data, groups="state").fit_effects(["d", "z"])
-    text = str(results.summary())
+    text = str(results.summary(details=True))
     for expected in "lava", "cluster (CRV3)", "t(14)", "selected for d: x", "P>|t|":
         assert expected in text
     assert f"{results.bse['d']:.4f}" in text
-    assert str(pickle.loads(pickle.dumps(results)).summary()) == text
+    assert str(pickle.loads(pickle.dumps(results)).summary(details=True)) == text
 
 
 @pytest.mark.parametrize(

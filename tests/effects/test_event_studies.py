@@ -157,7 +157,7 @@ def test_all_of_it_is_saved(data, options):
         "d", method="adaptive", **options
     )
     for back in through_a_file(found, remove_data=True), again:
-        assert str(back.summary()) == str(found.summary())
+        assert str(back.summary(details=True)) == str(found.summary(details=True))
         assert back.f_test("d = 0.5").pvalue == pytest.approx(
             found.f_test("d = 0.5").pvalue
         )

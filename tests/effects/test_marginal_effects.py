@@ -120,7 +120,7 @@ def test_reports_are_on_the_scale_of_the_mean():
     assert "probability of y" in " ".join(str(compare({"a": found})).split())
     found.save(file := io.BytesIO())
     file.seek(0)
-    assert str(load(file).summary()) == str(found.summary())
+    assert str(load(file).summary(details=True)) == str(found.summary(details=True))
     with pytest.raises(ValueError, match="eform does not apply"):
         found.summary(eform=True)
 

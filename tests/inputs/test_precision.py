@@ -94,5 +94,5 @@ def test_long_integers_beside_a_null(df, table):
     assert lava(f"y ~ I(id == {ids[1]})", data).exog[:, 1].sum() == 8
     for groups in "id", ids:
         assert "t(9)" in str(
-            lava("y ~ x", data, groups=groups).fit_effects("x").summary()
+            lava("y ~ x", data, groups=groups).fit_effects("x").summary(details=True)
         )

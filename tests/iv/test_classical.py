@@ -152,7 +152,7 @@ def test_bias_aware_runs_from_no_controls_to_two_stage_least_squares():
     found, late = model.fit("bias-aware"), model.fit_average_effects("z")
     assert_allclose(found.summary_frame(), late.summary_frame(), rtol=1e-6)
     assert_allclose(found.robust_conf_set(), late.robust_conf_set(), rtol=1e-6)
-    assert "breakdown" in str(found.summary())
+    assert "breakdown" in str(found.summary(details=True))
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -213,7 +213,7 @@ def test_no_f_or_j_with_as_many_instruments_as_clusters():
     found = lava_iv(f"y ~ x0 | d ~ {Z}", table(), groups="year").fit("2sls")
     assert np.isnan(found.first_stage_f)
     assert found.overid is None
-    assert "First-stage F" not in str(found.summary())
+    assert "First-stage F" not in str(found.summary(details=True))
 
 
 def test_refusals():
@@ -248,14 +248,16 @@ def test_many_weak_instruments_are_said_to_bias_two_stage_least_squares():
 def test_a_note_says_when_the_f_is_not_comparable(instruments, method, cov_type, note):
     model = lava_iv(f"y ~ x0 | d ~ {instruments}", table())
     results = model.fit(method, cov_type=cov_type)
-    for report in results.summary(), compare({"1": results}):
+    for report in results.summary(details=True), compare({"1": results}):
         text = " ".join(str(report).split())
         assert note in text if note else "F is that of" not in text
 
 
 def test_the_summary_has_the_classical_f():
     long, short = (smf.ols(f"d ~ x0{more}", table()).fit() for more in (f" + {Z}", ""))
-    summary = str(lava_iv(f"y ~ x0 | d ~ {Z}", table()).fit("2sls").summary())
+    summary = str(
+        lava_iv(f"y ~ x0 | d ~ {Z}", table()).fit("2sls").summary(details=True)
+    )
     assert f"Classical F: {long.compare_f_test(short)[0]:.2f}" in " ".join(
         summary.split()
     )
@@ -266,7 +268,7 @@ def test_saving_keeps_the_tests():
     found.save(file := io.BytesIO(), remove_data=True)
     loaded = IVResults.load(io.BytesIO(file.getvalue()))
     assert (loaded.first_stage_f, loaded.overid) == (found.first_stage_f, found.overid)
-    assert str(loaded.summary()) == str(found.summary())
+    assert str(loaded.summary(details=True)) == str(found.summary(details=True))
 
 
 def test_hansen_s_test_warns_where_the_clusters_keep_it_from_rejecting():

@@ -49,7 +49,9 @@ def test_judges_with_many_cases_keep_the_wald_f():
     assert_allclose(
         found.first_stage_f, smf.ols("d ~ C(judge)", df).fit(cov_type="HC1").fvalue
     )
-    assert "Classical F" not in str(found.summary()) + str(compare({"a": found}))
+    assert "Classical F" not in str(found.summary(details=True)) + str(
+        compare({"a": found})
+    )
 
 
 def test_a_classical_f_that_differs_much_stands_beside_it():

@@ -26,7 +26,7 @@ def data():
 
 
 def text(results):
-    return " ".join(str(results.summary()).split())
+    return " ".join(str(results.summary(details=True)).split())
 
 
 def test_arrays_frames_and_dots_give_the_formula_s_fit(data):

@@ -135,7 +135,7 @@ def test_reports_and_saving(data):
     found.save(file := io.BytesIO(), remove_data=True)
     file.seek(0)
     for copy in load(file), pickle.loads(pickle.dumps(found)):
-        assert str(copy.summary()) == str(found.summary())
+        assert str(copy.summary(details=True)) == str(found.summary(details=True))
         assert copy.robust_conf_set(target="d:g[a]") == found.robust_conf_set(
             target="d:g[a]"
         )

@@ -231,7 +231,11 @@ def test_every_kind_of_table_compiles(packages, tmp_path):
     tables = [
         compare({HOSTILE: fit}, rows={HOSTILE: [HOSTILE]}, **options),
         compare(results, rows={"[1]": [-1.5, np.inf, HOSTILE, *"*[(%"]}, **options),
-        *(each.summary(yname=HOSTILE, xname=[HOSTILE]) for each in results.values()),
+        *(
+            each.summary(yname=HOSTILE, xname=[HOSTILE], details=details)
+            for each in results.values()
+            for details in (False, True)
+        ),
     ]
     body = "\n".join(each.as_latex() for each in tables)
     head = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"

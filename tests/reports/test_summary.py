@@ -138,7 +138,7 @@ def test_effects_take_yname_and_xname():
 
 def test_the_summary_names_a_seed_only_if_one_was_used():
     model = lava("count ~ d + x", outcomes())
-    assert "seed=4321" in str(model.fit_effects("d", seed=4321).summary())
+    assert "seed=4321" in str(model.fit_effects("d", seed=4321).summary(details=True))
     assert "seed" not in str(
-        model.fit_effects("d", method="double-selection").summary()
+        model.fit_effects("d", method="double-selection").summary(details=True)
     )

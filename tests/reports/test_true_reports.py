@@ -59,7 +59,7 @@ def test_a_discontinuity_is_not_told_of_its_interactions(data):
 
 def test_an_average_s_summary_counts_only_the_design_s_columns(data):
     found = lava("y ~ d * (x + g)", data).fit_average_effects("d", by="g")
-    assert "Columns: 10 " in words(found.summary())
+    assert "Columns: 10 " in words(found.summary(details=True))
 
 
 @pytest.mark.parametrize("weights", [None, "pop"])
@@ -205,7 +205,9 @@ def test_full_compliance_has_an_infinite_first_stage_f(data):
         "z"
     )
     assert found.first_stage_f == np.inf
-    assert not re.search(r"\d{10}", str(found.summary()) + str(compare({"a": found})))
+    assert not re.search(
+        r"\d{10}", str(found.summary(details=True)) + str(compare({"a": found}))
+    )
 
 
 @pytest.mark.parametrize(

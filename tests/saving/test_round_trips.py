@@ -74,7 +74,7 @@ def test_any_model_comes_back(terms, zone, effects, trip):
         "reml"
     )
     back = trip(results)
-    assert str(back.summary()) == str(results.summary())
+    assert str(back.summary(details=True)) == str(results.summary(details=True))
     assert_allclose(back.predict(data[::7]), results.fittedvalues[::7])
     assert list(map(str, back.resid.index)) == list(map(str, days))
 
@@ -157,4 +157,6 @@ def test_clusters_named_like_a_key_of_the_file(df, name):
     effects = lava(
         "y ~ x", df.assign(**{name: df.index % 20}), groups=name
     ).fit_effects("x")
-    assert str(through_a_file(effects).summary()) == str(effects.summary())
+    assert str(through_a_file(effects).summary(details=True)) == str(
+        effects.summary(details=True)
+    )

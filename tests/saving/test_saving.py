@@ -59,7 +59,7 @@ def test_results_come_back_whole(df, trip):
     results = lava(FORMULA, df, unpenalized="halve(k)").fit("cv")
     back = trip(results)
     assert type(back) is type(results)
-    assert str(back.summary()) == str(results.summary())
+    assert str(back.summary(details=True)) == str(results.summary(details=True))
     pd.testing.assert_frame_equal(back.tuning, results.tuning)
     pd.testing.assert_series_equal(back.resid, results.resid)
     pd.testing.assert_series_equal(back.predict(df), results.predict(df))
@@ -157,7 +157,7 @@ def test_a_function_that_cannot_be_imported_is_named_by_predict(df):
     assert_allclose(through_pickle(results).predict(df), results.fittedvalues)
     with pytest.warns(LavaWarning, match="needs 'local', which cannot be saved"):
         back = through_a_file(through_pickle(results))
-    assert str(back.summary()) == str(results.summary())
+    assert str(back.summary(details=True)) == str(results.summary(details=True))
     with pytest.raises(ValueError, match="needs 'local'.*cannot be imported"):
         back.predict(df)
 
@@ -239,7 +239,7 @@ def test_intervals_and_bounds_come_back(df, method, remove_data):
     model = lava("y ~ x * (g + z)", df, all_levels=True, penalty_factor={"z": 2})
     results, new = model.fit(method), df.assign(x=2 * df.x, g=df.g.replace("a", "d"))
     back = through_a_file(results, remove_data=remove_data)
-    assert str(back.summary()) == str(results.summary())
+    assert str(back.summary(details=True)) == str(results.summary(details=True))
     for alpha in 0.05, 0.1, 0.317:
         found, expected = (
             each.get_prediction(new, unseen="mean", bounded=True).summary_frame(alpha)
@@ -280,7 +280,7 @@ def test_format_version_2_still_opens(name):
     assert f"{results.loo_error:.4g}" in str(results.summary())
     effects = lavareg.load(folder / "effects.lava")
     assert_allclose(effects.cov_params(), expected["cov"])
-    assert "clustered by firm and k" in str(effects.summary())
+    assert "clustered by firm and k" in str(effects.summary(details=True))
 
 
 def test_poisson_and_instrumented_files_of_version_2_still_open():
@@ -292,7 +292,7 @@ def test_poisson_and_instrumented_files_of_version_2_still_open():
     assert_allclose(counts.predict(expected["new"]), expected["predicted"])
     assert_allclose(counts.deviance, expected["deviance"])
     assert_allclose(effect.robust_conf_set(), expected["robust"])
-    assert "Case: jackknife" in " ".join(str(effect.summary()).split())
+    assert "Case: jackknife" in " ".join(str(effect.summary(details=True)).split())
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Needs named pipes.")
