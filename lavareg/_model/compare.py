@@ -45,13 +45,15 @@ def compare(
     omit: str | Sequence[str] = (),
     caption: str | None = None,
     label: str | None = None,
+    details: bool = False,
+    digits: int | None = None,
 ) -> Summary:
     """Tabulate several fits, or several sets of effects, with a column for each.
 
     Fits show their penalties, df and SURE, and beside an average their leave-one-out
     error. Effects, average effects and IV results make a table for a journal: estimates
-    over standard errors, with rows for fixed effects, clusters, controls, the first stage,
-    the outcome's mean and observations.
+    over standard errors, with rows for fixed effects, the method, controls, the first-stage F,
+    clusters, the outcome's mean and observations.
 
     Parameters
     ----------
@@ -76,6 +78,12 @@ def compare(
         names. ``"notes"`` leaves out the notes on single columns.
     caption, label : str, optional
         The table's caption, which is plain text, and its key for LaTeX's references.
+    details : bool, default False
+        In a table of effects, add the other rows, such as the kind of standard error, the
+        weights, the bounds and the robust set. Fits always show all of theirs.
+    digits : int, optional
+        The decimals of the estimates and their standard errors. By default, in a table of
+        effects, they suit the standard errors.
 
     Returns
     -------
@@ -99,6 +107,8 @@ def compare(
         raise ValueError("Two headings print alike. Give each column its own.")
     most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
     stars, eform = _checks.flag("stars", stars), _checks.flag("eform", eform)
+    details = _checks.flag("details", details)
+    digits = None if digits is None else _checks.whole("digits", digits, 0)
     own_rows = _own_rows(rows, list(results))
     omitted = list(omit) if pd.api.types.is_list_like(omit) else [omit]
     _checks.optional_text("caption", caption)
@@ -131,7 +141,9 @@ def compare(
         names = _with_held_levels(names, held, labels)
         for heading, own in zip(columns, names, strict=True):
             columns[heading] = columns[heading]._replace(names=own)
-        table = journal_table(columns, labels, stars, own_rows, eform, omitted)
+        table = journal_table(
+            columns, labels, stars, own_rows, eform, omitted, details, digits
+        )
         return table.captioned(caption, label)
     plain = {str(k): v for k, v in results.items() if isinstance(v, FitResults)}
     for name, fit in results.items():
@@ -164,7 +176,7 @@ def compare(
     errors = None
     if any(record.is_model_average for _, record in fits.values()):
         errors = [fit._diagnostics.error_if_available() for fit in plain.values()]
-    table = comparison_table(fits, most, errors, own_rows, eform)
+    table = comparison_table(fits, most, errors, own_rows, eform, digits)
     return table.captioned(caption, label)
 
 

@@ -35,7 +35,7 @@ from lavareg._records import EffectRecord, SampleRecord
 from lavareg._reports import effect_plots
 from lavareg._reports.effect_summary import covariance_label, summarize_effects
 from lavareg._reports.iv_summary import STRENGTH_LABELS
-from lavareg._reports.journal import facts
+from lavareg._reports.journal import BRIEF_FACTS, facts
 from lavareg._reports.sensitivity import bounds_plot
 from lavareg._reports.summary import outcome_scale
 from lavareg._storage.state import EffectState
@@ -54,6 +54,8 @@ _STATISTICS = {
     "instruments": "Instruments",
     "first_stage_f": "First-stage F",
     "classical_f": "Classical F",
+    "method": "Method",
+    "outcome_mean": "Mean of the outcome",
 }
 
 
@@ -108,9 +110,8 @@ class ForTableMakers:
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         rows = facts(self._sample(), self._record)
-        return [
-            key for key, name in self.__maketables_stat_labels__.items() if name in rows
-        ]
+        shown = rows.keys() & BRIEF_FACTS
+        return [key for key, name in _STATISTICS.items() if name in shown]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -60,12 +60,14 @@ def comparison_table(
     errors: list[float] | None,
     own_rows: list[list[str]],
     ratios: bool,
+    digits: int | None,
 ) -> Report:
     """Return one table: the terms that matter most to each fit, then its statistics.
 
     ``fits`` is keyed by column heading, and ``most`` limits the terms. ``errors`` has each
     fit's leave-one-out error, and is given only if one is an average, which has no SURE.
-    ``own_rows`` are the user's, and ``ratios`` asks for odds or rate ratios.
+    ``own_rows`` are the user's, and ``ratios`` asks for odds or rate ratios. ``digits``
+    sets the coefficients' decimals.
     """
     records = list(fits.values())
     samples = [sample for sample, _ in records]
@@ -74,7 +76,7 @@ def comparison_table(
     if most is not None and len(terms) > most:
         picked = _picked_in_turn(records, most)
         shown = [name for name in terms if name in picked]
-    rows = _coefficient_rows(records, shown, ratios)
+    rows = _coefficient_rows(records, shown, ratios, digits)
     rows += own_rows
     rows += _fact_rows(records, errors)
     aligns = "l" + "r" * len(fits)
@@ -108,15 +110,19 @@ def _picked_in_turn(records: list[_Fit], most: int) -> set[str]:
 
 
 def _coefficient_rows(
-    records: list[_Fit], terms: list[str], ratios: bool
+    records: list[_Fit], terms: list[str], ratios: bool, digits: int | None
 ) -> list[list[str]]:
     """Return a row for each term: its name, then its coefficient in each fit that has it."""
+
+    def write(value: float) -> str:
+        return number(value) if digits is None else f"{value:z.{digits}f}"
+
     rows = [[name] for name in terms]
     for sample, fit in records:
         values = np.exp(fit.params) if ratios and sample.family else fit.params
         by_name = dict(zip(sample.names, values, strict=True))
         for name, row in zip(terms, rows, strict=True):
-            row.append(number(by_name[name]) if name in by_name else "")
+            row.append(write(by_name[name]) if name in by_name else "")
     return rows
 
 

@@ -14,6 +14,7 @@ from lavareg._records import (
     EffectRecord,
     ErrorRecord,
     IVRecord,
+    LocalAverageRecord,
     SampleRecord,
 )
 from lavareg._reports import notes
@@ -64,6 +65,17 @@ def covariance_label(record: EffectRecord) -> str:
 def plain_method(sample: SampleRecord) -> str:
     """Name the estimator that every method is when nothing is penalised."""
     return "least squares" if sample.family is None else "maximum likelihood"
+
+
+def method_name(sample: SampleRecord, record: EffectRecord) -> str:
+    """Name the estimator, as every summary and table prints it."""
+    if isinstance(record, LocalAverageRecord):
+        return f"{record.method if record.penalized else 'unpenalized'} LATE"
+    if not isinstance(record, IVRecord):
+        return record.method if record.penalized else plain_method(sample)
+    if record.method == "liml":
+        return "LIML"
+    return "2SLS" if record.is_two_stage else f"{record.method} IV"
 
 
 def cluster_counts(errors: ErrorRecord) -> str:
@@ -268,7 +280,7 @@ def brief_head(
     if record.errors.clusters:
         left.append(("Clustered by:", ", ".join(record.errors.clusters)))
     right = [
-        ("Method:", record.method),
+        ("Method:", method_name(sample, record)),
         ("Covariance Type:", covariance_label(record)),
         *units_head(record.errors),
     ]
@@ -281,7 +293,7 @@ def _detailed_head(
     """List the facts on the left and on the right of a detailed summary's head."""
     # Averages are listed after the design's columns.
     averages = record.averages if isinstance(record, AverageEffectRecord) else []
-    left = [*sample_head(sample), ("Method:", record.method)]
+    left = [*sample_head(sample), ("Method:", method_name(sample, record))]
     right = [
         ("Covariance Type:", covariance_label(record)),
         ("Columns:", str(len(sample.names) - len(averages))),

@@ -19,6 +19,7 @@ from lavareg._reports.effect_summary import (
     covariance_label,
     effect_warnings,
     estimates_table,
+    method_name,
     summarize_effects,
     units_head,
 )
@@ -38,6 +39,8 @@ from lavareg._warnings import listing
 
 # With fewer rows or clusters for each instrument, ordinary residuals are much too small.
 _FEW_UNITS = 10
+# A nearly exact first stage has a larger F, whose digits mean nothing.
+_LARGEST_PLAIN_F = 1e7
 # What ``strength`` is in each case.
 STRENGTH_LABELS = {
     "jackknife": "Mikusheva-Sun statistic",
@@ -45,6 +48,13 @@ STRENGTH_LABELS = {
     "double selection": "Fitted instrument's |t|",
     "all instruments": "Fitted instrument's |t|",
 }
+
+
+def first_stage_text(value: float, separator: str = "") -> str:
+    """Write a first stage's statistic with two decimals, and an exponent if it is huge."""
+    if abs(value) >= _LARGEST_PLAIN_F:
+        return f"{value:.2e}"
+    return f"{value:z{separator}.2f}"
 
 
 def _first_stages(
@@ -55,8 +65,8 @@ def _first_stages(
         [
             sample.names[target],
             number(record.moments.params[2 * at + 1]),
-            f"{record.strengths[at]:.2f}",
-            f"{record.strengths[at] ** 2:.2f}",
+            first_stage_text(record.strengths[at]),
+            first_stage_text(record.strengths[at] ** 2),
             FormattedNumber(robust_set_text(record, alpha, at=at)),
         ]
         for at, target in enumerate(record.targets)
@@ -123,12 +133,14 @@ def _brief_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     left, right = brief_head(sample, record)
     left.append(("Instruments:", str(record.instrument_count)))
     if np.isfinite(record.first_stage_f):
-        right.append(("First-stage F:", f"{record.first_stage_f:.2f}"))
+        right.append(("First-stage F:", first_stage_text(record.first_stage_f)))
     if record.needs_classical_f:
-        right.append(("Classical F:", f"{record.classical_f:.2f}"))
+        right.append(("Classical F:", first_stage_text(record.classical_f)))
     # With one instrument, the strength is the root of the F.
     if record.method not in ("2sls", "liml") and record.case != "one instrument":
-        right.append((f"{STRENGTH_LABELS[record.case]}:", f"{record.strength:.2f}"))
+        right.append(
+            (f"{STRENGTH_LABELS[record.case]}:", first_stage_text(record.strength))
+        )
     return head_table(title, left + _hansen_head(record), right)
 
 
@@ -137,14 +149,19 @@ def _detailed_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     shrinks, f = record.method not in ("2sls", "liml"), record.first_stage_f
     shows_classical = not shrinks or record.needs_classical_f
     classical = record.classical_f if shows_classical else np.nan
-    left = [*sample_head(sample), ("Method:", record.method), ("Case:", record.case)]
+    left = [
+        *sample_head(sample),
+        ("Method:", method_name(sample, record)),
+        ("Case:", record.case),
+    ]
     right = [
         ("Covariance Type:", covariance_label(record)),
         ("Instruments:", str(record.instrument_count)),
         *[("Active instruments:", str(np.count_nonzero(record.sparse)))] * shrinks,
-        *[("First-stage F:", f"{f:.2f}")] * bool(np.isfinite(f)),
-        *[("Classical F:", f"{classical:.2f}")] * bool(np.isfinite(classical)),
-        *[(f"{STRENGTH_LABELS[record.case]}:", f"{record.strength:.2f}")] * shrinks,
+        *[("First-stage F:", first_stage_text(f))] * bool(np.isfinite(f)),
+        *[("Classical F:", first_stage_text(classical))] * bool(np.isfinite(classical)),
+        *[(f"{STRENGTH_LABELS[record.case]}:", first_stage_text(record.strength))]
+        * shrinks,
         *[("First-stage df:", f"{record.first_df:.2f}")] * shrinks,
         *units_head(record.errors),
     ]

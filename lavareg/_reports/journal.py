@@ -22,11 +22,12 @@ from lavareg._reports.effect_summary import (
     about_effective_df,
     covariance_label,
     effect_warnings,
-    plain_method,
+    method_name,
 )
 from lavareg._reports.iv_summary import (
     STRENGTH_LABELS,
     about_first_stage_f,
+    first_stage_text,
     robust_set_text,
 )
 from lavareg._reports.tables import FormattedNumber, Report, Table
@@ -64,6 +65,17 @@ _FACTS = (
     "Mean of the outcome",
     "Observations",
 )
+# The rows that a referee expects. The family says in which units the estimates are.
+BRIEF_FACTS = (
+    "Family",
+    "Method",
+    "Control columns",
+    "First-stage F",
+    "Clustered by",
+    "Clusters",
+    "Mean of the outcome",
+    "Observations",
+)
 
 
 class Column(NamedTuple):
@@ -73,17 +85,6 @@ class Column(NamedTuple):
     record: EffectRecord
     names: list[str]
     table: Floats
-
-
-def _method(sample: SampleRecord, record: EffectRecord) -> str:
-    """Name the estimator as a journal would."""
-    if isinstance(record, LocalAverageRecord):
-        return f"{record.method if record.penalized else 'unpenalized'} LATE"
-    if not isinstance(record, IVRecord):
-        return record.method if record.penalized else plain_method(sample)
-    if record.method == "liml":
-        return "LIML"
-    return "2SLS" if record.is_two_stage else f"{record.method} IV"
 
 
 def _control_count(sample: SampleRecord, record: EffectRecord) -> int:
@@ -106,7 +107,9 @@ def _iv_facts(record: IVRecord, write: Callable[[float], str]) -> dict[str, str]
     )
 
     def statistic(value: float) -> str:
-        return FormattedNumber(f"{value:z,.2f}{' or more' * several}")
+        return FormattedNumber(
+            first_stage_text(value, ",") + (" or more" if several else "")
+        )
 
     found = {"Instruments": f"{1 if is_average else record.instrument_count:,}"}
     if np.isfinite(record.first_stage_f):
@@ -147,7 +150,7 @@ def facts(
     selected = np.setdiff1d(record.for_any_target("selected"), record.targets)
     found = {
         "Family": "" if sample.family is None else sample.family.label,
-        "Method": _method(sample, record),
+        "Method": method_name(sample, record),
         "Control columns": "other targets" if only_targets else f"{controls:,}",
         "Controls selected": f"{len(selected):,}" * (record.penalized and not bounds),
         "Weights": label(sample.weights),
@@ -251,11 +254,14 @@ def journal_table(
     own_rows: list[list[str]],
     ratios: bool,
     omitted: Sequence[Any],
+    details: bool,
+    digits: int | None,
 ) -> Report:
     """Put estimates over their standard errors, and the facts of each column below.
 
     ``own_rows`` are the user's, and ``ratios`` says that some cells are odds or rate ratios.
-    ``omitted`` names rows to leave out, or the columns' "notes".
+    ``omitted`` names rows to leave out, or the columns' "notes". ``details`` adds the rows
+    beyond `BRIEF_FACTS`, and ``digits`` replaces the decimals that suit the standard errors.
     """
     each = list(columns.values())
     outcomes = [outcome_name(c.sample, labels) for c in each]
@@ -266,6 +272,8 @@ def journal_table(
         )
         for outcome in (c.sample.outcome for c in each)
     ]
+    if digits is not None:
+        decimals = [digits for _ in each]
     rows = _estimates(each, decimals, stars)
     below = [["Outcome", *outcomes]] * (len(set(outcomes)) > 1) + own_rows
     for name in dict.fromkeys(name for c in each for name in c.sample.fixed_effects):
@@ -276,7 +284,7 @@ def journal_table(
         known = [{"Family": "Linear"} | each for each in known]
     below += [
         [name, *(k.get(name, "") for k in known)]
-        for name in _FACTS
+        for name in (_FACTS if details else BRIEF_FACTS)
         if any(name in k for k in known)
     ]
     offered = [*(row[0] for row in below), "notes"]

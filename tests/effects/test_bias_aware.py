@@ -267,7 +267,7 @@ def test_tables_take_their_stars_from_the_bias_aware_p_value():
     found = lava("y ~ .", data).fit_effects("d", method="bias-aware", dense_bound=5)
     assert found.tvalues.d > 2.6
     assert found.pvalues.d > 0.1
-    tables = compare({"a": found}), summary_col([found], stars=True)
+    tables = compare({"a": found}, details=True), summary_col([found], stars=True)
     assert not any("*" in str(each.tables[0]) for each in tables)
     assert "*" not in maketables.ETable([found], coef_fmt="b* (se)").df.to_string()
     assert "2, 5" in str(tables[0])

@@ -50,7 +50,7 @@ def test_judges_with_many_cases_keep_the_wald_f():
         found.first_stage_f, smf.ols("d ~ C(judge)", df).fit(cov_type="HC1").fvalue
     )
     assert "Classical F" not in str(found.summary(details=True)) + str(
-        compare({"a": found})
+        compare({"a": found}, details=True)
     )
 
 
@@ -62,7 +62,9 @@ def test_a_classical_f_that_differs_much_stands_beside_it():
     first = smf.ols("d ~ z + w", df)
     assert_allclose(found.first_stage_f, first.fit(cov_type="HC1").fvalue)
     assert f"Classical F: {first.fit().fvalue:.2f}" in words(found.summary())
-    assert f"Classical F {first.fit().fvalue:.2f}" in words(compare({"a": found}))
+    assert f"Classical F {first.fit().fvalue:.2f}" in words(
+        compare({"a": found}, details=True)
+    )
 
 
 @pytest.mark.parametrize("method", ["2sls", "liml", "lava"])

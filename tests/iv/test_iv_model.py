@@ -177,14 +177,15 @@ def test_reports(data):
         assert part in text(many)
     assert "One instrument, with penalised controls" in text(one)
     assert "Active instruments: s." in text(one)
-    assert f"[{low:.3f}, {high:.3f}]" in str(compare({"A": many}))
+    assert f"[{low:.3f}, {high:.3f}]" in str(compare({"A": many}, details=True))
     table = compare(
-        {"OLS": lava("y ~ d + x", data).fit_effects("d"), "A": many, "B": one}
+        {"OLS": lava("y ~ d + x", data).fit_effects("d"), "A": many, "B": one},
+        details=True,
     )
     for shown in (
         table.as_latex(),
         str(summary_col([many, one])),
-        str(maketables.ETable([many, one]).df),
+        str(maketables.ETable([many, one], model_stats=["strength"]).df),
     ):
         assert f"{many.params['d']:.3f}"[:-1] in shown
         assert "Mikusheva-Sun statistic" in shown

@@ -19,7 +19,7 @@ from tests.helpers import cases, frame, outcomes
 
 
 def rows_of(*results, **options):
-    table = compare(dict(enumerate(results)), **options).as_csv()
+    table = compare(dict(enumerate(results)), details=True, **options).as_csv()
     return [row for row in csv.reader(io.StringIO(table)) if row]
 
 
@@ -230,7 +230,12 @@ def test_every_kind_of_table_compiles(packages, tmp_path):
     fit = lava("count ~ d + x", data).fit()
     tables = [
         compare({HOSTILE: fit}, rows={HOSTILE: [HOSTILE]}, **options),
-        compare(results, rows={"[1]": [-1.5, np.inf, HOSTILE, *"*[(%"]}, **options),
+        compare(
+            results,
+            rows={"[1]": [-1.5, np.inf, HOSTILE, *"*[(%"]},
+            details=True,
+            **options,
+        ),
         *(
             each.summary(yname=HOSTILE, xname=[HOSTILE], details=details)
             for each in results.values()

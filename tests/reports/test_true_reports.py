@@ -206,7 +206,8 @@ def test_full_compliance_has_an_infinite_first_stage_f(data):
     )
     assert found.first_stage_f == np.inf
     assert not re.search(
-        r"\d{10}", str(found.summary(details=True)) + str(compare({"a": found}))
+        r"\d{10}",
+        str(found.summary(details=True)) + str(compare({"a": found}, details=True)),
     )
 
 
