@@ -35,6 +35,8 @@ _OF_STD = 1e-11
 _OF_MEAN = 4e-15
 # Of what fixed effects explain, this share may survive their removal.
 _OF_ABSORBED = 1.5e-9
+# Those three leave a wide margin. The errors themselves are under this share of their squares.
+_WITHOUT_MARGIN = 1e-4
 # A 32-bit column may have been rounded several times on its way here.
 _ROUNDINGS = 2.0
 # With fewer unpenalised columns, Gram-Schmidt is as fast as a factorisation.
@@ -269,7 +271,9 @@ def reduce_many(
         columns, roles.unpenalized, noise, rounding
     )
     # A residual also has the rounding errors of the columns that were subtracted.
-    rounding = rounding + rounding[unpenalized] @ coef**2
+    # Large coefficients magnify them, even those of 64-bit arithmetic.
+    arithmetic = _WITHOUT_MARGIN * noise
+    rounding = rounding + (arithmetic + rounding)[unpenalized] @ coef**2
     floor = noise + rounding
     squares = row_squares(columns)
     varies = squares > floor
@@ -300,9 +304,13 @@ def reduce_many(
     basis, s, Rt = _decompose(columns, scaling, floor, df_resid=stats.nobs - rank)
     rotated = responses @ basis
     resids = responses - rotated @ basis.T
+    # The residuals on X likewise have the arithmetic errors of its columns.
+    errors_of_X = arithmetic[scaling.penalized] / scaling.scale**2
+    coef_on_X = Rt @ (rotated / s).T
+    errors = rounding[list(outcomes)] + errors_of_X @ coef_on_X**2
     problems = [
-        ReducedProblem(stats.nobs, rank, s, Rt, z, float(e @ e), scaling, rounding[at])
-        for at, z, e in zip(outcomes, rotated, resids, strict=True)
+        ReducedProblem(stats.nobs, rank, s, Rt, z, float(e @ e), scaling, error)
+        for z, e, error in zip(rotated, resids, errors, strict=True)
     ]
     return problems, resids
 
@@ -442,11 +450,12 @@ def _independent_basis(
     squared residual is within the errors ``noise + rounding``.
     """
     if _MANY_UNPENALIZED <= len(candidates) <= columns.shape[1]:
-        errors = (noise + rounding)[candidates]
-        quick = _basis_if_well_conditioned(columns[candidates], errors)
+        floors = (noise + rounding)[candidates]
+        quick = _basis_if_well_conditioned(columns[candidates], floors)
         if quick is not None:
             return candidates, quick
     basis = np.empty((len(candidates), columns.shape[1]))
+    errors = _WITHOUT_MARGIN * noise + rounding
     used: list[int] = []
     for at in candidates:
         column = columns[at]
@@ -456,10 +465,10 @@ def _independent_basis(
             resid = resid - (earlier @ resid) @ earlier
         square = resid @ resid
         floor = noise[at] + rounding[at]
-        if used and rounding.any() and square < _NEARLY_COLLINEAR * column @ column:
+        if floor < square < _NEARLY_COLLINEAR * column @ column:
             # The residual also has the rounding errors of the columns that were subtracted.
             coef = solve_triangular(earlier @ columns[used].T, earlier @ column)
-            floor += coef**2 @ rounding[used]
+            floor += coef**2 @ errors[used]
         if square > floor:
             basis[len(used)] = resid / np.linalg.norm(resid)
             used.append(at)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lavareg import LavaRegression, lava
+from lavareg import LavaRegression, LavaWarning, lava
 from lavareg.sklearn import LavaRegressor
 from tests.helpers import panel
 
@@ -96,3 +96,26 @@ def test_long_integers_beside_a_null(df, table):
         assert "t(9)" in str(
             lava("y ~ x", data, groups=groups).fit_effects("x").summary(details=True)
         )
+
+
+@pytest.mark.parametrize("nobs", [20_000, 50_000])
+def test_rounding_does_not_identify_an_average_over_a_rare_category(nobs):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"d": rng.integers(0, 2, nobs), "x": rng.normal(size=nobs)})
+    data["g"] = rng.integers(1, 4, nobs)
+    data["y"] = 0.3 * data.d + data.x + rng.normal(size=nobs)
+    data.loc[:1, ["g", "d"]] = 0
+    model = lava("y ~ d * (C(g) + x)", data)
+    with pytest.raises(ValueError, match="not identified"):
+        model.fit_average_effects("d", method="unpenalized")
+    with pytest.warns(LavaWarning, match="extrapolates"):
+        assert model.fit_average_effects("d").baseline is None
+
+
+def test_rounding_does_not_identify_a_small_difference_of_controls():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(500, 3)), columns=["y", "d", "before"])
+    data["before"] *= 1e7
+    data["after"] = data.before + data.d
+    with pytest.raises(ValueError, match="not identified"):
+        lava("y ~ d + before + after", data).fit_effects("d", method="unpenalized")
