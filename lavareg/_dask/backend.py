@@ -250,7 +250,7 @@ def _plan(reader: Reader, scanned: Scan, meta: pd.DataFrame) -> tuple[Schema, Bu
         missing_in=_most_missing_first(formula, scanned),
         offsets={argument: str(name) for argument, name in formula.offsets.items()},
         design=design,
-        rounding=rounding_of(formula, design, sample),
+        rounding=rounding_of(formula, design, sample, scanned.rounded),
         weights=None if formula.weights is None else str(formula.weights),
         groups=groups,
         group_count=len(scanned.clusters),

@@ -1,6 +1,7 @@
 """The first pass over a Dask table: count rows, and find levels and clusters."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from lavareg._dask.reading import Evaluated, Reader
 from lavareg._data.formula import audit
 from lavareg._data.formula.design import Variable
 from lavareg._data.formula.expression import Expression
+from lavareg._data.formula.rounded_columns import rounded_columns
 from lavareg._data.formula.variables import (
     Levels,
     Values,
@@ -189,6 +191,8 @@ class Scan:
         A summary of each factor (by position), cluster and fixed-effect level.
     samples
         A few rows of each partition, to test if terms are row-wise across partitions.
+    rounded
+        The columns of under 64 bits whose values may have been rounded.
     """
 
     sizes: dict[int, PartitionSize]
@@ -199,6 +203,7 @@ class Scan:
     levels: dict[Any, GroupSummary] = field(default_factory=dict)
     term_missing: audit.MissingCounts = field(default_factory=Counter)
     samples: list[pd.DataFrame] = field(default_factory=list)
+    rounded: set[Hashable] = field(default_factory=set)
 
     def merge(self, other: "Scan") -> "Scan":
         """Combine the scans of two sets of partitions, field by field."""
@@ -212,6 +217,7 @@ class Scan:
             levels=merge(self.levels, other.levels),
             term_missing=self.term_missing + other.term_missing,
             samples=self.samples + other.samples,
+            rounded=self.rounded | other.rounded,
         )
 
 
@@ -309,6 +315,7 @@ def _scan_partition(reader: Reader, partition: pd.DataFrame, number: int) -> Sca
     if not len(evaluated.table):
         return result
     result.term_missing.update(_check(reader, evaluated))
+    result.rounded.update(rounded_columns(reader.formula.expressions, evaluated.table))
 
     computed = [each for each in reader.expressions if not each.is_column]
     columns = {name for each in computed for name in each.columns}

@@ -28,7 +28,13 @@ from lavareg._data.row_selection import (
     weighted_rows,
 )
 from lavareg._data.sample import Inputs, Sample, Schema, first_constant
-from lavareg._data.tables.columns import as_floats, is_numeric, plain, precision_of
+from lavareg._data.tables.columns import (
+    are_exact,
+    as_floats,
+    is_numeric,
+    plain,
+    precision_of,
+)
 from lavareg._data.tables.foreign import align, has_labels, row_labels, to_pandas
 from lavareg._data.tables.limits import (
     canonical,
@@ -148,12 +154,25 @@ def column_dtypes(exog: Any, width: int) -> list[Any]:
     return [getattr(exog, "dtype", None)] * width
 
 
-def _rounding(dtypes: list[Any], outcome: pd.Series) -> Floats | None:
+def _rounding(dtypes: list[Any], matrix: Matrix, endog: Floats) -> Floats | None:
     """Return the machine epsilon of each column and then the outcome, shape (p + 1,).
 
-    It is zero except for floats of under 64 bits. If there are none, return None.
+    ``dtypes`` has the types that all those came in. The result is zero except for floats of
+    under 64 bits that may have been rounded. If there are none, return None.
     """
-    errors = np.array([precision_of(dtype) for dtype in (*dtypes, outcome.dtype)])
+    errors = np.array([precision_of(dtype) for dtype in dtypes])
+    if not errors.any():
+        return None
+    by_column: Any = sparse.csc_array(matrix) if sparse.issparse(matrix) else None
+    for at in np.flatnonzero(errors):
+        if at == matrix.shape[1]:
+            values = endog
+        elif sparse.issparse(matrix):
+            values = by_column.data[by_column.indptr[at] : by_column.indptr[at + 1]]
+        else:
+            values = matrix[:, at]
+        if are_exact(values, errors[at]):
+            errors[at] = 0.0
     return errors if errors.any() else None
 
 
@@ -377,8 +396,10 @@ def _sample(inputs: Inputs, labels: pd.Index | None) -> tuple[Schema, Sample]:
     elif _is_view_of_input(matrix, exog):
         matrix = matrix.copy(order="K")
     is_table = names is not None and not isinstance(exog, np.ndarray)
+    response = response[selection.positions]
+    dtypes = [*column_dtypes(given, width), outcome.dtype]
     return selection.finish(
-        response[selection.positions],
+        response,
         matrix,
         (low, high),
         outcome=outcome_name,
@@ -386,7 +407,7 @@ def _sample(inputs: Inputs, labels: pd.Index | None) -> tuple[Schema, Sample]:
         event=event,
         names=_default_names(low, high) if names is None else names,
         named_columns=names is not None,
-        rounding=_rounding(column_dtypes(given, width), outcome),
+        rounding=_rounding(dtypes, matrix, response),
         has_labels=by_label,
         labelled=has_labels(endog) or is_table,
     )

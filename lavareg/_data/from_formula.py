@@ -12,6 +12,7 @@ from lavareg._data.formula import audit
 from lavareg._data.formula.design import Design, Variable
 from lavareg._data.formula.expression import Expression
 from lavareg._data.formula.patsy_parts import AllLevels
+from lavareg._data.formula.rounded_columns import bases_of_close_powers, rounded_columns
 from lavareg._data.formula.transforms import Call
 from lavareg._data.formula.variables import (
     Levels,
@@ -135,19 +136,23 @@ def checked_column_names(formula: ResolvedFormula, design: Design) -> list[Hasha
 
 
 def rounding_of(
-    formula: ResolvedFormula, design: Design, table: Table
+    formula: ResolvedFormula, design: Design, table: Table, rounded: set[Hashable]
 ) -> Floats | None:
     """Return the relative rounding error of each column and then the outcome, shape (p + 1,).
 
-    It comes from floats of under 64 bits. If the table has none, return None.
+    It comes from the table's ``rounded`` columns. If there are none, return None.
     """
-    if not table.has_narrow_floats():
+    if not rounded:
         return None
+    rounded = rounded - bases_of_close_powers(design, table)
     errors = [
-        audit.rounding(variable.expression, table) if variable.levels is None else 0.0
+        audit.rounding(variable.expression, table, rounded)
+        if variable.levels is None
+        else 0.0
         for variable in design.variables
     ]
-    return np.append(design.rounding(errors), audit.rounding(formula.outcome, table))
+    of_outcome = audit.rounding(formula.outcome, table, rounded)
+    return np.append(design.rounding(errors), of_outcome)
 
 
 def audit_factors(
@@ -306,6 +311,7 @@ def sample_from_formula(inputs: Inputs, source: Table) -> tuple[Schema, Sample]:
     names = checked_column_names(formula, design)
     # Absorbing fixed effects makes a second copy of the design.
     copies = 2 if selection.auxiliary.fixed_effects else 1
+    rounded = rounded_columns(formula.expressions, table)
     return selection.finish(
         endog.copy() if rows is None else endog[rows],
         build_design(design, codes, rows, (nobs, len(names)), copies),
@@ -315,7 +321,7 @@ def sample_from_formula(inputs: Inputs, source: Table) -> tuple[Schema, Sample]:
         labelled=True,
         named_columns=True,
         design=design,
-        rounding=rounding_of(formula, design, table),
+        rounding=rounding_of(formula, design, table, rounded),
         **formula.described(),
         **_iv_columns(formula, design),
     )

@@ -25,6 +25,7 @@ from lavareg._data.subgroups import left_out
 from lavareg._model.averaged_rows import read_rows
 from lavareg._model.effects import (
     Linearized,
+    about_rounding,
     effect_settings,
     why_no_estimate,
 )
@@ -280,6 +281,7 @@ class AverageEstimands:
                     f"not determine. {remedy}"
                 ) from None
             raise ValueError(why_no_estimate(schema, error, label, remedy)) from None
+        warnings += about_rounding(model_data, fit.source)
         averages = self._averages(record, estimands, fit.source)
         for case, average in zip(self.cases, averages, strict=True):
             warnings += self._about_overlap(case, average)

@@ -28,6 +28,7 @@ from lavareg._numerics.effects.estimation import (
     Estimand,
     estimate_effects,
 )
+from lavareg._numerics.effects.lost_columns import lost_to_rounding
 from lavareg._numerics.rows.source import Source
 from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import Tracker, tracker
@@ -147,6 +148,20 @@ def _bound(name: str, value: Any, default: float) -> float:
     return float(value)
 
 
+def about_rounding(model_data: ModelData, source: Source) -> list[str]:
+    """Return a warning if some columns were taken for rounding error."""
+    lost = lost_to_rounding(source.whole().stats, model_data.column_roles())
+    if not len(lost):
+        return []
+    names = listing([model_data.schema.names[at] for at in lost], 3)
+    return [
+        f"What the other columns leave of {names} is within the rounding error of 32-bit "
+        "floats, and was left out. Remove a column that is redundant, as a total is beside "
+        "its parts. Otherwise the estimate may be biased: compute the column in float64, "
+        "or in the formula, as I(year**3)."
+    ]
+
+
 class ModelWithEffects(ModelBase):
     """A model that is a linear regression, at least near its fit."""
 
@@ -179,6 +194,7 @@ class ModelWithEffects(ModelBase):
         unshrunk = roles.with_unpenalized(np.concatenate(own_terms))
         source, kept_thin, of_fit, _ = self._linearized(source, unshrunk, track)
         dependence, of_errors = read_dependence(model_data, source, cov_type, options)
+        warnings += about_rounding(model_data, source)
         controls = map(roles.keeping_thin(kept_thin).with_unpenalized, own_terms)
         estimands = list(map(Estimand, targets.tolist(), controls))
         try:

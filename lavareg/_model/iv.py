@@ -21,7 +21,12 @@ from lavareg._model.base import (
     namespace_of,
     restores,
 )
-from lavareg._model.effects import Linearized, effect_settings, why_no_estimate
+from lavareg._model.effects import (
+    Linearized,
+    about_rounding,
+    effect_settings,
+    why_no_estimate,
+)
 from lavareg._model.error_options import ErrorOptions, for_selection, read_dependence
 from lavareg._model.few_events import few_events_by_dummy
 from lavareg._model.iv_results import IVResults, LocalAverageResults
@@ -84,6 +89,7 @@ def iv_record(
     exact = fits_exactly(source.whole().stats, schema.treatment, record)
     if not exact:  # Then the penalty is of the size of rounding error.
         warnings += notes.unconverged_selection(settings.solver.exceeded)
+    warnings += about_rounding(model_data, source)
     if len(schema.instruments) == 1:
         warnings += few_events_by_dummy(schema, source, schema.instruments)
     return replace(

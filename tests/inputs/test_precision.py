@@ -8,8 +8,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
-from lavareg import LavaRegression, LavaWarning, lava
+from lavareg import LavaRegression, LavaWarning, lava, lava_iv
 from lavareg.sklearn import LavaRegressor
 from tests.helpers import panel
 
@@ -119,3 +120,77 @@ def test_rounding_does_not_identify_a_small_difference_of_controls():
     data["after"] = data.before + data.d
     with pytest.raises(ValueError, match="not identified"):
         lava("y ~ d + before + after", data).fit_effects("d", method="unpenalized")
+
+
+CUBIC = "y ~ d + year + I(year**2) + I(year**3)"
+
+
+def cubic_trend(periods_a_year=1):
+    """Data in which the cube of a 32-bit calendar year confounds d."""
+    rng = np.random.default_rng(0)
+    periods = rng.integers(0, 30 * periods_a_year, 3000)
+    year = (1990 + periods / periods_a_year).astype("float32")
+    t = (year.astype(float) - 2005) / 9
+    trend = t**3 - 2 * t
+    d = trend + rng.normal(size=len(t))
+    y = d + trend + rng.normal(size=len(t))
+    return pd.DataFrame({"year": year, "d": d, "y": y})
+
+
+@pytest.mark.parametrize("method", ["bias-aware", "unpenalized", "adaptive"])
+@pytest.mark.parametrize("periods_a_year", [1, 12])
+def test_powers_of_a_32_bit_year_are_exact(periods_a_year, method):
+    data = cubic_trend(periods_a_year)
+    expected = lava(CUBIC, data.astype(float)).fit_effects("d", method=method)
+    for table in data, dd.from_pandas(data, npartitions=3):
+        results = lava(CUBIC, table).fit_effects("d", method=method)
+        assert_allclose(results.conf_int(), expected.conf_int(), rtol=1e-6)
+
+
+def test_32_bit_whole_numbers_are_exact_on_every_path():
+    rng = np.random.default_rng(0)
+    start = rng.integers(3_000_000, 4_000_000, 500)
+    gap = rng.integers(0, 2, 500)
+    exog = pd.DataFrame({"one": 1, "start": start, "end": start + gap}, dtype="float32")
+    data = exog.assign(y=gap + rng.normal(size=500))
+    expected = lava("y ~ start + end", data.astype(float)).fit(lambda1=0).params
+    for model in [
+        lava("y ~ start + end", data),
+        lava("y ~ start + end", dd.from_pandas(data, npartitions=3)),
+        LavaRegression(data.y, exog),
+        LavaRegression(data.y, sparse.csr_array(exog.to_numpy())),
+    ]:
+        assert_allclose(model.fit(lambda1=0).params, expected, rtol=1e-6)
+
+
+def test_one_partition_of_whole_numbers_does_not_make_a_column_exact(data):
+    data["age"] = data.age.mask(data.firm < 30, data.age.round()).astype("float32")
+    table = dd.from_pandas(data, npartitions=4)
+    results = lava("y ~ age + year | firm", table, unpenalized=["year"]).fit()
+    assert results.summary_frame().status["age"] == "collinear"
+
+
+def test_an_age_beside_its_square_keeps_its_rounding_error(data):
+    data["age"] = (data.age - data.age.min() + 20).astype("float32")
+    results = lava("y ~ age + I(age**2) | firm + year", data).fit()
+    assert results.summary_frame().status["age"] == "collinear"
+
+
+@pytest.mark.parametrize("method", ["bias-aware", "unpenalized"])
+@pytest.mark.parametrize("first_year", [1990, 2010])
+def test_a_confounder_lost_in_32_bit_arithmetic_is_reported(first_year, method):
+    data = cubic_trend().query(f"year >= {first_year}")
+    data = data.assign(square=data.year**2, cube=data.year**3, z=data.d + data.year % 2)
+    controls = "year + square + cube"
+    for table in data, dd.from_pandas(data, npartitions=3):
+        model = lava(f"y ~ d + {controls}", table)
+        for fit in model.fit_effects, model.fit_average_effects:
+            with pytest.warns(LavaWarning, match="leave of cube is within"):
+                fit("d", method=method)
+    with pytest.warns(LavaWarning, match="leave of cube is within"):
+        lava_iv(f"y ~ {controls} | d ~ z", data).fit()
+
+
+def test_a_column_that_fixed_effects_explain_needs_no_warning(data):
+    model = lava("y ~ d + age | firm + year", data.astype({"age": "float32"}))
+    assert "rounding" not in str(model.fit_effects("d").summary())

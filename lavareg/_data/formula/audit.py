@@ -195,18 +195,18 @@ def warn_of_missing(counts: MissingCounts) -> None:
             )
 
 
-def rounding(expression: Expression, table: Table) -> float:
-    """Return the relative error that a numeric factor inherits from 32-bit columns.
+def rounding(expression: Expression, table: Table, rounded: set[Hashable]) -> float:
+    """Return the relative error that a numeric factor inherits from ``rounded`` columns.
 
     It is their machine epsilon or, if that is more, the factor's relative change when each
     of their values moves to the next float.
     """
-    if expression.is_column:
-        return precision_of(table.dtype(expression.columns[0]))
-    narrow = [name for name in expression.columns if precision_of(table.dtype(name))]
+    narrow = [name for name in expression.columns if name in rounded]
     if not narrow:
         return 0.0
     error = max(precision_of(table.dtype(name)) for name in narrow)
+    if expression.is_column:
+        return error
     # center(year) is small, but keeps the rounding error of a number near 2000.
     rows = np.unique(np.linspace(0, len(table) - 1, _SPACED_ROWS).astype(int))
     table = table.take(rows)

@@ -13,6 +13,9 @@ from pandas.io.stata import StataMissingValue
 from lavareg._data.tables.text import check_disguised_numbers
 from lavareg._types import Floats, Ints
 
+# So many rows show most columns to have fractions, which spares reading the rest.
+_FIRST_ROWS = 100
+
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
 # The codes of a missing value, and of a value that is not among the levels.
 MISSING_CODE = -1
@@ -66,6 +69,18 @@ def precision_of(dtype: object) -> float:
     """Return the machine epsilon of a float dtype of under 64 bits, and 0 for other dtypes."""
     narrow = narrow_type(dtype)
     return 0.0 if narrow is None else _epsilon(narrow)
+
+
+def are_exact(values: Floats, precision: float) -> bool:
+    """Return True if floats of this machine epsilon are whole numbers, and so were not rounded.
+
+    From ``1 / precision`` on every float is whole, which shows nothing. NaN is ignored.
+    """
+    if len(values) > _FIRST_ROWS and not are_exact(values[:_FIRST_ROWS], precision):
+        return False
+    is_fraction = np.floor(values) < values
+    is_large = np.abs(values) >= 1 / precision
+    return not (is_fraction | is_large).any()
 
 
 def plain(column: pd.Series) -> pd.Series:
