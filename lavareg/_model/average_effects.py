@@ -15,10 +15,11 @@ from lavareg import _checks
 from lavareg._data.sample import Schema
 from lavareg._data.tables.limits import explaining_memory_errors
 from lavareg._data.targets import LevelAxis, base_levels
-from lavareg._model.averaging import AverageEstimands
+from lavareg._model.averaging import AverageArguments, AverageEstimands
 from lavareg._model.base import ModelBase, restores
 from lavareg._model.effect_results import EffectResults
 from lavareg._model.effects import ModelWithEffects
+from lavareg._model.error_options import ErrorOptions
 from lavareg._model.model_data import ModelData
 from lavareg._numerics.effects.estimation import estimate_effects
 from lavareg._records import AverageEffectRecord, EffectRecord
@@ -102,7 +103,20 @@ class ModelWithAverages(ModelWithEffects):
         {'idp': -0.5}
         """
         _checks.refuse_unknown(self.fit_average_effects, "fit_average_effects", unknown)
-        arguments, model_data = locals(), self._model_data
+        arguments = AverageArguments(
+            among=among,
+            by=by,
+            values=values,
+            population=population,
+            method=method,
+            seed=seed,
+            progress=progress,
+            errors=ErrorOptions(cov_type, time, maxlags),
+            sparse_bound=sparse_bound,
+            dense_bound=dense_bound,
+            bounds_on=bounds_on,
+        )
+        model_data = self._model_data
         default = "bias-aware" if model_data.schema.family is None else "adaptive"
         averages = AverageEstimands(model_data, variable, arguments, default)
         fit = self._linearized(

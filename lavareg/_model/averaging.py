@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import product
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -106,42 +106,59 @@ def _scores(
     )
 
 
+class AverageArguments(NamedTuple):
+    """The keywords of `fit_average_effects`, as the user gave them."""
+
+    among: Any
+    by: Any
+    values: Any
+    population: bool
+    method: str | None
+    seed: int | np.random.Generator
+    progress: bool | None
+    errors: ErrorOptions
+    sparse_bound: float | None
+    dense_bound: float | None
+    bounds_on: str
+
+
 class AverageEstimands:
     """The averages that one call asks for, each a pair of a change and a level in ``cases``.
 
-    ``arguments`` are those of `fit_average_effects`. ``estimands`` are the averages of the
-    linear predictor. In an IV model the variable is the instrument.
+    ``estimands`` are the averages of the linear predictor. In an IV model the variable is the
+    instrument.
     """
 
     def __init__(
         self,
         model_data: ModelData,
         variable: Any,
-        arguments: Mapping[str, Any],
+        arguments: AverageArguments,
         default_method: str,
     ) -> None:
         self._model_data, schema = model_data, model_data.schema
-        method = default_method if arguments["method"] is None else arguments["method"]
-        bounds = {
-            name: arguments[name]
-            for name in ("sparse_bound", "dense_bound", "bounds_on")
-        }
-        self._settings = effect_settings(schema, method, arguments["seed"], **bounds)
-        self._population = _checks.flag("population", arguments["population"])
-        self._options = ErrorOptions(
-            *(arguments[name] for name in ErrorOptions._fields)
+        method = default_method if arguments.method is None else arguments.method
+        self._settings = effect_settings(
+            schema,
+            method,
+            arguments.seed,
+            sparse_bound=arguments.sparse_bound,
+            dense_bound=arguments.dense_bound,
+            bounds_on=arguments.bounds_on,
         )
+        self._population = _checks.flag("population", arguments.population)
+        self._options = arguments.errors
         self._cov_type = self._options.checked_cov_type(EFFECT_METHODS[method].cov_type)
-        self.track = tracker(arguments["progress"])
+        self.track = tracker(arguments.progress)
         moved, groups, self.rows = read_rows(
-            model_data, variable, arguments["among"], arguments["by"], self.track
+            model_data, variable, arguments.among, arguments.by, self.track
         )
-        self._mask_name = getattr(arguments["among"], "name", None)
+        self._mask_name = getattr(arguments.among, "name", None)
         table = self.rows.examples.table
         groups = groups.with_levels(table)
         averaged = np.flatnonzero(groups.codes(table)[0] >= 0)
         self.plan = CounterfactualPlan(
-            moved, moved.changes(table, averaged, arguments["values"]), groups
+            moved, moved.changes(table, averaged, arguments.values), groups
         )
         if schema.treatment is not None:
             require_one_instrument(

@@ -15,7 +15,7 @@ from lavareg import _checks
 from lavareg._data.sample import Inputs, ModelState
 from lavareg._data.tables.foreign import is_dask_frame
 from lavareg._data.tables.limits import explaining_memory_errors
-from lavareg._model.averaging import AverageEstimands
+from lavareg._model.averaging import AverageArguments, AverageEstimands
 from lavareg._model.base import (
     ModelBase,
     namespace_of,
@@ -370,11 +370,21 @@ class LavaIV(ModelBase):
         {'d': 2.0}
         """
         _checks.refuse_unknown(self.fit_average_effects, "fit_average_effects", unknown)
-        arguments, model_data, schema = (
-            locals(),
-            self._model_data,
-            self._model_data.schema,
+        arguments = AverageArguments(
+            among=among,
+            by=by,
+            values=values,
+            population=population,
+            method=method,
+            seed=seed,
+            progress=progress,
+            errors=ErrorOptions(cov_type, time, maxlags),
+            sparse_bound=sparse_bound,
+            dense_bound=dense_bound,
+            bounds_on=bounds_on,
         )
+        model_data = self._model_data
+        schema = model_data.schema
         assert schema.treatment is not None
         assert schema.instruments is not None
         averages = AverageEstimands(model_data, instrument, arguments, "bias-aware")
