@@ -59,7 +59,8 @@ class _Reader:
     def __init__(
         self, schema: Schema, targets: Ints, groups: Mapping[Hashable, Ints] | None
     ) -> None:
-        self._schema, self._targets = schema, targets
+        self._schema = schema
+        self._targets = targets
         self._groups = groups
         self._labels = [schema.names[at] for at in targets]
         self._by_text = {
@@ -163,7 +164,8 @@ class _Reader:
 
     def _by_label(self, weights: pd.Series | pd.DataFrame) -> Floats:
         """Match weights to targets by label. A target that is not named has weight zero."""
-        labels, numbers = weights.axes[-1], finite("The hypothesis", weights)
+        labels = weights.axes[-1]
+        numbers = finite("The hypothesis", weights)
         if isinstance(labels, pd.RangeIndex) and not set(labels) <= set(self._labels):
             return numbers
         if not labels.is_unique:
@@ -199,7 +201,8 @@ class _Reader:
 
     def _from_text(self, text: str) -> Hypothesis:
         """Parse comma-separated equations, such as ``"a = b, 2 * c = 1"``."""
-        parts, depth = [], 0
+        parts = []
+        depth = 0
         current: list[Any] = []
         for token in [*self._tokens(text), ","]:
             depth += (token == "(") - (token == ")")
@@ -252,7 +255,8 @@ class _Reader:
                 yield [self._by_text[token]]
             else:
                 yield token if token in [*_OPERATORS, "(", ")"] else [token]
-            previous, text = token, text[len(token) :]
+            previous = token
+            text = text[len(token) :]
 
     def _column_at(self, text: str) -> str:
         """Return the longest column name that starts the text and is a whole operand, or ""."""

@@ -19,7 +19,8 @@ from lavareg._warnings import counted
 # More levels suggest that ``by`` was given a continuous variable.
 MOST_LEVELS = 200
 # The columns that hold a mask or a condition's rows, and the rows that a missing value decided.
-_AMONG, _BY_MISSING = "<among>", "<among by missing>"
+_AMONG = "<among>"
+_BY_MISSING = "<among by missing>"
 # The column that holds ``by``, if that was given as a value for each row.
 BY_VALUES = "<by>"
 
@@ -93,7 +94,8 @@ class Subgroups:
 
     def with_levels(self, table: Table) -> "Subgroups":
         """Find the levels of ``by`` in the selected rows. Raises if there are none, or many."""
-        selected, levels = self.flags(table) == 1, list(self.levels)
+        selected = self.flags(table) == 1
+        levels = list(self.levels)
         if self.by is not None:
             values = levels_of(plain(table.raw(self.by)))
             codes = values.codes_in(levels := values.ordered())
@@ -119,7 +121,8 @@ class Subgroups:
         Also counts the rows that are left out because ``among``, or else ``by``, is missing,
         and those that are averaged only because a value in the condition is.
         """
-        flags, codes = self.flags(table), np.zeros(len(table), int)
+        flags = self.flags(table)
+        codes = np.zeros(len(table), int)
         if self.by is not None:
             codes = levels_of(plain(table.raw(self.by))).codes_in(list(self.levels))
         averaged = (flags == 1) & (codes >= 0)

@@ -79,7 +79,8 @@ def why_not_identified(schema: Schema, column: int) -> str:
 
 def _is_cutoff(target: Floats, running: Floats) -> bool:
     """Return True if the sign of a running variable alone decides a two-valued target."""
-    below, above = target[running < 0], target[running > 0]
+    below = target[running < 0]
+    above = target[running > 0]
     if not len(below) or not len(above):
         return False
     return bool(np.ptp(below) == 0 and np.ptp(above) == 0 and below[0] != above[0])
@@ -96,7 +97,8 @@ def targets_in_controls(
     """
     if schema.design is None:
         return []
-    terms, numbers = [term for term, _ in schema.design.terms], term_numbers(schema)
+    terms = [term for term, _ in schema.design.terms]
+    numbers = term_numbers(schema)
     own = dict.fromkeys(numbers[targets].tolist())
     expressions = (variable.expression for variable in schema.design.variables)
     columns = {e.code: e.columns_with_lags() for e in expressions}
@@ -260,7 +262,8 @@ def level_axis(schema: Schema, targets: Ints) -> LevelAxis | None:
         columns = [j for _, _, j in uses]
         if variable.levels is None or full is None or len(set(columns)) < len(targets):
             continue
-        levels, coded = variable.levels, variable.codings[full].values
+        levels = variable.levels
+        coded = variable.codings[full].values
         by_value = not any(isinstance(level, str | bool | tuple) for level in levels)
         if coded.ndim == 1 and len(levels) > 2 and (variable.ordered or by_value):
             bases = np.setdiff1d(np.flatnonzero(np.asarray(variable.seen)), coded)
@@ -280,9 +283,11 @@ def labelled(
     every = [] if schema.design is None or not labels else list(schema.design.uses())
     names = []
     for at in targets:
-        parts, known = [], False
+        parts = []
+        known = False
         for variable, full, j in every[at] if every else ():
-            code, name = variable.expression.code, variable.column_names(full)[j]
+            code = variable.expression.code
+            name = variable.column_names(full)[j]
             label = labels.get(code, labels.get(_short_name(variable)))
             if name not in labels and label is not None:
                 level = re.sub(r"^\[(T\.)?(.*)\]$", r"\2", name[len(code) :])

@@ -245,7 +245,8 @@ class AverageEffectResults(EffectResults):
         return self._model_data.schema.outcome
 
     def _level_axis(self) -> LevelAxis | None:
-        by, levels = self._record.by, [each.level for each in self._record.averages]
+        by = self._record.by
+        levels = [each.level for each in self._record.averages]
         is_numeric = all(
             pd.api.types.is_number(v) and not isinstance(v, bool) for v in levels
         )

@@ -33,7 +33,8 @@ class TableInMemory:
     """A model's rows with their table. All of them serve as ``examples`` to plan from."""
 
     def __init__(self, source: Source, rows: TableRows) -> None:
-        self.source, self.examples = source, rows
+        self.source = source
+        self.examples = rows
 
     def plan(self, averaging: CounterfactualPlan) -> None:
         """Read the rows for these averages."""
@@ -54,7 +55,8 @@ def read_rows(
     model_data: ModelData, variable: Any, among: Any, by: Any, track: Tracker
 ) -> tuple[MovedDesign, Subgroups, Any]:
     """Return what moves, the subgroups without their levels, and the rows, in memory or not."""
-    schema, sample = model_data.schema, model_data.state.sample
+    schema = model_data.schema
+    sample = model_data.state.sample
     backend: Any = model_data.rows()
     if sample is None and schema.family is not None:
         raise ValueError(

@@ -78,7 +78,8 @@ def _sums(averaging: CounterfactualPlan, rows: CounterfactualRows) -> tuple[Any,
     neither arm last.
     """
     moved, changes, groups = averaging
-    count, averaged = len(groups.levels), rows.codes >= 0
+    count = len(groups.levels)
+    averaged = rows.codes >= 0
     with np.errstate(invalid="ignore", over="ignore"):
         of_change = [
             [
@@ -136,7 +137,8 @@ class AverageEstimands:
         arguments: AverageArguments,
         default_method: str,
     ) -> None:
-        self._model_data, schema = model_data, model_data.schema
+        self._model_data = model_data
+        schema = model_data.schema
         method = default_method if arguments.method is None else arguments.method
         self._settings = effect_settings(
             schema,
@@ -194,11 +196,9 @@ class AverageEstimands:
         ``by_level`` has that change's `difference_sums` in each level, and in the other rows.
         """
         sums = by_level[case[1]]
-        moved, total, width = (
-            self.plan.moved,
-            self._weights[case[1]],
-            len(self._model_data.schema.names),
-        )
+        moved = self.plan.moved
+        total = self._weights[case[1]]
+        width = len(self._model_data.schema.names)
         overall = by_level.sum(axis=0) / self._weights.sum()
         roles = replace(
             self._roles, change_std=change_std(overall, moved.columns, width)
@@ -265,11 +265,9 @@ class AverageEstimands:
         self, estimate: Callable[..., EffectRecord], fit: Linearized
     ) -> dict[str, Any]:
         """Run ``estimate``, which is like `estimate_effects`, and return a record's fields."""
-        model_data, settings, schema = (
-            self._model_data,
-            self._settings,
-            self._model_data.schema,
-        )
+        model_data = self._model_data
+        settings = self._settings
+        schema = self._model_data.schema
         estimands = self.estimands if fit.mean is None else self._of_mean(fit)
         if not self._population:
             estimands = [each._replace(extra_scores=None) for each in estimands]
@@ -346,7 +344,8 @@ class AverageEstimands:
             overlaps = [overlap(each, self.rows.source.whole().stats) for each in sums]
         found = []
         for at, (change, level) in enumerate(self.cases):
-            roles, rows = estimands[at].roles, int(self._sizes[change, level].sum())
+            roles = estimands[at].roles
+            rows = int(self._sizes[change, level].sum())
             assert roles.recoding is not None
             effective_rows, balance = overlaps[at]
             found.append(
@@ -382,10 +381,12 @@ class AverageEstimands:
         """Return a warning for each arm from which an average has to extrapolate."""
         if average.effective_rows is None:
             return []
-        found, sizes = [], self._sizes[case[0], :, :2]
+        found = []
+        sizes = self._sizes[case[0], :, :2]
         some_level_has_both = sizes[:-1].all(axis=1).any()
         for arm, name in enumerate(self.plan.changes[case[0]].names):
-            own, effective = sizes[case[1], arm], average.effective_rows[arm]
+            own = sizes[case[1], arm]
+            effective = average.effective_rows[arm]
             available = own or sizes[:, arm].sum()
             if self._model_data.schema.fixed_effects:
                 # Differences within levels leave an arm fewer effective rows than the other.
@@ -410,14 +411,14 @@ class AverageEstimands:
         said only when an estimate is not identified, or nearly so. Factors ``with_dummies``
         are checked beside the absorbed ones.
         """
-        schema, sample = self._model_data.schema, self._model_data.state.sample
+        schema = self._model_data.schema
+        sample = self._model_data.state.sample
         if sample is None or not self.plan.changes[0].arms:
             return []
-        found, (treated, control) = [], self.rows.read.arms()[:, 0].T
-        averaged, base = (
-            treated & (self.rows.read.codes >= 0),
-            self.plan.changes[0].names[1],
-        )
+        found = []
+        (treated, control) = self.rows.read.arms()[:, 0].T
+        averaged = treated & (self.rows.read.codes >= 0)
+        base = self.plan.changes[0].names[1]
         effects = [*Factor.absorbed(schema, sample), *with_dummies]
         for effect in {each.name: each for each in effects}.values():
             codes = effect.codes
@@ -434,7 +435,8 @@ class AverageEstimands:
 
         Like `_about_fixed_effects`, that is said only of an estimate that is barely identified.
         """
-        name, terms = self.plan.moved.name, self.plan.moved.terms_without_base()
+        name = self.plan.moved.name
+        terms = self.plan.moved.terms_without_base()
         return [
             f"{name} is categorical, so {listing(terms, 3)} has columns for the rows at its "
             f"base level too, which can absorb the effect. Code {name} as the numbers 0 and "
@@ -473,7 +475,8 @@ class AverageEstimands:
 
     def _about_staggered(self, record: EffectRecord) -> list[str]:
         """Warn if an average on the treated cohorts is not the imputation estimate."""
-        schema, sample = self._model_data.schema, self._model_data.state.sample
+        schema = self._model_data.schema
+        sample = self._model_data.state.sample
         is_linear = schema.family is None and schema.treatment is None
         if sample is None or not is_linear or not self.plan.changes[0].arms:
             return []
@@ -510,7 +513,8 @@ class AverageEstimands:
 
     def _about_few_events(self) -> list[str]:
         """Warn if an arm, or in memory an arm of a subgroup, has very few events."""
-        schema, sample = self._model_data.schema, self._model_data.state.sample
+        schema = self._model_data.schema
+        sample = self._model_data.state.sample
         moved, changes, groups = self.plan
         if not changes[0].arms:
             return []
@@ -521,7 +525,8 @@ class AverageEstimands:
         names = [name for change in changes for name in change.names]
         arms = sparse.csr_array(read.arms().reshape(-1, len(names)), dtype=float)
         distinct = np.unique(names, return_index=True)[1]
-        arms, names = arms[:, distinct], [names[at] for at in distinct]
+        arms = arms[:, distinct]
+        names = [names[at] for at in distinct]
         found = about_few_events(schema, ExtremeCounts.of(sample.endog, arms), names)
         if found or groups.by_name not in moved.reads:
             return found
@@ -535,7 +540,8 @@ class AverageEstimands:
 
     def _estimand_in_words(self) -> list[str]:
         """Say what was averaged and over which rows, in the pieces of `AverageEffectRecord`."""
-        schema, (moved, changes, groups) = self._model_data.schema, self.plan
+        schema = self._model_data.schema
+        (moved, changes, groups) = self.plan
 
         def marked(name: Any) -> str:
             return f"{_MARK}{name}{_MARK}"

@@ -106,7 +106,8 @@ def compare(
     if len(set(map(str, results))) < len(results):
         raise ValueError("Two headings print alike. Give each column its own.")
     most = None if max_terms is None else _checks.whole("max_terms", max_terms, 1)
-    stars, eform = _checks.flag("stars", stars), _checks.flag("eform", eform)
+    stars = _checks.flag("stars", stars)
+    eform = _checks.flag("eform", eform)
     details = _checks.flag("details", details)
     digits = None if digits is None else _checks.whole("digits", digits, 0)
     own_rows = _own_rows(rows, list(results))
@@ -331,7 +332,8 @@ def _relabelled(
     fit: FitResults, labels: Mapping[Any, str], spellings: dict[frozenset[str], str]
 ) -> SampleRecord:
     """Describe a fit's sample, with the user's labels for its outcome and columns."""
-    sample, schema = _sample(fit, spellings), fit._model_data.schema
+    sample = _sample(fit, spellings)
+    schema = fit._model_data.schema
     names = _row_names(schema, np.arange(len(sample.names)), labels, spellings)
     outcome = str(labels.get(sample.outcome, sample.outcome))
     return replace(sample, outcome=outcome, names=names)
@@ -361,11 +363,13 @@ def _as_dummy(results: EffectResults, beside: Iterable[EffectResults]) -> Ints |
 
     The average is named ``t`` and the coefficient ``t[T.yes]``, but they share a row.
     """
-    record, schema = results._record, results._model_data.schema
+    record = results._record
+    schema = results._model_data.schema
     if not isinstance(record, AverageEffectRecord) or len(record.averages) > 1:
         return None
     (average,) = record.averages
-    name, dummy = schema.names[average.column], np.array([average.column])
+    name = schema.names[average.column]
+    dummy = np.array([average.column])
     is_from_base = average.contrast[average.column] > 0
     if is_from_base and binary_variable(schema, average.column) == average.label:
         for each in beside:
@@ -382,12 +386,14 @@ def _column(
     eform: bool,
 ) -> Column:
     """Return one set of effects as a column of the journal table."""
-    record, schema = effects._record, effects._named.schema
+    record = effects._record
+    schema = effects._named.schema
     columns = record.targets
     if isinstance(record, AverageEffectRecord):
         labels = {**_average_labels(record, labels), **labels}
     if (dummy := _as_dummy(effects, beside)) is not None:
-        schema, columns = effects._model_data.schema, dummy
+        schema = effects._model_data.schema
+        columns = dummy
     names = _row_names(schema, columns, labels, spellings)
     table = effects.summary_frame(eform=eform and _has_ratios(effects)).to_numpy()
     return Column(_sample(effects, spellings), record, names, table)

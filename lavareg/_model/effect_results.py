@@ -210,7 +210,8 @@ class EffectResults(ForTableMakers, ResultsBase):
         self._attach(model, model_data)
         model_data = self._named
         self.method = record.method
-        self.cov_type, self.use_t = covariance_label(record), record.estimates.df > 0
+        self.cov_type = covariance_label(record)
+        self.use_t = record.estimates.df > 0
         self.df_resid = min(each.df_resid for each in record.controls)
         columns = *self._table(0.05).T[:4], record.for_each_target("dense_share")
         self.params, self.bse, self.tvalues, self._pvalues, self.dense_share = (
@@ -243,10 +244,8 @@ class EffectResults(ForTableMakers, ResultsBase):
 
     def _table(self, alpha: float, joint: bool = False) -> Floats:
         """Return six columns: estimate, standard error, t, p-value and the interval's ends."""
-        alpha, joint = (
-            _checks.positive("alpha", alpha, below=1),
-            _checks.flag("joint", joint),
-        )
+        alpha = _checks.positive("alpha", alpha, below=1)
+        joint = _checks.flag("joint", joint)
         return coefficient_table(self._record.estimates, alpha, joint)
 
     def conf_int(self, alpha: float = 0.05, *, joint: bool = False) -> Any:
@@ -526,7 +525,8 @@ class EffectResults(ForTableMakers, ResultsBase):
         >>> effects.plot(joint=True).figure.savefig("effects.png")
         """
         sample = self._named.sample_record()
-        table, targets = self._table(alpha, joint)[:, [0, 4, 5]], self._record.targets
+        table = self._table(alpha, joint)[:, [0, 4, 5]]
+        targets = self._record.targets
         _checks.optional_text("label", None if isinstance(label, Real) else label)
         estimates = effect_plots.PlottedEffects(
             table, self._scale(), alpha, joint, label
@@ -596,7 +596,8 @@ class EffectResults(ForTableMakers, ResultsBase):
 
     def _position(self, target: Any) -> int:
         """Return the position among the estimates of one target. None means the only one."""
-        schema, targets = self._named.schema, self._record.targets
+        schema = self._named.schema
+        targets = self._record.targets
         named = targets if target is None else schema.positions(target, "target")
         if len(found := np.flatnonzero(np.isin(targets, named))) != 1:
             raise ValueError(
@@ -612,16 +613,15 @@ class EffectResults(ForTableMakers, ResultsBase):
         There is a row for each row used, and a column for each estimate. They include any
         sample weights, and are lazy on Dask.
         """
-        coefs, model_data = (
-            self._require_weights("implied_weights", AttributeError),
-            self._model_data,
-        )
+        coefs = self._require_weights("implied_weights", AttributeError)
+        model_data = self._model_data
         if model_data.backend is None:
             raise AttributeError(
                 "implied_weights needs the rows, which were removed, or were on Dask when the "
                 "results were saved. Call fit_effects() again."
             )
-        source, names = model_data.backend.source(tracker(None)), self._record.targets
+        source = model_data.backend.source(tracker(None))
+        names = self._record.targets
         columns = [
             source.by_row(partial(weights_on_rows, g), clustered=False) for g in coefs
         ]
@@ -651,7 +651,8 @@ class EffectResults(ForTableMakers, ResultsBase):
         >>> model = lavareg.lava("invest ~ value + capital + firm", grunfeld.load_pandas().data)
         >>> model.fit_effects("value", method="bias-aware").plot_bounds().savefig("bounds.png")
         """
-        record, sample = self._record, self._sample()
+        record = self._record
+        sample = self._sample()
         if record.estimates.bias is None:
             raise ValueError(
                 f"method={self.method!r} has no bounds to draw. Use method='bias-aware'."
@@ -736,7 +737,8 @@ class EffectResults(ForTableMakers, ResultsBase):
         return EffectState(self._model_data.state, self._record)
 
     def __repr__(self) -> str:
-        record, names = self._record, self._named.sample_record().names
+        record = self._record
+        names = self._named.sample_record().names
         rows = zip(record.targets, self.params, self.bse, strict=True)
         shown = [f"{names[at]} = {value:.4g} ({bse:.3g})" for at, value, bse in rows]
         return f"<{type(self).__name__} ({self.method}): {listing(shown, 3)}; see summary()>"

@@ -55,7 +55,8 @@ def _read_targets(
     model_data: ModelData, source: Source, wanted: Any
 ) -> tuple[Ints, list[str]]:
     """Return the targets' positions, and warnings of any that also enter through controls."""
-    schema, sample = model_data.schema, model_data.state.sample
+    schema = model_data.schema
+    sample = model_data.state.sample
     targets = schema.positions(wanted, "targets")
     if not len(targets):
         raise ValueError("targets is empty. Name at least one column or term.")
@@ -179,13 +180,12 @@ class ModelWithEffects(ModelBase):
         self, wanted: Any, settings: Settings, options: ErrorOptions, track: Tracker
     ) -> EffectRecord:
         """Estimate each target's effect, with all other columns as controls."""
-        model_data, schema = self._model_data, self._model_data.schema
+        model_data = self._model_data
+        schema = self._model_data.schema
         method = EFFECT_METHODS[settings.method]
         cov_type = options.checked_cov_type(method.cov_type)
-        source, roles = (
-            model_data.rows().source(track),
-            method.roles(model_data.column_roles()),
-        )
+        source = model_data.rows().source(track)
+        roles = method.roles(model_data.column_roles())
         targets, warnings = _read_targets(model_data, source, wanted)
         warnings += few_events_by_dummy(schema, source, targets)
         # Were a term's other levels shrunk, each level would have a base of its own.

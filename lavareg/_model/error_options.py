@@ -45,12 +45,14 @@ def read_dependence(
     model_data: ModelData, source: Source, cov_type: str, options: ErrorOptions
 ) -> tuple[Dependence, list[str]]:
     """Return which rows may be correlated under a ``cov_type``, and any warnings about it."""
-    schema, sample = model_data.schema, model_data.state.sample
+    schema = model_data.schema
+    sample = model_data.state.sample
     if cov_type == "HAC":
         return _serial_dependence(model_data, source, options)
     if options.time is not None or options.maxlags is not None:
         raise ValueError("time and maxlags have no effect unless cov_type='HAC'.")
-    label, by_row = str(options.cov_type).partition(" ")[0], cov_type.startswith("HC")
+    label = str(options.cov_type).partition(" ")[0]
+    by_row = cov_type.startswith("HC")
     if label == "robust" and not by_row and schema.groups is not None:
         raise ValueError(
             f"cov_type={options.cov_type!r} is not clustered, but the model has groups. "
@@ -77,7 +79,8 @@ def _serial_dependence(
     model_data: ModelData, source: Source, options: ErrorOptions
 ) -> tuple[Dependence, list[str]]:
     """Read ``time`` and ``maxlags`` for HAC errors. Also returns warnings about them."""
-    schema, sample = model_data.schema, model_data.state.sample
+    schema = model_data.schema
+    sample = model_data.state.sample
     if not isinstance(source, Rows) or sample is None:
         raise ValueError(
             "cov_type='HAC' needs the rows in memory. Cluster by long blocks of time with "
@@ -111,8 +114,10 @@ def _serial_dependence(
 
 def _about_lags(periods: Floats, rows: Ints, maxlags: int, step: str) -> list[str]:
     """List what makes HAC errors unreliable, given the sorted times and the rows at each."""
-    found, count = [], len(periods)
-    spacings, span = np.diff(periods), float(np.ptp(periods))
+    found = []
+    count = len(periods)
+    spacings = np.diff(periods)
+    span = float(np.ptp(periods))
     pairs = np.searchsorted(periods, periods + maxlags, "right") - np.arange(count) - 1
     # Evenly spaced periods would have this many pairs within maxlags.
     lags = min(int(maxlags / spacings.min()), count - 1)
@@ -150,7 +155,8 @@ def _about_lags(periods: Floats, rows: Ints, maxlags: int, step: str) -> list[st
 
 def for_selection(model_data: ModelData, source: Source) -> Source:
     """Return the rows for selecting controls, with the coarser of two clusterings."""
-    sample, counts = model_data.state.sample, model_data.schema.clusterings()
+    sample = model_data.state.sample
+    counts = model_data.schema.clusterings()
     if sample is None or sample.second_clusters is None or not isinstance(source, Rows):
         return source
     if min(counts, key=lambda name: (counts[name], name)) == model_data.schema.groups:

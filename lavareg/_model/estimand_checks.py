@@ -237,7 +237,8 @@ def about_values(plan: CounterfactualPlan, table: Table) -> list[str]:
     name = plan.moved.name
     if not is_numeric(column := plain(table.raw(name))):
         return []
-    low, high = column.min(), column.max()
+    low = column.min()
+    high = column.max()
     ends = [float(end.iloc[0]) for change in plan.changes for end in change.values]
     return [
         f"values has {end:g}, but {name} only ranges from {low:.4g} to {high:.4g}. Choose "

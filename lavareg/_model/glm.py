@@ -433,16 +433,15 @@ class LavaGLM(ModelWithAverages):
 
     def _about_selection(self, record: EffectRecord, track: Tracker) -> list[str]:
         """Return a warning if the targets and the selected controls separate the outcome."""
-        model_data, selected = self._model_data, record.for_any_target("selected")
+        model_data = self._model_data
+        selected = record.for_any_target("selected")
         if not len(selected):
             return []
         roles = model_data.column_roles().with_unpenalized(
             np.append(record.targets, selected)
         )
-        roles, source = (
-            replace(roles, penalized=selected[:0]),
-            model_data.rows().source(track),
-        )
+        roles = replace(roles, penalized=selected[:0])
+        source = model_data.rows().source(track)
         ranges = model_data.schema.high - model_data.schema.low
         try:
             solve_glm(source, roles, self._family, ranges, Settings(), track)
@@ -463,7 +462,8 @@ class LavaGLM(ModelWithAverages):
         """
         while True:
             solution = self._solve(source, roles, Settings(), track)
-            newton, before = solution.newton, roles.kept_thin
+            newton = solution.newton
+            before = roles.kept_thin
             if len(solution.scaling.thin):
                 roles = screen_thin_columns(newton.working.whole(), roles, [-1]).roles
             if roles.kept_thin == before:
@@ -472,7 +472,8 @@ class LavaGLM(ModelWithAverages):
         found = notes.about_glm(
             sample, solution.converged, newton.fixed_effects_separate
         )
-        mean, family = None, self._family
+        mean = None
+        family = self._family
         if (rows := self._model_data.state.sample) is not None:
             params, effects, constant = newton.iterate
             linear = sum(

@@ -27,7 +27,8 @@ class BiasAwareContrast(ContrastResults):
         self, plain: ContrastResults, values: Floats, bias: Floats, df: Floats
     ) -> None:
         self.__dict__.update(vars(plain))
-        self.max_bias, self._df = bias, df
+        self.max_bias = bias
+        self._df = df
         found = pvalues(np.ravel(self.effect) - values, np.ravel(self.sd), bias, df)
         self.pvalue = found.reshape(np.shape(plain.pvalue))
 
@@ -54,7 +55,8 @@ def _t_test(
     estimates: Estimates, hypothesis: Hypothesis, df: float, use_t: bool
 ) -> ContrastResults:
     """Run statsmodels' t test, and allow for any bias bound or effective df."""
-    params, cov = estimates.params, estimates.require_cov()
+    params = estimates.params
+    cov = estimates.require_cov()
     names = [f"b{at}" for at in range(len(params))]
     data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
     model = SimpleNamespace(data=data, exog_names=names)
@@ -74,7 +76,8 @@ def wald_test(
 ) -> ContrastResults:
     """Test all restrictions at once, by Hotelling's scaling if they are many."""
     found = wald(record.estimates, *hypothesis)
-    statistic, q = found.statistic, found.restrictions
+    statistic = found.statistic
+    q = found.restrictions
     usual = df if use_f else 0
     own_df = combinations_df(record.estimates, hypothesis[0], usual)
     if q == 1 and own_df[0] > 0 and own_df[0] != usual:
@@ -104,7 +107,8 @@ def wald_test(
         )
         statistic = np.nan
     elif found.needs_hotelling(df if use_f else np.inf):
-        use_f, df = True, found.hotelling_df
+        use_f = True
+        df = found.hotelling_df
         statistic *= q * found.hotelling_scale
         warn(
             f"{carried}, and the usual test would reject too often. This is Hotelling's "

@@ -56,7 +56,8 @@ def iv_record(
     cov_type = options.checked_cov_type(
         default, *["many IV"] * (settings.method == "lava")
     )
-    schema, source = model_data.schema, model_data.rows().source(track)
+    schema = model_data.schema
+    source = model_data.rows().source(track)
     assert schema.treatment is not None
     assert schema.instruments is not None
     dependence, warnings = read_dependence(model_data, source, cov_type, options)
@@ -80,12 +81,11 @@ def iv_record(
             "Too few rows: the controls in use leave none for a standard error. Use more "
             "rows or fewer controls."
         ) from None
-    (controls,), first = record.controls, problem.first_stage.scaling
+    (controls,) = record.controls
+    first = problem.first_stage.scaling
     absorbed = np.intersect1d(first.collinear, schema.instruments)
-    collinear, thin = (
-        np.union1d(controls.collinear, absorbed),
-        np.union1d(controls.thin, first.thin),
-    )
+    collinear = np.union1d(controls.collinear, absorbed)
+    thin = np.union1d(controls.thin, first.thin)
     exact = fits_exactly(source.whole().stats, schema.treatment, record)
     if not exact:  # Then the penalty is of the size of rounding error.
         warnings += notes.unconverged_selection(settings.solver.exceeded)

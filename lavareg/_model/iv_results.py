@@ -136,8 +136,10 @@ class IVResults(EffectResults):
         self, model: ModelBase, model_data: ModelData, record: IVRecord
     ) -> None:
         super().__init__(model, model_data, record)
-        self.strength, self.case = record.strength, record.case
-        self.first_stage_f, self.overid = record.first_stage_f, None
+        self.strength = record.strength
+        self.case = record.case
+        self.first_stage_f = record.first_stage_f
+        self.overid = None
         if df := record.overid_df:
             pvalue = float(chi2.sf(record.overid, df))
             self.overid = OveridTest(record.overid, pvalue, df)

@@ -58,9 +58,11 @@ def analyse_sensitivity(
             "benchmark. Pass both or neither."
         )
     k = np.array(listed, float)
-    schema, scale = model_data.schema, record.controls[at].confounding_scale
+    schema = model_data.schema
+    scale = record.controls[at].confounding_scale
     estimate, low, high = coefficient_table(record.estimates, 0.05)[at, [0, 4, 5]]
-    name, r2 = None, (k[:0], k[:0])
+    name = None
+    r2 = (k[:0], k[:0])
     notes: list[str] = []
     if benchmark is not None:
         name, observed, notes = _read_benchmark(
@@ -106,13 +108,16 @@ def _read_benchmark(
     interactions: bool,
 ) -> tuple[str, tuple[float, float], list[str]]:
     """Return a benchmark's name, its two partial R-squared, and any notes about it."""
-    schema, target = model_data.schema, int(record.targets[at])
-    columns, terms = schema.positions(benchmark, "benchmark"), term_numbers(schema)
+    schema = model_data.schema
+    target = int(record.targets[at])
+    columns = schema.positions(benchmark, "benchmark")
+    terms = term_numbers(schema)
     roles = EFFECT_METHODS[record.method].roles(model_data.column_roles())
     averages = record.averages if isinstance(record, AverageEffectRecord) else []
     if averages:
         average = averages[at]
-        target, roles = average.column, roles.with_unpenalized(average.unpenalized)
+        target = average.column
+        roles = roles.with_unpenalized(average.unpenalized)
         roles = replace(roles, recoding=Recoding(target, average.contrast))
     if not len(columns) or target in columns or schema.intercept in columns:
         raise ValueError(
@@ -135,10 +140,12 @@ def _read_benchmark(
     stats = source.whole().stats
     if averages:
         always = _is_product_with(schema, source, products, target, columns)
-        columns, products = np.append(columns, products[always]), products[~always]
+        columns = np.append(columns, products[always])
+        products = products[~always]
     notes = []
     if len(products) and interactions:
-        name, columns = f"{name} and its interactions", np.union1d(columns, products)
+        name = f"{name} and its interactions"
+        columns = np.union1d(columns, products)
     elif len(products):
         notes.append(
             f"{name} also enters through interactions or transforms, which are held fixed, so "
@@ -191,7 +198,8 @@ def _variables_by_column(schema: Schema) -> list[set[Hashable]]:
 
 def _other_terms_of(schema: Schema, columns: Ints) -> list[int]:
     """List the columns of other terms that read all the variables of one of these columns."""
-    reads, terms = _variables_by_column(schema), term_numbers(schema)
+    reads = _variables_by_column(schema)
+    terms = term_numbers(schema)
     own = {frozenset(reads[at]) for at in columns if reads[at]}
     others = np.flatnonzero(~np.isin(terms, terms[columns])).tolist()
     return [j for j in others if any(each <= reads[j] for each in own)]
@@ -264,8 +272,11 @@ class SensitivityResults:
         frame: pd.DataFrame,
         notes: list[str],
     ) -> None:
-        self._names, self._estimate_and_ends = names, estimate_and_ends
-        self._scale, self._frame, self._notes = scale, frame, notes
+        self._names = names
+        self._estimate_and_ends = estimate_and_ends
+        self._scale = scale
+        self._frame = frame
+        self._notes = notes
         estimate, low, high = estimate_and_ends
         self.robustness_value = sensitivity.robustness_value(abs(estimate), scale)
         self.robustness_value_ci = sensitivity.robustness_value(max(low, -high), scale)
@@ -331,10 +342,8 @@ class SensitivityResults:
         >>> model = lavareg.lava("invest ~ value + capital", grunfeld.load_pandas().data)
         >>> model.fit_effects("value").sensitivity().plot().savefig("contours.png")
         """
-        rows, estimate = (
-            self._frame.reset_index().to_numpy(),
-            self._estimate_and_ends[0],
-        )
+        rows = self._frame.reset_index().to_numpy()
+        estimate = self._estimate_and_ends[0]
         return contour_plot(
             self._names, estimate, self._scale, self.robustness_value, rows, ax
         )

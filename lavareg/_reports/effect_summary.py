@@ -93,7 +93,8 @@ def units_head(errors: ErrorRecord) -> list[tuple[str, str]]:
 
 def about_errors(record: EffectRecord) -> str:
     """Describe the standard errors in a sentence."""
-    errors, df = record.errors, record.estimates.df
+    errors = record.errors
+    df = record.estimates.df
     kind = "jackknife estimates, " * (errors.cov_type in LEAVE_OUT)
     kind += "valid with many instruments, " * (errors.cov_type == "many IV")
     text = f"Standard errors are {kind}robust to heteroskedasticity"
@@ -150,7 +151,8 @@ def _least_balanced(
     """Name the variable's interactions that some bias-aware averages balance worst."""
     sizes = np.zeros(len(record.moved))
     for bound in compress(record.estimates.bias or [], which):
-        imbalance, scale = bound.imbalance[record.moved], bound.scale[record.moved]
+        imbalance = bound.imbalance[record.moved]
+        scale = bound.scale[record.moved]
         sizes = np.maximum(sizes, np.abs(imbalance) / np.where(scale, scale, np.inf))
     worst = [at for at in np.argsort(-sizes, kind="stable")[:3] if sizes[at]]
     names = listing([sample.names[at] for at in record.moved[worst]])
@@ -162,7 +164,8 @@ def _least_balanced(
 
 def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """List what makes an estimate unreliable; each is both a warning and a note."""
-    names, errors = np.array(sample.names, dtype=object)[record.targets], record.errors
+    names = np.array(sample.names, dtype=object)[record.targets]
+    errors = record.errors
     found = [notes.exact_fit()] * record.exact + list(record.warnings)
     found += notes.few_clusters(errors.clusters)
     # The adaptive 95% interval reaches outside this one, even with this one doubled.

@@ -146,7 +146,8 @@ def _brief_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
 
 def _detailed_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     """Lay out the sample and the method, beside the first stage's statistics."""
-    shrinks, f = record.method not in ("2sls", "liml"), record.first_stage_f
+    shrinks = record.method not in ("2sls", "liml")
+    f = record.first_stage_f
     shows_classical = not shrinks or record.needs_classical_f
     classical = record.classical_f if shows_classical else np.nan
     left = [
@@ -182,7 +183,8 @@ def _about_method(sample: SampleRecord, record: IVRecord) -> list[str]:
         ]
     if record.estimates.bias:
         return [_CASES["bias-aware"], *about_bounds(sample, record)]
-    active, selected = np.flatnonzero(record.sparse), record.controls[0].selected
+    active = np.flatnonzero(record.sparse)
+    selected = record.controls[0].selected
     shrunk = "All others" if len(active) else "All instruments"
     pooled = f" {shrunk} enter shrunk, at lambda2 = {figure(record.lambda2)}."
     return [
@@ -211,7 +213,8 @@ def about_first_stage_f(
 
     With ``details``, it also says if the F has another covariance than the estimate's.
     """
-    errors, is_jackknife = record.errors, record.case == "jackknife"
+    errors = record.errors
+    is_jackknife = record.case == "jackknife"
     if record.needs_classical_f and np.isnan(record.first_stage_f):
         return [
             f"There is no robust first-stage F, as the residuals of the {errors.unit}s cannot "

@@ -101,10 +101,8 @@ def _control_count(sample: SampleRecord, record: EffectRecord) -> int:
 
 def _iv_facts(record: IVRecord, write: Callable[[float], str]) -> dict[str, str]:
     """Return the rows on the instruments. Of several first stages, they give the weakest."""
-    is_average, several = (
-        isinstance(record, LocalAverageRecord),
-        len(record.targets) > 1,
-    )
+    is_average = isinstance(record, LocalAverageRecord)
+    several = len(record.targets) > 1
 
     def statistic(value: float) -> str:
         return FormattedNumber(
@@ -137,7 +135,8 @@ def facts(
     Numbers in the units of the outcome or of the estimates have so many ``decimals``.
     """
     decimals = _decimals(record.estimates.bse) if decimals is None else decimals
-    errors, bounds = record.errors, record.penalized and record.estimates.bias
+    errors = record.errors
+    bounds = record.penalized and record.estimates.bias
 
     def write(value: float) -> str:
         return FormattedNumber(f"{value:z,.{decimals}f}")
@@ -165,7 +164,8 @@ def facts(
     if np.isfinite(record.outcome_mean):
         found["Mean of the outcome"] = _outcome_mean(record.outcome_mean, decimals)
     if bounds:
-        bias, unit = record.estimates.max_bias.max(), 10.0**-decimals
+        bias = record.estimates.max_bias.max()
+        unit = 10.0**-decimals
         found["Sparse and dense bounds"] = f"{bounds[0].sparse:g}, {bounds[0].dense:g}"
         found["Largest bias"] = FormattedNumber(
             f"<{write(unit)}" if 0 < bias < unit else write(bias)
@@ -200,7 +200,8 @@ def _estimates(
     """Return two table rows for each target: its estimates, and their standard errors."""
     rows = []
     for name in dict.fromkeys(name for column in columns for name in column.names):
-        above, below = [name, *[""] * len(columns)], [""] * (len(columns) + 1)
+        above = [name, *[""] * len(columns)]
+        below = [""] * (len(columns) + 1)
         for at, (column, digits) in enumerate(zip(columns, decimals, strict=True), 1):
             if name in column.names:
                 estimate, error, _, pvalue = column.table[column.names.index(name), :4]
@@ -309,7 +310,8 @@ def journal_table(
             () if "notes" in omitted else dict.fromkeys(_cautions(column, labels))
         ):
             cautions[text].append(heading)
-    align, header = "l" + "c" * len(each), ["", *columns]
+    align = "l" + "c" * len(each)
+    header = ["", *columns]
     table = Table(rows + below, align, header, rule_before=len(rows), bold=False)
     warnings = (f"{', '.join(where)}: {text}" for text, where in cautions.items())
     return Report([table], [" ".join(notes), *warnings], numbered=False)

@@ -137,7 +137,8 @@ def _plotted_multiples(bound: BiasBound, df: float, breakdown: float) -> Floats:
 
 def bounds_plot(bound: BiasBound, df: float, target: str, outcome: str, ax: Any) -> Any:
     """Draw an estimate and its 95% interval against a multiple of its bounds."""
-    ax, breakdown = axes(ax), bias_aware.breakdown(bound, df)
+    ax = axes(ax)
+    breakdown = bias_aware.breakdown(bound, df)
     x = _plotted_multiples(bound, df, breakdown)
     y, half = bias_aware.intervals_by_multiple(bound, x, df)
     ax.fill_between(
@@ -218,7 +219,8 @@ def contour_plot(
     ax: Any,
 ) -> Any:
     """Draw contours of an estimate less its confounding bias, and mark the benchmarks."""
-    ax, (target, outcome, benchmark) = axes(ax), names
+    ax = axes(ax)
+    (target, outcome, benchmark) = names
     rows = rows[np.isfinite(rows).all(axis=1)]
     ends = 1.3 * np.max([np.full(2, robustness_value), *rows[:, 1:3]], axis=0)
     r2_d, r2_y = np.meshgrid(

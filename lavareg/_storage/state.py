@@ -109,7 +109,8 @@ def _from_3(stored: Stored) -> Stored:
     """
     if sample := stored["model"]["sample"]:
         sample["has_labels"] = stored["model"]["schema"]["labelled"]
-    schema, effects = stored["model"]["schema"], stored.get("effects") or {}
+    schema = stored["model"]["schema"]
+    effects = stored.get("effects") or {}
     is_linear = schema.get("treatment") is None and schema.get("family") is None
     if "averages" in effects and not is_linear:
         for controls in effects["controls"]:

@@ -71,7 +71,8 @@ def linear_estimand(
     ``columns``, the number of other variables in its term. Those of the lowest order that has
     an effect get no penalty, so it does not matter which of them is recoded.
     """
-    c, size = np.where(np.abs(means[0]) > 1e-12 * means[1], means[0], 0.0), means[1]
+    c = np.where(np.abs(means[0]) > 1e-12 * means[1], means[0], 0.0)
+    size = means[1]
     if not c.any():
         return None
     lowest = orders <= orders[c != 0].min()
@@ -179,7 +180,9 @@ def mean_estimand(
     ``linear`` is the estimand of the same change in the linear predictor. Each of the
     ``differences`` comes with the moved columns at its start.
     """
-    exog, coef, nobs = working.exog, fit.params[columns], len(working.endog)
+    exog = working.exog
+    coef = fit.params[columns]
+    nobs = len(working.endog)
     shares, effects, r = np.zeros((3, nobs))
     contrast = np.zeros(exog.shape[1])
     of_rows = _slope_of_mean if is_slope else _change_in_mean
@@ -245,7 +248,8 @@ def overlap(sums: Floats, stats: SufficientStats) -> tuple[Floats, Floats]:
     and after weighting by a, and then for the second.
     """
     std = stats.std()[:-1]
-    totals, squares = sums[:, -2], sums[:, -1]
+    totals = sums[:, -2]
+    squares = sums[:, -1]
     with np.errstate(divide="ignore", invalid="ignore"):
         means = sums[:, :-2] / totals[:, None]
         effective = np.nan_to_num(totals[2::2] ** 2 / squares[2::2])

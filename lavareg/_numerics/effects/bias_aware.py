@@ -47,9 +47,12 @@ _SCHEFFE_SIZE = 0.01
 _ROUNDING = 1e-9
 # These set only the precision of the search, never its validity: lambda2 has so many values a
 # decade, to this factor beyond the eigenvalues, and lambda1 is found to this relative error.
-_A_DECADE, _MARGIN, _LAMBDA1_TOLERANCE = 3, 30, 0.1
+_A_DECADE = 3
+_MARGIN = 30
+_LAMBDA1_TOLERANCE = 0.1
 # Beyond this ratio of the bounds, or below this share of lambda1's maximum, nothing changes.
-_LARGEST_RATIO, _LEAST_SHARE = 1e6, 1e-5
+_LARGEST_RATIO = 1e6
+_LEAST_SHARE = 1e-5
 
 
 class NoLeastSquaresError(ValueError):
@@ -65,10 +68,8 @@ def bias_aware(source: Source, target: Target, settings: Settings) -> LinearEsti
     """
     sparse, dense = settings.bias_bounds
     fit = _fit_for_residuals(target, sparse + dense)
-    W, rank = (
-        frontier_weights(target, sparse, dense, settings.solver),
-        len(target.outcome.Uty),
-    )
+    W = frontier_weights(target, sparse, dense, settings.solver)
+    rank = len(target.outcome.Uty)
     imbalances = target.outcome.Rt @ W[:rank]
 
     def bias_and_errors(fit: LinearEstimator) -> tuple[Floats, Floats]:
@@ -84,9 +85,12 @@ def bias_aware(source: Source, target: Target, settings: Settings) -> LinearEsti
         chosen = int(half_widths(se, bias, 0, ALPHA).argmin())
         fit = replace(fit, weights=W[:, chosen]).structural()
         bias, se = bias_and_errors(fit)
-    target, problem, sigma = fit.target, fit.target.outcome, _gcv_sigma(fit)
+    target = fit.target
+    problem = fit.target.outcome
+    sigma = _gcv_sigma(fit)
     rms = np.sqrt(problem.mean_square)
-    C1, C2 = in_units(sparse, rms), in_units(dense, rms)
+    C1 = in_units(sparse, rms)
+    C2 = in_units(dense, rms)
     imbalance, scale = np.zeros((2, problem.scaling.width))
     scale[problem.scaling.penalized] = problem.scaling.scale
     imbalance[problem.scaling.penalized] = imbalances[:, chosen]
@@ -117,7 +121,8 @@ def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
     the controls that predict d unshrunk. Zero and infinite bounds get the short and the long
     regression, errors included.
     """
-    d, none = target.d / np.linalg.norm(target.d), np.zeros(0, int)
+    d = target.d / np.linalg.norm(target.d)
+    none = np.zeros(0, int)
     if not sum_of_bounds:
         return LinearEstimator(target, none, d, LinearSmoother.low_rank(d[:, None]))
     fits = []
@@ -174,8 +179,10 @@ def frontier_weights(
     They depend only on the ratio of the bounds. The first are those of the regression without
     penalised controls, and the last those of least squares, if it exists.
     """
-    problem, rank = target.treatment, len(target.treatment.eigenvalues)
-    is_finite, has_ols = np.isfinite(sparse + dense), len(target.d) > rank
+    problem = target.treatment
+    rank = len(target.treatment.eigenvalues)
+    is_finite = np.isfinite(sparse + dense)
+    has_ols = len(target.d) > rank
     resids = [problem.Uty] * int(is_finite)
     if is_finite and sparse + dense > 0 and rank and problem.Uty.any():
         ratio = sparse / max(dense, sparse / _LARGEST_RATIO)
@@ -189,7 +196,9 @@ def _balanced_residuals(
     problem: ReducedProblem, ratio: float, options: SolverOptions
 ) -> Iterator[Floats]:
     """Yield, for decreasing ``lambda2``, lava's residual (r,) at `_balancing_lambda1`."""
-    s, lava, share = problem.eigenvalues, None, 1.0
+    s = problem.eigenvalues
+    lava = None
+    share = 1.0
     lambda2 = _MARGIN * s.max() * max(1.0, ratio)
     while lambda2 > max(s.min(), 1e-10 * s.max()) / _MARGIN and share > _LEAST_SHARE:
         lava = ProfiledLava(problem, lambda2, options, warm_start=lava)
@@ -206,7 +215,8 @@ def _balancing_lambda1(
 
     Returns it as a share of its maximum, as is ``guess``, with the residual ``z - R delta``.
     """
-    s, z = lava.problem.eigenvalues, lava.problem.Uty
+    s = lava.problem.eigenvalues
+    z = lava.problem.Uty
 
     @cache
     def solve(share: float) -> tuple[float, Floats]:
@@ -219,12 +229,14 @@ def _balancing_lambda1(
         return 1.0, z
     # Step from the guess until the sign changes. The path is nearly linear over so short a
     # step.
-    share, step = guess, 1 + 2 * _LAMBDA1_TOLERANCE
+    share = guess
+    step = 1 + 2 * _LAMBDA1_TOLERANCE
     step = step if solve(share)[0] > 0 else 1 / step
     while (solve(other := min(1.0, share * step))[0] > 0) == (step > 1):
         if (share := other) < _LEAST_SHARE:
             return share, solve(share)[1]
-    (excess, resid), (other_excess, other_resid) = solve(share), solve(other)
+    (excess, resid) = solve(share)
+    (other_excess, other_resid) = solve(other)
     t = excess / (excess - other_excess)
     return share + t * (other - share), resid + t * (other_resid - resid)
 
@@ -236,18 +248,20 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
     ``given`` (m, j) has further regressors without a penalty. The error covariance is ``K^-1``,
     whose ``lambda2`` is estimated again by REML for as long as that lets more controls enter.
     """
-    Rt, y, selected, before = problem.Rt, problem.Uty, start.tolist(), -1
-    rank, most = (
-        Rt.shape[1],
-        (problem.df_resid - 2) // 2 * problem.needs_tuning * bool(Rt.size),
-    )
+    Rt = problem.Rt
+    y = problem.Uty
+    selected = start.tolist()
+    before = -1
+    rank = Rt.shape[1]
+    most = (problem.df_resid - 2) // 2 * problem.needs_tuning * bool(Rt.size)
     critical = special.ndtri(ALPHA / 2 / max(1, len(Rt))) ** 2
 
     def columns(at: list[int]) -> Floats:
         return np.vstack([Rt[at].T, np.zeros((len(y) - rank, len(at)))])
 
     while before < len(selected) < most:
-        before, fixed = len(selected), np.hstack([given, columns(selected)])
+        before = len(selected)
+        fixed = np.hstack([given, columns(selected)])
         grid = lambda2_grid(problem.eigenvalues[:rank], 1)
         deviance = noise.restricted_likelihood(problem, fixed, grid)[0]
         best = grid[np.argmax(deviance <= deviance.min() + 1e-6)]
@@ -267,9 +281,12 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
                 break
             new = project_out(basis, sqrt_k * columns([at])[:, 0])
             new /= np.linalg.norm(new)
-            along, coef = Rt @ (sqrt_k * new)[:rank], new @ resid
-            basis, resid = np.column_stack([basis, new]), resid - coef * new
-            partial, products = partial - along**2, products - coef * along
+            along = Rt @ (sqrt_k * new)[:rank]
+            coef = new @ resid
+            basis = np.column_stack([basis, new])
+            resid = resid - coef * new
+            partial = partial - along**2
+            products = products - coef * along
             selected.append(at)
     return np.array(sorted(selected), int)
 

@@ -126,7 +126,8 @@ class Target:
     ) -> list["Target"]:
         """Return the same as `of`, given `reduce_many` for the responses and the target."""
         targets = []
-        treatment, length = problems[-1], np.sqrt(problems[-1].mse_orthogonal)
+        treatment = problems[-1]
+        length = np.sqrt(problems[-1].mse_orthogonal)
         if treatment.df_resid < 1 and not len(treatment.Rt):
             raise SaturatedError
         treatment.require_enough_rows()
@@ -138,10 +139,14 @@ class Target:
         if treatment.mean_square == 0 or (treatment.is_exact and not bounded):
             raise NotIdentifiedError(_reproducing(treatment, column, variance))
         for response, outcome, resid in zip(responses, problems, resids, strict=False):
-            y, d, s = outcome.Uty, treatment.Uty, outcome.eigenvalues
+            y = outcome.Uty
+            d = treatment.Uty
+            s = outcome.eigenvalues
             if outcome.df_resid > len(s) and not treatment.is_exact:
                 along = resid @ resids[-1] / length
-                y, d, s = np.append(y, along), np.append(d, length), np.append(s, 0)
+                y = np.append(y, along)
+                d = np.append(d, length)
+                s = np.append(s, 0)
                 resid = resid - along / length * resids[-1]
             regressions = column, response, outcome, treatment
             targets.append(cls(*regressions, y, d, s, resid, variance))
@@ -164,9 +169,11 @@ class Target:
 
     def net_of_endogenous(self, slope: float) -> "Target":
         """Return the target with ``slope`` times the endogenous regressor subtracted from y."""
-        other, rank = self.endogenous, len(self.outcome.Uty)
+        other = self.endogenous
+        rank = len(self.outcome.Uty)
         assert other is not None
-        y, outside = self.y - slope * other.y, self.outside - slope * other.outside
+        y = self.y - slope * other.y
+        outside = self.outside - slope * other.outside
         mse = float(y[rank:] @ y[rank:] + outside @ outside)
         outcome = replace(self.outcome, Uty=y[:rank], mse_orthogonal=mse)
         return replace(
@@ -181,7 +188,8 @@ class Target:
 
     def outcome_in_basis(self) -> ReducedProblem:
         """Return the outcome's regression with B for U, for likelihoods that include d."""
-        s, mse = self.eigenvalues, self.mse_orthogonal
+        s = self.eigenvalues
+        mse = self.mse_orthogonal
         return replace(self.outcome, eigenvalues=s, Uty=self.y, mse_orthogonal=mse)
 
     def coefficients(self, coordinates: Floats) -> Floats:
@@ -189,7 +197,8 @@ class Target:
 
         There is one for each column of ``exog``, and those on X have the least norm.
         """
-        problem, rank = self.outcome, len(self.outcome.eigenvalues)
+        problem = self.outcome
+        rank = len(self.outcome.eigenvalues)
         of_d = coordinates[-1] / self.d[-1] if len(self.d) > rank else 0.0
         in_U = coordinates[:rank] - of_d * self.treatment.Uty
         coef = problem.scaling.original_units(problem.Rt @ (in_U / problem.eigenvalues))
@@ -208,7 +217,8 @@ class Target:
         basis = self.padded(column_basis(self.outcome.Rt[selected].T))
         if self.outcome.df_resid - basis.shape[1] < 2:
             raise SaturatedError
-        resid, treatment = self.d - basis @ (basis.T @ self.d), self.treatment
+        resid = self.d - basis @ (basis.T @ self.d)
+        treatment = self.treatment
         if resid @ resid <= _COLLINEAR * treatment.mean_square + treatment.rounding:
             raise NotIdentifiedError(treatment.scaling.penalized[selected])
         return basis, resid
@@ -218,7 +228,8 @@ class Target:
 
         It is the lesser of the values for the selected controls and for all controls.
         """
-        problem, (basis, resid) = self.treatment, self.given(selected)
+        problem = self.treatment
+        (basis, resid) = self.given(selected)
         unexplained = resid @ resid / (problem.df_resid - basis.shape[1])
         if (df := problem.df_resid - len(problem.eigenvalues)) >= _LEAST_DF:
             unexplained = min(unexplained, problem.mse_orthogonal / df)
@@ -326,7 +337,8 @@ class LinearEstimator:
         The correction is GCV's: the residual degrees of freedom without the ridge part over
         those with it. So for least squares, e is the ordinary residual.
         """
-        problem, smoother = self.target.outcome, self.smoother
+        problem = self.target.outcome
+        smoother = self.smoother
         ratio = (problem.df_resid - smoother.A.shape[1]) / (
             problem.df_resid - smoother.df
         )
@@ -337,7 +349,8 @@ class LinearEstimator:
 
         The weights are a combination of the target and the controls, net of W.
         """
-        coef, problem = self.target.coefficients(self.weights), self.target.outcome
+        coef = self.target.coefficients(self.weights)
+        problem = self.target.outcome
         return self._on_original_columns(coef, of_response=False) / problem.nobs
 
     def fit_coef(self) -> Floats:
@@ -346,11 +359,9 @@ class LinearEstimator:
         Its ridge part is ``(1 - k) / k`` times the residual, and the rest is on d and the
         selected controls, but for any dense control functions.
         """
-        target, ridge, scaling = (
-            self.target,
-            self.smoother.ridge,
-            self.target.outcome.scaling,
-        )
+        target = self.target
+        ridge = self.smoother.ridge
+        scaling = self.target.outcome.scaling
         fitted = self.smoother.fitted(target.y)
         unshrunk = fitted - ridge / np.maximum(1 - ridge, 1e-12) * (target.y - fitted)
         X = np.column_stack(
@@ -366,7 +377,8 @@ class LinearEstimator:
 
     def _on_original_columns(self, coef: Floats, of_response: bool) -> Floats:
         """Add W's coefficients in a fit to y, or else to zero, and undo any recoding."""
-        target, scaling = self.target, self.target.outcome.scaling
+        target = self.target
+        scaling = self.target.outcome.scaling
         response = np.zeros(scaling.width + 1)
         response[target.response] = of_response
         if target.endogenous is not None:

@@ -16,7 +16,8 @@ from scipy.optimize import lsq_linear
 from lavareg._records import ONE_CARRIES, Estimates
 from lavareg._types import Floats
 
-_DRAWS, _BATCH = 200_000, 20_000
+_DRAWS = 200_000
+_BATCH = 20_000
 # An eigenvalue of a correlation matrix that is below this is rounding error.
 _LEAST_EIGENVALUE = 1e-12
 # Effective degrees of freedom replace the usual ones if a 5% test would reject this often.
@@ -140,10 +141,8 @@ def worst_bias(imbalance: Floats, sparse: float, dense: float) -> Floats:
     ``|delta|_1 <= sparse`` and ``|beta|_2 <= dense``. Exact balance has no bias, even under
     infinite bounds.
     """
-    largest, norm = (
-        np.abs(imbalance).max(axis=0, initial=0.0),
-        np.linalg.norm(imbalance, axis=0),
-    )
+    largest = np.abs(imbalance).max(axis=0, initial=0.0)
+    norm = np.linalg.norm(imbalance, axis=0)
     with np.errstate(invalid="ignore"):
         return np.where(largest > 0, sparse * largest + dense * norm, 0.0)
 
@@ -219,13 +218,18 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
     and h the diagonal of the projection on the rows of R. If G clusters have equal shares,
     ``nu = G - 1``.
     """
-    params, cov, overlap = estimates.params, estimates.require_cov(), estimates.overlap
+    params = estimates.params
+    cov = estimates.require_cov()
+    overlap = estimates.overlap
     errors = np.where(estimates.bse > 0, estimates.bse, 1.0)
     norms = np.linalg.norm(matrix * errors, axis=1)
     scaled = matrix * errors / norms[:, None]
     left, singular, basis = np.linalg.svd(scaled, full_matrices=False)
     q = int(np.count_nonzero(singular > 1e-14 * singular[0]))
-    left, singular, basis, values = left[:, :q], singular[:q], basis[:q], values / norms
+    left = left[:, :q]
+    singular = singular[:q]
+    basis = basis[:q]
+    values = values / norms
     if np.abs(values - left @ (values @ left)).max() > 1e-8 * np.abs(values).max():
         raise ValueError(
             "The restrictions contradict each other, so they cannot all hold. Test them "
@@ -235,7 +239,8 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
     variances, axes = np.linalg.eigh(basis @ (cov / np.outer(errors, errors)) @ basis.T)
     positive = variances > _LEAST_EIGENVALUE
     whiten = (axes[:, positive] / np.sqrt(variances[positive])).T
-    z, limits = whiten @ distance, estimates.max_bias / errors
+    z = whiten @ distance
+    limits = estimates.max_bias / errors
     if (biased := limits > 0).any() and len(z):
         shifts = whiten @ basis[:, biased] * limits[biased]
         z = z - shifts @ lsq_linear(shifts, z, (-1, 1), "bvls").x
@@ -250,7 +255,8 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
 
 def joint_critical_value(cov: Floats, df: float, alpha: float) -> float:
     """Simulate the ``1 - alpha`` quantile of the largest absolute t, for a sup-t band."""
-    dist, std = distribution(df), np.sqrt(cov.diagonal())
+    dist = distribution(df)
+    std = np.sqrt(cov.diagonal())
     live = np.flatnonzero(std > 0)
     if len(live) < 2:
         return float(dist.isf(alpha / 2))

@@ -44,13 +44,16 @@ from lavareg._types import Floats, Ints
 # common factors.
 _DEFAULT_PENALTIES = (0.2, 1.0)
 # Above either dense share, the adaptive method uses three control functions in place of one.
-_MOST_SHARE, _MOST_TOTAL_SHARE = 0.2, 0.25
+_MOST_SHARE = 0.2
+_MOST_TOTAL_SHARE = 0.25
 # The range of the least of their penalties, in median eigenvalues, and all three as multiples.
-_LEAST_PENALTY, _PENALTY_STEPS = (0.1, 0.5), (1, 5, 25)
+_LEAST_PENALTY = (0.1, 0.5)
+_PENALTY_STEPS = (1, 5, 25)
 # A selected control with a larger t statistic is clearly not part of the dense signal.
 _CLEAR_T = 4.0
 # hdm's most rounds of penalty loadings, and the columns behind its first residuals.
-_LOADING_ROUNDS, _STARTING_COLUMNS = 15, 5
+_LOADING_ROUNDS = 15
+_STARTING_COLUMNS = 5
 
 
 def select_by_lava(target: Target, settings: Settings) -> Ints:
@@ -100,7 +103,8 @@ def _with_control_functions(
         transformed = column_basis(selected * np.sqrt(k)[:, None])
         resid = project_out(transformed, np.sqrt(k) * target.d) / np.sqrt(k)
         added = project_out(basis, (1 - k) * resid)
-        size, of_d = np.linalg.norm(added), np.linalg.norm(project_out(basis, target.d))
+        size = np.linalg.norm(added)
+        of_d = np.linalg.norm(project_out(basis, target.d))
         if size > 1e-8 * of_d and target.outcome.df_resid - basis.shape[1] >= 4:
             wider = np.column_stack([basis, added / size])
             if np.linalg.norm(project_out(wider, target.d)) > 1e-6 * of_d:
@@ -166,7 +170,8 @@ def adapt_to_dense_part(target: Target, selected: Ints) -> LinearEstimator:
     """
     # Correlated columns can hide a confounder from the lasso.
     selected = forward_stepwise([target.outcome, target.treatment], selected)
-    dense, lambda2s = DensePart.of(target, selected), []
+    dense = DensePart.of(target, selected)
+    lambda2s = []
     if len(target.outcome.eigenvalues):
         # A few modest controls can stand in for common factors, and so hide a dense part.
         cautious = DensePart.of(target, _clearly_large(target.treatment, selected))
@@ -191,13 +196,15 @@ def lava(source: Source, target: Target, settings: Settings) -> LinearEstimator:
 
     The adaptive estimate is also computed, for a warning, where the two may differ much.
     """
-    selected, s = select_by_lava(target, settings), target.outcome.eigenvalues
+    selected = select_by_lava(target, settings)
+    s = target.outcome.eigenvalues
     lambda2s = [m * np.median(s) for m in _DEFAULT_PENALTIES if len(s)]
     fit = gls_with_control_functions(target, selected, lambda2s)
     diagnostics = {"dense_share": DensePart.of(target, selected).share}
     # Variances go as a'a. The adaptive method's lies between those of least squares on the
     # selected controls and on all controls.
-    variance, resid = fit.weights @ fit.weights, target.given(selected)[1]
+    variance = fit.weights @ fit.weights
+    resid = target.given(selected)[1]
     if (
         variance * (resid @ resid) > 4
         or variance * target.treatment.mse_orthogonal < 0.5
@@ -234,14 +241,16 @@ def rigorous_lasso(
     residuals e are post-lasso's, and the two are iterated. ``response`` is the position of
     the outcome in ``[exog, endog]``.
     """
-    nobs, Rt = problem.nobs, problem.Rt
+    nobs = problem.nobs
+    Rt = problem.Rt
     if not len(Rt) or problem.mean_square == 0:
         return np.zeros(0, int)
     penalty = -2.2 * ndtri(0.1 / np.log(nobs) / (2 * len(Rt))) / np.sqrt(nobs)
     norms = np.linalg.norm(Rt, axis=1)
     correlations = np.abs(Rt @ problem.Uty) / norms
     support = np.argsort(-correlations, kind="stable")[:_STARTING_COLUMNS]
-    coef, rms = _least_squares(problem, support)[0], np.sqrt(problem.mean_square)
+    coef = _least_squares(problem, support)[0]
+    rms = np.sqrt(problem.mean_square)
     least = noise.LEAST_SIGMA * rms  # An exact fit would give loadings of zero.
     for round_ in range(_LOADING_ROUNDS):
         function = partial(_squared_scores, problem, response, support, coef)
@@ -252,7 +261,8 @@ def rigorous_lasso(
             (batch,) = Lasso(data, options).path([penalty if round_ else penalty / 2])
         if not len(support := next(batch.solutions()).support):
             break
-        previous, (coef, rms) = rms, _least_squares(problem, support)
+        previous = rms
+        (coef, rms) = _least_squares(problem, support)
         if abs(rms - previous) < 1e-5 * previous or rms < least:
             break
     return support

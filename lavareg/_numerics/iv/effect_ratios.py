@@ -74,16 +74,15 @@ def estimate_ratios(
         net.n_effective,
     )
     moments = replace(moments, understated=net.understated)
-    estimates, squared_bias = ratio(moments), None
+    estimates = ratio(moments)
+    squared_bias = None
     if bounds:
         bias = [
             _of_ratio(pending.completed(others, net.df), first_stages, slope)
             for (pending, first_stages, _), slope in zip(bounds, slopes, strict=True)
         ]
-        estimates, squared_bias = (
-            replace(estimates, bias=bias),
-            np.array([b[2] for b in bounds]),
-        )
+        estimates = replace(estimates, bias=bias)
+        squared_bias = np.array([b[2] for b in bounds])
     is_random = EFFECT_METHODS[settings.method].is_random and controls[0].penalized
     nothing = np.zeros(len(source.whole().stats.mean) - 1)
     return IVRecord(
@@ -109,7 +108,9 @@ def _bias_terms(fit: LinearEstimator, on_d: LinearEstimator) -> tuple[Floats, Fl
     The squared bias of ``a'(y - beta d)`` is at most ``v'Qv``, for ``v = (1, -beta)``. As the
     bounds scale with that variable, Q (2, 2) is a multiple of the mean products of y and d.
     """
-    bound, net, d = fit.bias, fit.target, on_d.target
+    bound = fit.bias
+    net = fit.target
+    d = on_d.target
     assert bound is not None
     assert fit.alternatives is not None
     y = net.net_of_endogenous(-net.slope)

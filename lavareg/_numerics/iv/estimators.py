@@ -114,7 +114,8 @@ def one_instrument(
     problem: IVProblem, dependence: Dependence, settings: Settings
 ) -> IVRecord:
     """Estimate the ratio of the instrument's adaptive effects on y and on d."""
-    column, responses = int(problem.instruments[0]), [-1, problem.treatment]
+    column = int(problem.instruments[0])
+    responses = [-1, problem.treatment]
     on_y, on_d = Target.of(problem.rows.whole(), problem.controls, column, responses)
     fit = adapt_to_dense_part(
         on_y, select_by_lava(replace(on_y, endogenous=on_d), settings)
@@ -133,8 +134,11 @@ def double_selection(
 
     The controls that predict a kept instrument stay too, as it is valid only given them.
     """
-    rows, roles, treatment = problem.rows, problem.roles, problem.treatment
-    instruments, selected = problem.instruments, np.zeros(0, int)
+    rows = problem.rows
+    roles = problem.roles
+    treatment = problem.treatment
+    instruments = problem.instruments
+    selected = np.zeros(0, int)
     if len(instruments) > 1:
         selected = _lasso_supports(
             rows, roles.without(treatment), [treatment], settings
@@ -167,7 +171,8 @@ def double_selection(
 
 def _on_instruments(problem: IVProblem, roles: ColumnRoles) -> list[Target]:
     """Regress y and d on the instruments, which ``roles`` has as its penalised columns."""
-    whole, treatment = replace(problem.rows.whole(), thin=None), problem.treatment
+    whole = replace(problem.rows.whole(), thin=None)
+    treatment = problem.treatment
     targets = Target.of(whole, roles, treatment, [-1, treatment])
     if not targets[0].treatment.Uty.any():
         raise ValueError(
@@ -239,7 +244,8 @@ def liml(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRe
     net = replace(on_y, endogenous=on_d).net_of_endogenous(record.estimates.params[0])
     both = np.array([np.append(each.y, each.outside) for each in (net, on_d)])
     both /= (lengths := np.maximum(np.linalg.norm(both, axis=1), 1e-150))[:, None]
-    inside, whole = both[:, :k] @ both[:, :k].T, both @ both.T
+    inside = both[:, :k] @ both[:, :k].T
+    whole = both @ both.T
     share = eigh(inside, whole, eigvals_only=True)[0] if whole[0, 0] else 0.0
     products = (inside - share * whole) / (1 - share) * np.outer(lengths, lengths)
     net = net.net_of_endogenous(products[0, 1] / products[1, 1])
@@ -263,7 +269,8 @@ def _lasso_supports(
     Also returns the columns that were left out for their near-zero variance.
     """
     problems = screen_thin_columns(rows.whole(), roles, responses).problems
-    pairs, scaling = zip(problems, responses, strict=True), problems[0].scaling
+    pairs = zip(problems, responses, strict=True)
+    scaling = problems[0].scaling
     supports = [rigorous_lasso(rows, *pair, settings.solver) for pair in pairs]
     return scaling.penalized[np.unique(np.concatenate(supports))], scaling.thin
 
@@ -281,7 +288,8 @@ def _ratio_record(
     sandwich.add(fit)
     sandwich.add(replace(fit, target=on_d))
     moments, errors, _ = sandwich.covariance()
-    first_stage, width = moments.params[1], on_d.outcome.scaling.width
+    first_stage = moments.params[1]
+    width = on_d.outcome.scaling.width
     if first_stage**2 <= 1e-18 * (fit.weights @ fit.weights) * on_d.outcome.mean_square:
         raise ValueError(
             "The controls reproduce the endogenous regressor, so it has no effect to estimate. "

@@ -64,7 +64,8 @@ def jackknife(
 
     Among that problem's unpenalised columns, the controls come before any instruments.
     """
-    scaling, nobs = problem.scaling, problem.nobs
+    scaling = problem.scaling
+    nobs = problem.nobs
     controls = int(np.count_nonzero(~np.isin(scaling.unpenalized, instruments)))
     unshrunk = scaling.unpenalized[controls:]
     fit = fit_first_stage(rows, problem, treatment, len(unshrunk) > 0, settings)
@@ -88,7 +89,8 @@ def jackknife(
     strength_given = partial(
         _strength, sums.moments[1], selection_bias * bool(len(fit.support))
     )
-    strength, residual_strength = strength_given(between[1, 1]), np.nan
+    strength = strength_given(between[1, 1])
+    residual_strength = np.nan
     if strength <= LEAST_STRENGTH:
         pairs = _residual_pairs(rows, fit, treatment, controls)
         residual_strength = strength_given(scale * pairs)

@@ -75,9 +75,11 @@ class IVProblem:
         # The reduced problem projects on its "penalised" columns, whatever their penalty.
         roles = replace(roles, penalized=instruments, unpenalized=others)
         roles = replace(roles, standardize=True, penalty_factor=None)
-        whole, wanted = rows.whole().stats, [-1, treatment, treatment]
+        whole = rows.whole().stats
+        wanted = [-1, treatment, treatment]
         problems, resids = reduce_many(whole, roles, None, wanted)
-        first, controls = problems[-1], replace(roles, penalized=others[:0])
+        first = problems[-1]
+        controls = replace(roles, penalized=others[:0])
         if first.df_resid <= len(first.eigenvalues):
             raise ValueError(
                 "Two-stage least squares and LIML need more rows than controls and instruments "
@@ -97,7 +99,8 @@ class IVProblem:
         cls, rows: Rows, roles: ColumnRoles, treatment: int, instruments: Ints
     ) -> "IVProblem":
         """Set up the regression of d on the instruments. Raises if no effect is identified."""
-        others, stats = np.append(instruments, treatment), rows.whole().stats
+        others = np.append(instruments, treatment)
+        stats = rows.whole().stats
         penalized = np.setdiff1d(roles.penalized, others)
         unpenalized = np.setdiff1d(roles.unpenalized, others)
         controls = replace(roles, penalized=penalized, unpenalized=unpenalized)
@@ -115,10 +118,8 @@ class IVProblem:
             staged = staged.keeping_thin(instruments)
         staged, (first,), _ = screen_thin_columns(rows.whole(), staged, [treatment])
         in_use = np.append(first.scaling.penalized, first.scaling.unpenalized)
-        roles, kept = (
-            roles.keeping_thin(staged.kept_thin),
-            np.intersect1d(instruments, in_use),
-        )
+        roles = roles.keeping_thin(staged.kept_thin)
+        kept = np.intersect1d(instruments, in_use)
         problem = cls(rows, roles, controls, treatment, kept, few, first)
         problem._require_identified(len(unshrunk) > 0)
         return problem
@@ -168,7 +169,8 @@ class IVProblem:
 
     def _instruments_identify_clusters(self) -> bool:
         """Return True if each instrument is non-zero in one cluster, or all code clusters."""
-        clusters, nobs = self.rows.clusters, len(self.rows.endog)
+        clusters = self.rows.clusters
+        nobs = len(self.rows.endog)
         exog = (
             self.rows.exog.tocsc()
             if sparse.issparse(self.rows.exog)

@@ -55,8 +55,10 @@ def robust_set_of(
     record: IVRecord, alpha: float, at: int = 0
 ) -> list[tuple[float, float]]:
     """Return the `robust_set` of the estimate at one position of a record."""
-    own, every = slice(2 * at, 2 * at + 2), record.moments
-    cov, overlap = every.require_cov()[own, own], every.overlap[own, own]
+    own = slice(2 * at, 2 * at + 2)
+    every = record.moments
+    cov = every.require_cov()[own, own]
+    overlap = every.overlap[own, own]
     Q = None if record.squared_bias is None else record.squared_bias[at]
     df = tests_df(record.estimates)[at]
     if np.isnan(df):
@@ -73,7 +75,8 @@ def _bias_aware_set(
     ``beta = b + se * tan(phi)``, which reaches infinity.
     """
     found = ratio(moments)
-    centre, unit = found.params[0], found.bse[0] or 1.0
+    centre = found.params[0]
+    unit = found.bse[0] or 1.0
 
     def excess(angles: Any) -> Any:
         v = np.array([np.cos(angles), -centre * np.cos(angles) - unit * np.sin(angles)])
@@ -98,8 +101,11 @@ def _bias_aware_set(
 def _quadratic_set(moments: Estimates, alpha: float) -> list[tuple[float, float]]:
     """Return the robust set of unbiased moments: an interval, two rays, or the whole line."""
     # Measuring from the estimate, which always belongs, keeps the roots accurate.
-    found, slope, cov = ratio(moments), moments.params[1], moments.require_cov()
-    centre, limit = found.params[0], distribution(moments.df).isf(alpha / 2) ** 2
+    found = ratio(moments)
+    slope = moments.params[1]
+    cov = moments.require_cov()
+    centre = found.params[0]
+    limit = distribution(moments.df).isf(alpha / 2) ** 2
     a = slope**2 - limit * cov[1, 1]
     half_b = limit * (cov[0, 1] - centre * cov[1, 1])
     c = -limit * (found.bse[0] * slope) ** 2
