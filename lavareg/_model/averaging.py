@@ -181,8 +181,9 @@ class AverageEstimands:
             names = [str(schema.names[endogenous])] * len(names)
         self.cases = list(product(range(len(names)), range(len(groups.levels))))
         self._labels = [
-            names[change]
-            + f":{groups.by_name}[{groups.levels[level]}]" * bool(groups.by_name)
+            f"{names[change]}:{groups.by_name}[{groups.levels[level]}]"
+            if groups.by_name
+            else names[change]
             for change, level in self.cases
         ]
         self.estimands = [
@@ -437,11 +438,13 @@ class AverageEstimands:
         """
         name = self.plan.moved.name
         terms = self.plan.moved.terms_without_base()
+        if not terms:
+            return []
         return [
             f"{name} is categorical, so {listing(terms, 3)} has columns for the rows at its "
             f"base level too, which can absorb the effect. Code {name} as the numbers 0 and "
             "1, and not as text or True and False."
-        ] * bool(terms)
+        ]
 
     def _about_other_columns(self) -> list[str]:
         """Return warnings if columns that are held fixed must change with the variable."""

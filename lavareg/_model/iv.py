@@ -53,9 +53,10 @@ def iv_record(
 ) -> IVRecord:
     """Estimate the effect of the endogenous regressor, and note what was left out."""
     estimate, default, penalizes = IV_METHODS[settings.method]
-    cov_type = options.checked_cov_type(
-        default, *["many IV"] * (settings.method == "lava")
-    )
+    if settings.method == "lava":
+        cov_type = options.checked_cov_type(default, "many IV")
+    else:
+        cov_type = options.checked_cov_type(default)
     schema = model_data.schema
     source = model_data.rows().source(track)
     assert schema.treatment is not None

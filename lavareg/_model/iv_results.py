@@ -227,7 +227,9 @@ class LocalAverageResults(AverageEffectResults, IVResults):
         super().__init__(model, model_data, record)
         effects: Any = record.moments.params[1::2].copy()
         names = [
-            record.instrument + f":{record.by}[{each.level}]" * bool(record.by)
+            f"{record.instrument}:{record.by}[{each.level}]"
+            if record.by
+            else record.instrument
             for each in record.averages
         ]
         effects = pd.Series(effects, names) if model_data.schema.labelled else effects

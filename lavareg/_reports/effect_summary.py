@@ -85,24 +85,30 @@ def cluster_counts(errors: ErrorRecord) -> str:
 
 def units_head(errors: ErrorRecord) -> list[tuple[str, str]]:
     """List a summary's counts of clusters or periods, if its errors use any."""
-    return [
-        *[("No. Clusters:", cluster_counts(errors))] * bool(errors.clusters),
-        *[("No. Periods:", str(errors.periods))] * bool(errors.periods),
-    ]
+    counts = []
+    if errors.clusters:
+        counts.append(("No. Clusters:", cluster_counts(errors)))
+    if errors.periods:
+        counts.append(("No. Periods:", str(errors.periods)))
+    return counts
 
 
 def about_errors(record: EffectRecord) -> str:
     """Describe the standard errors in a sentence."""
     errors = record.errors
     df = record.estimates.df
-    kind = "jackknife estimates, " * (errors.cov_type in LEAVE_OUT)
-    kind += "valid with many instruments, " * (errors.cov_type == "many IV")
+    kind = ""
+    if errors.cov_type in LEAVE_OUT:
+        kind = "jackknife estimates, "
+    elif errors.cov_type == "many IV":
+        kind = "valid with many instruments, "
     text = f"Standard errors are {kind}robust to heteroskedasticity"
     if errors.clusters:
         text += f" and clustered by {' and '.join(errors.clusters)}"
     if errors.periods:
         lags = counted(errors.maxlags, "lag")
-        lags += f" of {errors.time_step}" * bool(errors.time_step)
+        if errors.time_step:
+            lags += f" of {errors.time_step}"
         text += f" and to serial correlation ({lags}, Bartlett weights)"
     return text + (f", with t({df}) tests." if df else ".")
 
@@ -155,18 +161,21 @@ def _least_balanced(
         scale = bound.scale[record.moved]
         sizes = np.maximum(sizes, np.abs(imbalance) / np.where(scale, scale, np.inf))
     worst = [at for at in np.argsort(-sizes, kind="stable")[:3] if sizes[at]]
+    if not worst:
+        return ""
     names = listing([sample.names[at] for at in record.moved[worst]])
     return (
         f" The bias bound allows for that. The weights are least balanced in {names}: "
         "merge rare categories, or use fewer interactions."
-    ) * bool(worst)
+    )
 
 
 def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
     """List what makes an estimate unreliable; each is both a warning and a note."""
     names = np.array(sample.names, dtype=object)[record.targets]
     errors = record.errors
-    found = [notes.exact_fit()] * record.exact + list(record.warnings)
+    found = [notes.exact_fit()] if record.exact else []
+    found += record.warnings
     found += notes.few_clusters(errors.clusters)
     # The adaptive 95% interval reaches outside this one, even with this one doubled.
     apart = np.abs(
@@ -205,13 +214,14 @@ def effect_warnings(sample: SampleRecord, record: EffectRecord) -> list[str]:
             + _least_balanced(sample, record, is_determined)
         )
     elif determined:
-        absorbs = bool(sample.fixed_effects)
+        others = "controls"
+        advice = "Check for a control that is collinear with the target."
+        if sample.fixed_effects:
+            others += " and fixed effects"
+            advice += " It may also barely vary within the fixed effects."
         found.append(
-            f"The controls{' and fixed effects' * absorbs} nearly determine "
-            f"{listing(determined)}: under 1% of the variation is left to estimate the effect. "
-            "Check for a control that is collinear with the target."
-            + " It may also barely vary within the fixed effects."
-            * absorbs
+            f"The {others} nearly determine {listing(determined)}: under 1% of the variation "
+            f"is left to estimate the effect. {advice}"
         )
     units = min(errors.clusters.values(), default=errors.periods or sample.nobs)
     least = max(1.5, min(_LEAST_UNITS, units / 3))

@@ -158,14 +158,18 @@ def _detailed_head(sample: SampleRecord, record: IVRecord, title: str) -> Table:
     right = [
         ("Covariance Type:", covariance_label(record)),
         ("Instruments:", str(record.instrument_count)),
-        *[("Active instruments:", str(np.count_nonzero(record.sparse)))] * shrinks,
-        *[("First-stage F:", first_stage_text(f))] * bool(np.isfinite(f)),
-        *[("Classical F:", first_stage_text(classical))] * bool(np.isfinite(classical)),
-        *[(f"{STRENGTH_LABELS[record.case]}:", first_stage_text(record.strength))]
-        * shrinks,
-        *[("First-stage df:", f"{record.first_df:.2f}")] * shrinks,
-        *units_head(record.errors),
     ]
+    if shrinks:
+        right.append(("Active instruments:", str(np.count_nonzero(record.sparse))))
+    if np.isfinite(f):
+        right.append(("First-stage F:", first_stage_text(f)))
+    if np.isfinite(classical):
+        right.append(("Classical F:", first_stage_text(classical)))
+    if shrinks:
+        strength = first_stage_text(record.strength)
+        right.append((f"{STRENGTH_LABELS[record.case]}:", strength))
+        right.append(("First-stage df:", f"{record.first_df:.2f}"))
+    right += units_head(record.errors)
     return head_table(title, left + _hansen_head(record), right)
 
 
@@ -186,12 +190,15 @@ def _about_method(sample: SampleRecord, record: IVRecord) -> list[str]:
     active = np.flatnonzero(record.sparse)
     selected = record.controls[0].selected
     shrunk = "All others" if len(active) else "All instruments"
-    pooled = f" {shrunk} enter shrunk, at lambda2 = {figure(record.lambda2)}."
-    return [
-        _CASES[record.case].format(unit=record.errors.unit),
-        f"Active instruments: {named(active)}." + pooled * bool(record.dense.any()),
-        *[f"Controls selected: {named(selected)}."] * record.penalized,
-    ]
+    of_instruments = f"Active instruments: {named(active)}."
+    if record.dense.any():
+        of_instruments += (
+            f" {shrunk} enter shrunk, at lambda2 = {figure(record.lambda2)}."
+        )
+    found = [_CASES[record.case].format(unit=record.errors.unit), of_instruments]
+    if record.penalized:
+        found.append(f"Controls selected: {named(selected)}.")
+    return found
 
 
 def _in_brief(sample: SampleRecord, record: IVRecord) -> list[str]:

@@ -71,6 +71,7 @@ BRIEF_FACTS = (
     "Method",
     "Control columns",
     "First-stage F",
+    "Classical F",
     "Clustered by",
     "Clusters",
     "Mean of the outcome",
@@ -151,14 +152,16 @@ def facts(
         "Family": "" if sample.family is None else sample.family.label,
         "Method": method_name(sample, record),
         "Control columns": "other targets" if only_targets else f"{controls:,}",
-        "Controls selected": f"{len(selected):,}" * (record.penalized and not bounds),
+        "Controls selected": f"{len(selected):,}"
+        if record.penalized and not bounds
+        else "",
         "Weights": label(sample.weights),
         "Offset": label(sample.offsets.get("offset")),
         "Exposure": label(sample.offsets.get("exposure")),
         "Standard errors": covariance_label(record),
         "Clustered by": ", ".join(map(label, errors.clusters)),
         "Clusters": "; ".join(f"{count:,}" for count in errors.clusters.values()),
-        "Lags": f"{errors.maxlags:,}" * bool(errors.periods),
+        "Lags": f"{errors.maxlags:,}" if errors.periods else "",
         "Observations": f"{sample.nobs:,}",
     }
     if np.isfinite(record.outcome_mean):
@@ -276,7 +279,9 @@ def journal_table(
     if digits is not None:
         decimals = [digits for _ in each]
     rows = _estimates(each, decimals, stars)
-    below = [["Outcome", *outcomes]] * (len(set(outcomes)) > 1) + own_rows
+    has_one_outcome = len(set(outcomes)) == 1
+    below = [] if has_one_outcome else [["Outcome", *outcomes]]
+    below += own_rows
     for name in dict.fromkeys(name for c in each for name in c.sample.fixed_effects):
         absorbed = ("Yes" if name in c.sample.fixed_effects else "No" for c in each)
         below.append([f"{labels.get(name, name)} fixed effects", *absorbed])
@@ -296,14 +301,15 @@ def journal_table(
         )
     below = [row for row in below if row[0] not in omitted]
 
-    notes = [f"The outcome is {outcomes[0]}."] * (len(set(outcomes)) == 1)
+    notes = [f"The outcome is {outcomes[0]}."] if has_one_outcome else []
     if ratios:
         notes += about_ratios([c.sample for c in each])
         notes.append(
             "Their standard errors are by the delta method, and their tests are of 1."
         )
     notes.append("Standard errors are in parentheses.")
-    notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
+    if stars:
+        notes.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
     cautions = defaultdict(list)
     for heading, column in columns.items():
         for text in (

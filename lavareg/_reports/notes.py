@@ -37,8 +37,11 @@ def collinear_columns(
     sample: SampleRecord, columns: Ints, margins: bool = False
 ) -> str:
     """Return the note on columns that were left out as constant or collinear."""
-    others = "unpenalised columns" + " and fixed effects" * bool(sample.fixed_effects)
-    others += " or their own margins" * (margins and sample.has_interactions)
+    others = "unpenalised columns"
+    if sample.fixed_effects:
+        others += " and fixed effects"
+    if margins and sample.has_interactions:
+        others += " or their own margins"
     return (
         f"Left out {counted(len(columns), 'column')}, constant or collinear with the "
         f"{others}: {_named(sample, columns)}."
@@ -129,10 +132,10 @@ def about_instruments(sample: SampleRecord, record: IVRecord) -> list[str]:
             untrusted = "Neither its interval nor its robust set can be trusted"
         # This F is the lesser of two, so it may not be the one that tables show.
         is_classical = record.smaller_f == record.classical_f
-        kind = " if errors are homoskedastic" * is_classical
-        source = "judged by the t of their fitted values, " * (
-            record.case == "double selection" and not is_classical
-        )
+        kind = " if errors are homoskedastic" if is_classical else ""
+        source = ""
+        if record.case == "double selection" and not is_classical:
+            source = "judged by the t of their fitted values, "
         found.append(
             f"The instruments are weak: {source}the first-stage F of "
             f"{counted(round(record.first_df), 'instrument')} is {record.smaller_f:.2f}{kind}, "
@@ -184,10 +187,10 @@ def about_sample(sample: SampleRecord) -> list[str]:
     notes += [f"The {argument} is {name}." for argument, name in sample.offsets.items()]
     if sample.dropped:
         reasons = [f"{count:,} ({why})" for why, count in sample.dropped.items()]
-        where = f" Missing values are in {listing(sample.missing_in, 3)}."
-        notes.append(
-            f"Rows dropped: {', '.join(reasons)}.{where * bool(sample.missing_in)}"
-        )
+        note = f"Rows dropped: {', '.join(reasons)}."
+        if sample.missing_in:
+            note += f" Missing values are in {listing(sample.missing_in, 3)}."
+        notes.append(note)
     if sample.weights is not None:
         notes.append(f"Weighted by {sample.weights}, scaled to average 1.")
     if sample.fixed_effects:

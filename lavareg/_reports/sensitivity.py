@@ -104,7 +104,7 @@ def about_bounds(sample: SampleRecord, record: EffectRecord) -> list[str]:
             f"that bias is at most {figure(record.estimates.max_bias[0])}, and the 95% "
             f"interval {excludes.get(breakdown, limited)}"
         )
-    return [
+    found = [
         "Intervals and p-values allow for the largest bias from controls whose standardised "
         "coefficients are the sum of a sparse part, whose absolute values add up to at most "
         f"{sparse}, and a dense part, whose Euclidean norm is at most {dense}, in units of "
@@ -113,11 +113,14 @@ def about_bounds(sample: SampleRecord, record: EffectRecord) -> list[str]:
         "deviation, net of the unpenalised columns. The guarantee is for their values in its "
         "units. Data can show that bounds are too small, but not that they are large enough.",
         *_about_residuals(sample, [bound, *others]),
-        *["The bounds count each coefficient times its penalty_factor."]
-        * sample.has_penalty_factor,
-        *["For the bounds, the outcome is net of the estimated effect's part."]
-        * isinstance(record, IVRecord),
     ]
+    if sample.has_penalty_factor:
+        found.append("The bounds count each coefficient times its penalty_factor.")
+    if isinstance(record, IVRecord):
+        found.append(
+            "For the bounds, the outcome is net of the estimated effect's part."
+        )
+    return found
 
 
 def _plotted_multiples(bound: BiasBound, df: float, breakdown: float) -> Floats:

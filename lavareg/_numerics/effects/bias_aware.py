@@ -183,11 +183,12 @@ def frontier_weights(
     rank = len(target.treatment.eigenvalues)
     is_finite = np.isfinite(sparse + dense)
     has_ols = len(target.d) > rank
-    resids = [problem.Uty] * int(is_finite)
+    resids = [problem.Uty] if is_finite else []
     if is_finite and sparse + dense > 0 and rank and problem.Uty.any():
         ratio = sparse / max(dense, sparse / _LARGEST_RATIO)
         resids += _balanced_residuals(problem, ratio, options)
-    resids += [np.zeros(rank)] * has_ols
+    if has_ols:
+        resids.append(np.zeros(rank))
     V = np.array([np.append(each, target.d[rank:]) for each in resids]).T
     return V / (target.d @ V)
 
@@ -253,7 +254,7 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
     selected = start.tolist()
     before = -1
     rank = Rt.shape[1]
-    most = (problem.df_resid - 2) // 2 * problem.needs_tuning * bool(Rt.size)
+    most = (problem.df_resid - 2) // 2 if problem.needs_tuning and Rt.size else 0
     critical = special.ndtri(ALPHA / 2 / max(1, len(Rt))) ** 2
 
     def columns(at: list[int]) -> Floats:

@@ -86,9 +86,9 @@ def jackknife(
 
     # Were they irrelevant, the best instrument would still have passed its test.
     selection_bias = (critical_t_squared(problem) - 1) / np.sqrt(2 * off_diagonal)
-    strength_given = partial(
-        _strength, sums.moments[1], selection_bias * bool(len(fit.support))
-    )
+    if not len(fit.support):
+        selection_bias = 0.0
+    strength_given = partial(_strength, sums.moments[1], selection_bias)
     strength = strength_given(between[1, 1])
     residual_strength = np.nan
     if strength <= LEAST_STRENGTH:

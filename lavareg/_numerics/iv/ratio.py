@@ -94,7 +94,10 @@ def _bias_aware_set(
         for at in np.flatnonzero(np.diff(accepted))
     )
     ends = [float(centre + unit * np.tan(each)) for each in roots]
-    ends = [-np.inf] * int(accepted[0]) + ends + [np.inf] * int(accepted[-1])
+    if accepted[0]:
+        ends.insert(0, -np.inf)
+    if accepted[-1]:
+        ends.append(np.inf)
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 
