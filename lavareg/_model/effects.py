@@ -150,8 +150,10 @@ def _bound(name: str, value: Any, default: float) -> float:
 
 
 def about_rounding(model_data: ModelData, source: Source) -> list[str]:
-    """Return a warning if some columns were taken for rounding error."""
+    """Return a warning if some controls were taken for rounding error."""
     lost = lost_to_rounding(source.whole().stats, model_data.column_roles())
+    if model_data.schema.instruments is not None:  # A lost instrument causes no bias.
+        lost = np.setdiff1d(lost, model_data.schema.instruments)
     if not len(lost):
         return []
     names = listing([model_data.schema.names[at] for at in lost], 3)
