@@ -8,15 +8,13 @@ from lavareg._checks import choice, whole
 from lavareg._data.times import read_times
 from lavareg._model.model_data import ModelData
 from lavareg._numerics.effects.covariance import Dependence
+from lavareg._numerics.effects.covariance_types import COVARIANCE_TYPES
 from lavareg._numerics.rows.fixed_effects import is_nested
 from lavareg._numerics.rows.in_memory import Rows
 from lavareg._numerics.rows.source import Source
 from lavareg._records import FEW_CLUSTERS, ErrorRecord
-from lavareg._reports.effect_summary import COVARIANCE_LABELS
 from lavareg._types import Floats, Ints
 from lavareg._warnings import counted
-
-COV_TYPES = ("HC1", "HC3", "CRV1", "CRV3", "HAC")
 
 
 class ErrorOptions(NamedTuple):
@@ -32,13 +30,14 @@ class ErrorOptions(NamedTuple):
         A label that results show, such as ``"cluster (CRV3)"``, also names its covariance.
         """
         given = self.cov_type
+        choices = [name for name, kind in COVARIANCE_TYPES.items() if kind.is_choice]
         if isinstance(given, str):
-            for name in (name for name in COV_TYPES if name in given):
-                if given in COVARIANCE_LABELS[name]:
+            for name in choices:
+                if name in given and given in COVARIANCE_TYPES[name].labels:
                     return name
-            if any(given in COVARIANCE_LABELS[name] for name in own):
+            if any(given in COVARIANCE_TYPES[name].labels for name in own):
                 return own[0]
-        return choice("cov_type", given, [None, *COV_TYPES]) or own[0]
+        return choice("cov_type", given, [None, *choices]) or own[0]
 
 
 def read_dependence(
@@ -47,18 +46,19 @@ def read_dependence(
     """Return which rows may be correlated under a ``cov_type``, and any warnings about it."""
     schema = model_data.schema
     sample = model_data.state.sample
-    if cov_type == "HAC":
-        return _serial_dependence(model_data, source, options)
+    within = COVARIANCE_TYPES[cov_type].within
+    if within == "periods":
+        return _serial_dependence(model_data, source, cov_type, options)
     if options.time is not None or options.maxlags is not None:
         raise ValueError("time and maxlags have no effect unless cov_type='HAC'.")
     label = str(options.cov_type).partition(" ")[0]
-    by_row = cov_type.startswith("HC")
+    by_row = within == "rows"
     if label == "robust" and not by_row and schema.groups is not None:
         raise ValueError(
             f"cov_type={options.cov_type!r} is not clustered, but the model has groups. "
             "Leave cov_type out to cluster, or use 'HC1' or 'HC3'."
         )
-    if (label == "cluster" or cov_type.startswith("CRV")) and schema.groups is None:
+    if (label == "cluster" or within == "clusters") and schema.groups is None:
         raise ValueError(
             f"cov_type={options.cov_type!r} needs clusters. Pass groups= when you build "
             "the model, or use 'HC1' or 'HC3'."
@@ -76,7 +76,7 @@ def read_dependence(
 
 
 def _serial_dependence(
-    model_data: ModelData, source: Source, options: ErrorOptions
+    model_data: ModelData, source: Source, cov_type: str, options: ErrorOptions
 ) -> tuple[Dependence, list[str]]:
     """Read ``time`` and ``maxlags`` for HAC errors. Also returns warnings about them."""
     schema = model_data.schema
@@ -108,7 +108,7 @@ def _serial_dependence(
             f"that are over {counted(maxlags, 'period')} apart count as independent. To "
             "cluster, leave out cov_type, time and maxlags."
         )
-    record = ErrorRecord("HAC", {}, len(periods), maxlags, step)
+    record = ErrorRecord(cov_type, {}, len(periods), maxlags, step)
     return Dependence.serial(record, source, times), warnings
 
 

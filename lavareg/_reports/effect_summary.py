@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from lavareg._numerics.effects.covariance import LEAVE_OUT
+from lavareg._numerics.effects.covariance_types import COVARIANCE_TYPES
 from lavareg._numerics.effects.inference import tests_df
 from lavareg._records import (
     AverageEffect,
@@ -33,14 +33,6 @@ _LEAST_RESIDUAL_SHARE = 0.01
 # A standard error that rests on fewer effective rows or clusters is unreliable.
 _LEAST_UNITS = 5.0
 _TARGETS_DETAILED = 3
-# Each covariance's label with normal tests, and with Student's t.
-COVARIANCE_LABELS = {
-    **dict.fromkeys(["HC1", "CRV1"], ("robust (HC1)", "cluster (CRV1)")),
-    **dict.fromkeys(["HC3", "CRV3", "jackknife"], ("robust (HC3)", "cluster (CRV3)")),
-    "HAC": ("HAC (Newey-West)", "HAC (Driscoll-Kraay)"),
-    "hdm": ("robust", "cluster"),
-    "many IV": ("robust (many IV)", "cluster (many IV)"),
-}
 _SIMULATED = (
     "method allows for a few large confounders and many small ones; simulation supports its "
     "intervals, but no theorem does."
@@ -59,7 +51,8 @@ _ABOUT_ROWS = re.compile(r" Standard errors (allow for|hold) those rows [a-z ]+\
 
 def covariance_label(record: EffectRecord) -> str:
     """Name the kind of standard error, such as ``"cluster (CRV3)"``."""
-    return COVARIANCE_LABELS[record.errors.cov_type][record.estimates.df > 0]
+    with_normal, with_t = COVARIANCE_TYPES[record.errors.cov_type].labels
+    return with_t if record.estimates.df > 0 else with_normal
 
 
 def plain_method(sample: SampleRecord) -> str:
@@ -97,11 +90,8 @@ def about_errors(record: EffectRecord) -> str:
     """Describe the standard errors in a sentence."""
     errors = record.errors
     df = record.estimates.df
-    kind = ""
-    if errors.cov_type in LEAVE_OUT:
-        kind = "jackknife estimates, "
-    elif errors.cov_type == "many IV":
-        kind = "valid with many instruments, "
+    description = COVARIANCE_TYPES[errors.cov_type].description
+    kind = f"{description}, " if description else ""
     text = f"Standard errors are {kind}robust to heteroskedasticity"
     if errors.clusters:
         text += f" and clustered by {' and '.join(errors.clusters)}"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import chi2
 
-from lavareg._numerics.effects.covariance import LEAVE_OUT
+from lavareg._numerics.effects.covariance_types import COVARIANCE_TYPES
 from lavareg._numerics.iv.ratio import robust_set_of
 from lavareg._records import IVRecord, LocalAverageRecord, SampleRecord
 from lavareg._reports import notes
@@ -241,7 +241,7 @@ def about_first_stage_f(
     note = f"The first-stage F is that of all instruments, with {kind} errors"
     has_few_units = units < _FEW_UNITS * record.instrument_count
     is_lower = record.first_stage_f < record.classical_f
-    if has_few_units and not is_lower and kind not in LEAVE_OUT:
+    if has_few_units and not is_lower and not COVARIANCE_TYPES[kind].leaves_out:
         return [
             f"{note}, which overstate it with so many instruments for the {errors.unit}s."
         ]

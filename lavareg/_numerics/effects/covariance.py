@@ -1,20 +1,7 @@
-"""The kinds of covariance: which rows may be correlated, and the small-sample factors.
+"""Which rows may be correlated: the groupings within which scores are summed.
 
-An estimate ``a'y`` has the score ``S_g = sum(a_i e_i)`` over the rows i of each cluster g, and
-several have the covariance ``c * S'S``. The kinds, all standard, differ in three ways:
-
-============  ========================  ==========================  ========================
-cov_type      scores summed within      residuals e                 small-sample factor c
-============  ========================  ==========================  ========================
-HC1, CRV1     rows; clusters            ordinary                    Stata's
-HC3, CRV3     rows; clusters            without that row, cluster   1
-HAC           periods, with Bartlett's  ordinary                    Stata's
-              weights between them
-jackknife     HC3, or CRV3 if there are clusters
-hdm           rows, or any clusters     ordinary                    ``n / (n - k)``
-============  ========================  ==========================  ========================
-
-Two-way clustering adds the covariances of both clusterings, and subtracts that of their cells.
+Each grouping gives one term of a covariance. Two-way clustering adds the terms of both
+clusterings, and subtracts that of their cells.
 """
 
 from collections.abc import Callable
@@ -25,15 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lavareg._numerics.effects.covariance_types import COVARIANCE_TYPES, Counts
 from lavareg._numerics.reduction import ReducedProblem
 from lavareg._numerics.rows.in_memory import Rows
-from lavareg._numerics.rows.source import (
-    Source,
-)
+from lavareg._numerics.rows.source import Source
 from lavareg._records import ErrorRecord
 from lavareg._types import Floats, Ints
-
-LEAVE_OUT = ("HC3", "CRV3", "jackknife")
 
 
 class Grouping(NamedTuple):
@@ -88,25 +72,35 @@ class Dependence:
         grouping = Grouping(rows.regrouped(codes), True, 1.0, kernel)
         return cls(record, [grouping], len(periods), 0)
 
+    @property
+    def leaves_out(self) -> bool:
+        """Whether a row's residual is from a fit without its cluster, or without the row."""
+        return COVARIANCE_TYPES[self.record.cov_type].leaves_out
+
     def small_sample_factor(
         self, problem: ReducedProblem, df: float, selected: int, grouping: Grouping
     ) -> float:
-        """Return the factor c of the variance, such as ``G / (G - 1) * (n - 1) / (n - k)``.
+        """Return the factor of one grouping's term, as the ``cov_type`` defines it.
 
-        k is the problem's unpenalised rank, plus a fit's effective degrees of freedom ``df``,
-        or for hdm the number of columns that it ``selected``. Fixed effects nested in clusters
-        count as one. The jackknife needs a factor only for fixed effects whose leverages were
-        too costly to compute.
+        The fit of the ``problem``'s penalised columns has ``df`` effective degrees of freedom,
+        and ``selected`` so many of them.
         """
-        n = problem.nobs
-        df_resid = problem.df_resid + max(0, self.nested_rank - 1)
-        if self.record.cov_type in LEAVE_OUT:
-            nested, omitted = grouping.source.fixed_effect_ranks(grouping.clustered)
-            return (n - nested) / (n - nested - omitted)
-        if self.record.cov_type == "hdm":
-            return n / (df_resid - selected)
-        units = self.units or n
-        return units / (units - 1) * (n - 1) / (df_resid - df)
+        nested_rank = 0
+        omitted_rank = 0
+        if self.leaves_out:
+            nested_rank, omitted_rank = grouping.source.fixed_effect_ranks(
+                grouping.clustered
+            )
+        counts = Counts(
+            nobs=problem.nobs,
+            units=self.units or problem.nobs,
+            df_resid=problem.df_resid + max(0, self.nested_rank - 1),
+            df_fit=df,
+            selected=selected,
+            nested_rank=nested_rank,
+            omitted_rank=omitted_rank,
+        )
+        return COVARIANCE_TYPES[self.record.cov_type].factor(counts)
 
 
 def _bartlett(periods: Floats, maxlags: int, scores: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The joint covariance of linear estimators, from their scores.
 
 With the scores S (clusters, estimators), each grouping of the rows gives a term
-``c * S' kernel(S)``. The kinds of covariance, and their factors c, are in `covariance`.
+``c * S' kernel(S)``. The factors c are in `covariance_types`.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.effects.covariance import LEAVE_OUT, Dependence
+from lavareg._numerics.effects.covariance import Dependence
 from lavareg._numerics.effects.estimand import LinearEstimator, Target
 from lavareg._numerics.effects.one_treated_cluster import varies_in_one_cluster
 from lavareg._numerics.effects.scores import ClusterScores, Scorer, TermBases
@@ -111,7 +111,7 @@ class Sandwich:
     def __init__(self, dependence: Dependence, instrument: int | None = None) -> None:
         self._dependence = dependence
         self._instrument = instrument
-        self._leaves_out = dependence.record.cov_type in LEAVE_OUT
+        self._leaves_out = dependence.leaves_out
         self._term_bases = TermBases()
         self._entries: list[_Entry] = []
         self._pending: list[Scorer] = []

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lavareg._numerics.effects.covariance import LEAVE_OUT, Dependence, Grouping
+from lavareg._numerics.effects.covariance import Dependence, Grouping
 from lavareg._numerics.linalg import (
     pivoted_cholesky,
     row_squares,
@@ -91,7 +91,7 @@ def first_stage_f(
     partialled = first.scaling.partialling_matrix()
     coef = first.Rt @ (first.Uty / first.eigenvalues)
     to_resid = partialled[:, treatment] - first.scaling.standardized(partialled) @ coef
-    leaves_out = dependence.record.cov_type in LEAVE_OUT
+    leaves_out = dependence.leaves_out
     factors = [
         dependence.small_sample_factor(first, k, k, g) for g in dependence.groupings
     ]
