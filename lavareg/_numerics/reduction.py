@@ -260,11 +260,14 @@ def reduce_many(
     centred = roles.intercept is not None or stats.fixed_effects_rank > 0
     columns = stats.scaled_Rt(centred)
     center = stats.mean.copy() if centred else np.zeros_like(stats.mean)
-    noise, rounding = _negligible_squares(stats, roles, row_squares(columns), centred)
+    noise, margin, rounding = _negligible_squares(
+        stats, roles, row_squares(columns), centred
+    )
     if roles.recoding is not None:
         roles.recoding.apply_in_place(columns)
         roles.recoding.apply_in_place(center)
         roles.recoding.propagate_errors(noise)
+        roles.recoding.propagate_errors(margin)
         roles.recoding.propagate_errors(rounding)
 
     unpenalized, R_unpenalized, coef = _partial_out(
@@ -279,7 +282,7 @@ def reduce_many(
     varies = squares > floor
     responses = columns[list(outcomes)] * varies[list(outcomes), None]
 
-    penalized = _penalized_columns(columns, squares, floor, stats, roles, thin)
+    penalized = _penalized_columns(columns, squares, floor, margin, stats, roles, thin)
     accounted = np.concatenate([penalized.kept, penalized.thin, unpenalized])
     regressors = np.append(roles.penalized, roles.unpenalized)
     scaling = Scaling(
@@ -330,6 +333,7 @@ def _penalized_columns(
     columns: Floats,
     squares: Floats,
     floor: Floats,
+    margin: Floats,
     stats: SufficientStats,
     roles: ColumnRoles,
     thin: Mask | None,
@@ -339,6 +343,7 @@ def _penalized_columns(
     ``columns`` has a row for each column, net of the unpenalised ones, and ``squares`` their
     mean squares. One is left out if that is under its ``floor``, or if it is ``thin``. Where
     the roles replace a column by a residual, ``columns`` and ``floor`` are overwritten.
+    ``margin`` is the part of the floor that `_negligible_squares` calls so.
     """
     varies = squares > floor
     candidates = roles.penalized[varies[roles.penalized]]
@@ -355,6 +360,8 @@ def _penalized_columns(
     std = np.sqrt(squares)
     residualized = kept[:0]
     if roles.bounded_for is not None:
+        # A residual that is discarded escapes the bounds, so that is the worse mistake here.
+        floor[kept] -= margin[kept]
         mean_over_std = stats.mean / np.maximum(stats.std(), _LEAST_STD)
         mapping, std, residualized = bounded_columns(
             columns, floor, kept, roles.bounded_for, mean_over_std, roles.change_std
@@ -404,21 +411,25 @@ def _exceeds_rounding(s: Floats, Rt: Floats, errors: Floats) -> Mask:
 
 def _negligible_squares(
     stats: SufficientStats, roles: ColumnRoles, squares: Floats, centred: bool
-) -> tuple[Floats, Floats]:
-    """Return two mean squares below which a column's residual counts as zero.
+) -> tuple[Floats, Floats, Floats]:
+    """Return the mean squares below which a column's residual counts as zero.
 
-    The first is the error of this arithmetic, and the second that of data in under 64 bits.
+    The first is the error of this arithmetic, and the last that of data in under 64 bits. The
+    second is the part of the first that is only a margin for absorbing fixed effects.
     ``squares`` has the columns' mean squares, net of the constant and fixed effects.
     """
     noise = _OF_STD**2 * squares + (_OF_MEAN * stats.mean) ** 2
     before_absorbing = squares
     if stats.fixed_effects_ss is not None:
         before_absorbing = squares + stats.fixed_effects_ss / stats.total_weight
+    margin = np.zeros_like(noise)
     if stats.fixed_effects_rank:
-        noise += _OF_ABSORBED**2 * before_absorbing
+        of_absorbing = _OF_ABSORBED**2 * before_absorbing
+        noise += of_absorbing
+        margin = (1 - _WITHOUT_MARGIN) * of_absorbing
     about_zero = before_absorbing + stats.mean**2 if centred else before_absorbing
     relative_error = 0.0 if roles.rounding is None else _ROUNDINGS * roles.rounding
-    return noise, relative_error**2 * about_zero
+    return noise, margin, relative_error**2 * about_zero
 
 
 def _partial_out(

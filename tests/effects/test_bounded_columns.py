@@ -70,6 +70,20 @@ def test_a_raw_polynomial_in_the_year_is_adjusted_for(degree):
     assert abs(found.params["d"] - ols.params["d"]) < 0.1 * ols.bse["d"]
 
 
+@pytest.mark.parametrize("absorbed", ["g", "g + h"])
+def test_a_quartic_in_the_year_beside_fixed_effects(absorbed):
+    rng = np.random.default_rng(0)
+    n = 3000
+    df = pd.DataFrame(rng.integers([30, 50, 9], size=(n, 3)), columns=["t", "g", "h"])
+    curve = (df.t / 9 - 1.6) ** 4
+    df["d"] = curve + rng.normal(size=n)
+    df["y"] = df.d + curve + rng.normal(size=n)
+    formula = f"y ~ d + t + I(t**2) + I(t**3) + I(t**4) | {absorbed}"
+    expected = lava(formula, df).fit_effects("d", method="unpenalized")
+    found = lava(formula, df.eval("t = t + 1990")).fit_effects("d", **AWARE)
+    assert_allclose(found.conf_int(), expected.conf_int(), atol=expected.bse["d"] / 10)
+
+
 def test_an_instrument_beside_a_cubic_in_the_year():
     df = cohorts(2000).eval("reform = 1 * (year > 1950)").eval("d = d + 3 * reform")
     formula = "y ~ x + year + I(year**2) + I(year**3) | d ~ reform"
