@@ -21,6 +21,12 @@ _ROUNDING = 1e-10
 _MOST_LEVELS = 10
 # Two dummies are exclusive by design if chance would make them so less often than this.
 _CHANCE = 1e-6
+# Columns are compared row by row only if their weighted sums agree to this ratio.
+_SAME_SUM = 1e-7
+# Two columns are the same if each row's values agree to this ratio.
+_SAME_VALUE = 1e-6
+# A column is a function of x if under this share of its variance is left.
+_UNEXPLAINED = 1e-8
 
 
 def functions_of_it(
@@ -84,12 +90,16 @@ def _is_plain_product(x: Floats, values: Floats) -> Mask:
         products = (weights * x**power) @ values
         products = np.append(products[products != sums], (weights * x**power).sum())
         products = np.sort(products)
-        at = np.searchsorted(products, sums - 1e-7 * np.abs(sums)).clip(
+        at = np.searchsorted(products, sums - _SAME_SUM * np.abs(sums)).clip(
             0, len(products) - 1
         )
-        for j in np.flatnonzero(np.isclose(products[at], sums, 1e-7, 0) & (sums != 0)):
+        for j in np.flatnonzero(
+            np.isclose(products[at], sums, _SAME_SUM, 0) & (sums != 0)
+        ):
             candidates = np.column_stack([np.delete(values, j, 1), np.ones(len(x))])
-            same = np.isclose(candidates * x[:, None] ** power, values[:, [j]], 1e-6, 0)
+            same = np.isclose(
+                candidates * x[:, None] ** power, values[:, [j]], _SAME_VALUE, 0
+            )
             found[j] |= same.all(axis=0).any()
     return found
 
@@ -104,7 +114,7 @@ def _is_curve(x: Floats, values: Floats) -> Mask:
     basis = np.linalg.qr(np.column_stack([powers, *logs]))[0]
     centred = values - values.mean(axis=0)
     resid = np.square(centred - basis @ (basis.T @ centred)).sum(axis=0)
-    return np.asarray(resid < 1e-8 * np.square(centred).sum(axis=0))
+    return np.asarray(resid < _UNEXPLAINED * np.square(centred).sum(axis=0))
 
 
 def _shifted_products(x: Floats, values: Floats) -> list[tuple[int, int]]:

@@ -68,6 +68,10 @@ from lavareg._warnings import counted, listing
 _FEW_ROWS = 10
 # Stands on both sides of a variable's name in a sentence, until that is split there.
 _MARK = "\0"
+# A change in the fitted mean above this has overflowed.
+_OVERFLOW = 1e100
+# A gradient below this means that the fitted mean stays at its limit.
+_UNDERFLOW = 1e-100
 
 
 def _sums(averaging: CounterfactualPlan, rows: CounterfactualRows) -> tuple[Any, ...]:
@@ -252,8 +256,8 @@ class AverageEstimands:
             recoding = found[-1].roles.recoding
             assert recoding is not None
             if (
-                not abs(found[-1].constant) < 1e100
-                or not abs(recoding.contrast[recoding.column]) > 1e-100
+                not abs(found[-1].constant) < _OVERFLOW
+                or not abs(recoding.contrast[recoding.column]) > _UNDERFLOW
             ):
                 raise ValueError(
                     "The fitted mean overflows, or stays at its limit, so the effect of "
@@ -417,7 +421,7 @@ class AverageEstimands:
         if sample is None or not self.plan.changes[0].arms:
             return []
         found = []
-        (treated, control) = self.rows.read.arms()[:, 0].T
+        treated, control = self.rows.read.arms()[:, 0].T
         averaged = treated & (self.rows.read.codes >= 0)
         base = self.plan.changes[0].names[1]
         effects = [*Factor.absorbed(schema, sample), *with_dummies]
@@ -544,7 +548,7 @@ class AverageEstimands:
     def _estimand_in_words(self) -> list[str]:
         """Say what was averaged and over which rows, in the pieces of `AverageEffectRecord`."""
         schema = self._model_data.schema
-        (moved, changes, groups) = self.plan
+        moved, changes, groups = self.plan
 
         def marked(name: Any) -> str:
             return f"{_MARK}{name}{_MARK}"

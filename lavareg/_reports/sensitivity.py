@@ -30,6 +30,9 @@ from lavareg._reports.tables import (
 from lavareg._types import Floats
 from lavareg._warnings import listing
 
+# A contour under this share of the levels' range is the zero contour.
+_ZERO_LEVEL = 1e-9
+
 
 def has_least_squares_weights(bound: BiasBound) -> bool:
     """Return True if the weights balance every control exactly, so no bound matters."""
@@ -223,7 +226,7 @@ def contour_plot(
 ) -> Any:
     """Draw contours of an estimate less its confounding bias, and mark the benchmarks."""
     ax = axes(ax)
-    (target, outcome, benchmark) = names
+    target, outcome, benchmark = names
     rows = rows[np.isfinite(rows).all(axis=1)]
     ends = 1.3 * np.max([np.full(2, robustness_value), *rows[:, 1:3]], axis=0)
     r2_d, r2_y = np.meshgrid(
@@ -233,7 +236,7 @@ def contour_plot(
     if np.ptp(adjusted) > 0:
         ticker = require("matplotlib.ticker", "plot", "Plotting")
         levels = ticker.MaxNLocator(8).tick_values(*np.quantile(adjusted, [0.02, 0.98]))
-        levels = levels[np.abs(levels) > 1e-9 * np.ptp(levels)]
+        levels = levels[np.abs(levels) > _ZERO_LEVEL * np.ptp(levels)]
         ax.clabel(
             ax.contour(r2_d, r2_y, adjusted, levels, colors=DENSE, linestyles="-"),
             fmt="{:,.4g}".format,

@@ -27,6 +27,12 @@ from lavareg._types import Floats, Ints
 # A slope is taken at the middle of a one-sided difference only if the linear predictor there is
 # this near to the row's own.
 _MOST_SHIFT = 1e-4
+# A column's mean change is zero if it is under this share of its mean absolute change.
+_CANCELLED = 1e-12
+# Keeps a division by zero finite.
+_LEAST_DIVISOR = 1e-300
+# Values within this ratio are tied.
+_TIE = 1e-9
 
 
 class Difference(NamedTuple):
@@ -71,14 +77,14 @@ def linear_estimand(
     ``columns``, the number of other variables in its term. Those of the lowest order that has
     an effect get no penalty, so it does not matter which of them is recoded.
     """
-    c = np.where(np.abs(means[0]) > 1e-12 * means[1], means[0], 0.0)
+    c = np.where(np.abs(means[0]) > _CANCELLED * means[1], means[0], 0.0)
     size = means[1]
     if not c.any():
         return None
     lowest = orders <= orders[c != 0].min()
     # The most constant of those changes gives the best-conditioned recoding.
-    constancy = np.where(lowest, np.abs(c) / np.maximum(size, 1e-300), 0.0)
-    column = int(columns[np.argmax(constancy >= constancy.max() * (1 - 1e-9))])
+    constancy = np.where(lowest, np.abs(c) / np.maximum(size, _LEAST_DIVISOR), 0.0)
+    column = int(columns[np.argmax(constancy >= constancy.max() * (1 - _TIE))])
     recoding = Recoding(column, np.bincount(columns, c, width))
     return Estimand(
         column, replace(roles.with_unpenalized(columns[lowest]), recoding=recoding)

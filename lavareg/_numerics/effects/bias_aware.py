@@ -53,6 +53,22 @@ _LAMBDA1_TOLERANCE = 0.1
 # Beyond this ratio of the bounds, or below this share of lambda1's maximum, nothing changes.
 _LARGEST_RATIO = 1e6
 _LEAST_SHARE = 1e-5
+# Controls reproduce the target if they leave under this share of its length.
+_LEAST_RESIDUAL = 1e-6
+# The search for lambda2 ignores eigenvalues under this share of the largest.
+_LEAST_EIGENVALUE = 1e-10
+# Deviances that differ by less are tied.
+_DEVIANCE_TIE = 1e-6
+# A control with under this share of its variance left cannot enter.
+_LEAST_PARTIAL_VARIANCE = 1e-9
+# Gains within this ratio are tied.
+_GAIN_TIE = 1e-7
+# A residual variance under this share of the response's is rounding error.
+_EXACT_FIT = 1e-20
+# A contrast under this share of the outcome's length is rounding error.
+_LEAST_CONTRAST = 1e-7
+# A bias of under so many standard errors is zero; dividing by it would overflow.
+_NO_BIAS = 1e-280
 
 
 class NoLeastSquaresError(ValueError):
@@ -131,7 +147,7 @@ def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
             target.treatment, np.zeros((len(target.treatment.Uty), 0)), none
         )
         basis = column_basis(target.padded(target.outcome.Rt[selected].T))
-        if np.linalg.norm(project_out(basis, d)) < 1e-6:
+        if np.linalg.norm(project_out(basis, d)) < _LEAST_RESIDUAL:
             selected = (
                 none  # They are collinear with d, which only the bounds then identify.
             )
@@ -201,7 +217,10 @@ def _balanced_residuals(
     lava = None
     share = 1.0
     lambda2 = _MARGIN * s.max() * max(1.0, ratio)
-    while lambda2 > max(s.min(), 1e-10 * s.max()) / _MARGIN and share > _LEAST_SHARE:
+    while (
+        lambda2 > max(s.min(), _LEAST_EIGENVALUE * s.max()) / _MARGIN
+        and share > _LEAST_SHARE
+    ):
         lava = ProfiledLava(problem, lambda2, options, warm_start=lava)
         share, resid = _balancing_lambda1(lava, ratio, share)
         yield lava.k * resid
@@ -236,8 +255,8 @@ def _balancing_lambda1(
     while (solve(other := min(1.0, share * step))[0] > 0) == (step > 1):
         if (share := other) < _LEAST_SHARE:
             return share, solve(share)[1]
-    (excess, resid) = solve(share)
-    (other_excess, other_resid) = solve(other)
+    excess, resid = solve(share)
+    other_excess, other_resid = solve(other)
     t = excess / (excess - other_excess)
     return share + t * (other - share), resid + t * (other_resid - resid)
 
@@ -265,7 +284,7 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
         fixed = np.hstack([given, columns(selected)])
         grid = lambda2_grid(problem.eigenvalues[:rank], 1)
         deviance = noise.restricted_likelihood(problem, fixed, grid)[0]
-        best = grid[np.argmax(deviance <= deviance.min() + 1e-6)]
+        best = grid[np.argmax(deviance <= deviance.min() + _DEVIANCE_TIE)]
         sqrt_k = np.sqrt(k_eigenvalues(problem.eigenvalues, best))
         basis = column_basis(fixed * sqrt_k[:, None])
         resid = project_out(basis, sqrt_k * y)
@@ -274,11 +293,13 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
         products = Rt @ (sqrt_k * resid)[:rank]
         while len(selected) < most:
             # Each control's gain is the fall in the mean squared residual, were it to enter.
-            gains = products**2 / np.where(partial > 1e-9 * squares, partial, np.inf)
-            at = int(np.argmax(gains >= gains.max() * (1 - 1e-7)))
+            gains = products**2 / np.where(
+                partial > _LEAST_PARTIAL_VARIANCE * squares, partial, np.inf
+            )
+            at = int(np.argmax(gains >= gains.max() * (1 - _GAIN_TIE)))
             mse = resid @ resid + problem.mse_orthogonal - gains[at]
             df = problem.df_resid - basis.shape[1] - 1
-            if gains[at] <= critical * max(mse / df, 1e-20 * problem.mean_square):
+            if gains[at] <= critical * max(mse / df, _EXACT_FIT * problem.mean_square):
                 break
             new = project_out(basis, sqrt_k * columns([at])[:, 0])
             new /= np.linalg.norm(new)
@@ -307,7 +328,9 @@ def _scheffe_test(target: Target, C1: float, C2: float, sigma: float) -> Contras
     V = k * (target.y[:, None] - np.outer(target.d, slopes))
     norms = np.linalg.norm(V, axis=0)  # If d alone fits y, they are rounding error.
     V /= np.where(
-        norms > 1e-7 * np.linalg.norm(k * target.y[:, None], axis=0), norms, np.inf
+        norms > _LEAST_CONTRAST * np.linalg.norm(k * target.y[:, None], axis=0),
+        norms,
+        np.inf,
     )
     excess = target.y @ V - worst_bias(
         problem.Rt @ V[: len(problem.eigenvalues)], C1, C2
@@ -370,7 +393,7 @@ def least_multiple(bound: BiasBound) -> float:
     error.
     """
     bias, se = bound.frontier[1:3, 0]
-    return float(0.1 * se / bias) if se and bias > 1e-280 * se else 1.0
+    return float(0.1 * se / bias) if se and bias > _NO_BIAS * se else 1.0
 
 
 def breakdown(bound: BiasBound, df: float) -> float:

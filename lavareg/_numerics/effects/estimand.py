@@ -27,6 +27,12 @@ _COLLINEAR = 1e-14
 _LEAST_DF = 10
 # A control whose part in an exact fit has under this share of the variance has none.
 _LEAST_PART = 1e-10
+# A first stage is zero if its square is under this share of the greatest possible.
+NO_FIRST_STAGE = 1e-18
+# Keeps a division by zero finite.
+_LEAST_DIVISOR = 1e-12
+# Singular values below this share of the largest count as zero.
+_RCOND = 1e-10
 
 
 class NotIdentifiedError(ValueError):
@@ -229,7 +235,7 @@ class Target:
         It is the lesser of the values for the selected controls and for all controls.
         """
         problem = self.treatment
-        (basis, resid) = self.given(selected)
+        basis, resid = self.given(selected)
         unexplained = resid @ resid / (problem.df_resid - basis.shape[1])
         if (df := problem.df_resid - len(problem.eigenvalues)) >= _LEAST_DF:
             unexplained = min(unexplained, problem.mse_orthogonal / df)
@@ -313,7 +319,9 @@ class LinearEstimator:
         first_stage = self.first_stage
         if (
             first_stage**2
-            <= 1e-18 * (self.weights @ self.weights) * other.outcome.mean_square
+            <= NO_FIRST_STAGE
+            * (self.weights @ self.weights)
+            * other.outcome.mean_square
         ):
             raise NoFirstStageError
         return replace(
@@ -363,12 +371,14 @@ class LinearEstimator:
         ridge = self.smoother.ridge
         scaling = self.target.outcome.scaling
         fitted = self.smoother.fitted(target.y)
-        unshrunk = fitted - ridge / np.maximum(1 - ridge, 1e-12) * (target.y - fitted)
+        unshrunk = fitted - ridge / np.maximum(1 - ridge, _LEAST_DIVISOR) * (
+            target.y - fitted
+        )
         X = np.column_stack(
             [target.d, target.padded(target.outcome.Rt[self.selected].T)]
         )
         norms = np.linalg.norm(X, axis=0)
-        solved = np.linalg.lstsq(X / norms, unshrunk, rcond=1e-10)[0] / norms
+        solved = np.linalg.lstsq(X / norms, unshrunk, rcond=_RCOND)[0] / norms
         coef = target.coefficients(fitted - X @ solved)
         coef[target.column] += solved[0]
         on_selected = np.bincount(self.selected, solved[1:], len(scaling.penalized))

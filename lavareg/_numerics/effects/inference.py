@@ -22,6 +22,10 @@ _BATCH = 20_000
 _LEAST_EIGENVALUE = 1e-12
 # Effective degrees of freedom replace the usual ones if a 5% test would reject this often.
 _LARGEST_SIZE = 0.10
+# Singular values of the restrictions below this share of the largest count as zero.
+_RCOND = 1e-14
+# Redundant restrictions contradict each other if their values differ by over this share.
+_CONTRADICTION = 1e-8
 
 
 def distribution(df: float) -> Any:
@@ -225,12 +229,15 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> Wald:
     norms = np.linalg.norm(matrix * errors, axis=1)
     scaled = matrix * errors / norms[:, None]
     left, singular, basis = np.linalg.svd(scaled, full_matrices=False)
-    q = int(np.count_nonzero(singular > 1e-14 * singular[0]))
+    q = int(np.count_nonzero(singular > _RCOND * singular[0]))
     left = left[:, :q]
     singular = singular[:q]
     basis = basis[:q]
     values = values / norms
-    if np.abs(values - left @ (values @ left)).max() > 1e-8 * np.abs(values).max():
+    if (
+        np.abs(values - left @ (values @ left)).max()
+        > _CONTRADICTION * np.abs(values).max()
+    ):
         raise ValueError(
             "The restrictions contradict each other, so they cannot all hold. Test them "
             "one at a time with t_test()."

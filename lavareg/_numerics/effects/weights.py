@@ -54,6 +54,18 @@ _CLEAR_T = 4.0
 # hdm's most rounds of penalty loadings, and the columns behind its first residuals.
 _LOADING_ROUNDS = 15
 _STARTING_COLUMNS = 5
+# A constructed control under this share of the target's length is rounding error.
+_LEAST_ADDED = 1e-8
+# Controls reproduce the target if they leave under this share of its length.
+_LEAST_RESIDUAL = 1e-6
+# Deviances that differ by less are tied.
+_DEVIANCE_TIE = 1e-6
+# Eigenvalues of a cross-product below this share of the largest count as zero.
+_RCOND_OF_PRODUCTS = 1e-12
+# Singular values below this share of the largest count as zero.
+_RCOND = 1e-10
+# The loadings have converged once the residuals' size changes by under this share.
+_CONVERGED = 1e-5
 
 
 def select_by_lava(target: Target, settings: Settings) -> Ints:
@@ -105,9 +117,9 @@ def _with_control_functions(
         added = project_out(basis, (1 - k) * resid)
         size = np.linalg.norm(added)
         of_d = np.linalg.norm(project_out(basis, target.d))
-        if size > 1e-8 * of_d and target.outcome.df_resid - basis.shape[1] >= 4:
+        if size > _LEAST_ADDED * of_d and target.outcome.df_resid - basis.shape[1] >= 4:
             wider = np.column_stack([basis, added / size])
-            if np.linalg.norm(project_out(wider, target.d)) > 1e-6 * of_d:
+            if np.linalg.norm(project_out(wider, target.d)) > _LEAST_RESIDUAL * of_d:
                 basis = wider
     return basis
 
@@ -119,7 +131,7 @@ def _reml_k(target: Target, controls: Floats) -> Floats:
     grid = lambda2_grid(target.outcome.eigenvalues, noise.REML_A_DECADE)
     fixed = np.column_stack([controls, target.d])
     deviance = noise.restricted_likelihood(target.outcome_in_basis(), fixed, grid)[0]
-    best = np.argmax(deviance <= deviance.min() + 1e-6)
+    best = np.argmax(deviance <= deviance.min() + _DEVIANCE_TIE)
     return k_eigenvalues(target.eigenvalues, grid[best])
 
 
@@ -156,7 +168,7 @@ def _clearly_large(problem: ReducedProblem, selected: Ints) -> Ints:
     data = k_transform(problem, np.median(problem.eigenvalues))
     Xt = data.columns(selected)
     Xt /= np.linalg.norm(Xt, axis=1)[:, None]
-    inverse = np.linalg.pinv(Xt @ Xt.T, 1e-12, hermitian=True)
+    inverse = np.linalg.pinv(Xt @ Xt.T, _RCOND_OF_PRODUCTS, hermitian=True)
     coef = inverse @ (Xt @ data.y)
     mse = np.square(data.y - coef @ Xt).sum() + problem.mse_orthogonal
     variances = mse / max(1, problem.df_resid - len(selected)) * inverse.diagonal()
@@ -262,8 +274,8 @@ def rigorous_lasso(
         if not len(support := next(batch.solutions()).support):
             break
         previous = rms
-        (coef, rms) = _least_squares(problem, support)
-        if abs(rms - previous) < 1e-5 * previous or rms < least:
+        coef, rms = _least_squares(problem, support)
+        if abs(rms - previous) < _CONVERGED * previous or rms < least:
             break
     return support
 
@@ -272,7 +284,7 @@ def _least_squares(problem: ReducedProblem, support: Ints) -> tuple[Floats, floa
     """Return least-squares coefficients on some columns, and the root mean squared residual."""
     norms = np.linalg.norm(problem.Rt[support], axis=1)
     X = problem.Rt[support].T / norms
-    coef = np.linalg.lstsq(X, problem.Uty, rcond=1e-10)[0]
+    coef = np.linalg.lstsq(X, problem.Uty, rcond=_RCOND)[0]
     resid = problem.Uty - X @ coef
     return coef / norms, float(np.sqrt(resid @ resid + problem.mse_orthogonal))
 

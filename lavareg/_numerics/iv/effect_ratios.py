@@ -31,6 +31,9 @@ from lavareg._progress import Tracker
 from lavareg._records import BiasBound, Estimates, IVRecord, first_stage_strengths
 from lavareg._types import Floats, Ints
 
+# Keeps the division by a first stage of zero finite.
+_LEAST_DIVISOR = 1e-150
+
 
 def estimate_ratios(
     source: Source,
@@ -125,7 +128,7 @@ def _of_ratio(bound: BiasBound, first_stages: Floats, slope: float) -> BiasBound
     Each ratio bounds other coefficients, so imbalances cannot cancel between ratios. A zero
     ``scale`` says so.
     """
-    sizes = np.maximum(np.abs(first_stages), 1e-150)
+    sizes = np.maximum(np.abs(first_stages), _LEAST_DIVISOR)
     frontier = bound.frontier / sizes
     frontier[0] = slope + frontier[0] * np.sign(first_stages)
     return replace(bound, frontier=frontier, denominators=sizes, scale=0 * bound.scale)

@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 
 from lavareg._numerics.columns import ColumnRoles
 from lavareg._numerics.effects.covariance import Dependence
-from lavareg._numerics.effects.estimand import LinearEstimator, Target
+from lavareg._numerics.effects.estimand import NO_FIRST_STAGE, LinearEstimator, Target
 from lavareg._numerics.effects.estimation import EFFECT_METHODS, Estimand
 from lavareg._numerics.effects.sandwich import Sandwich
 from lavareg._numerics.effects.screening import screen_thin_columns
@@ -35,6 +35,9 @@ from lavareg._numerics.tuning.search import Settings
 from lavareg._progress import untracked
 from lavareg._records import Estimates, IVRecord, first_stage_strengths
 from lavareg._types import Ints
+
+# Keeps the division by a length of zero finite.
+_LEAST_DIVISOR = 1e-150
 
 
 def lava(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRecord:
@@ -243,7 +246,8 @@ def liml(problem: IVProblem, dependence: Dependence, settings: Settings) -> IVRe
     # Measuring y from two-stage least squares keeps the digits of a small root.
     net = replace(on_y, endogenous=on_d).net_of_endogenous(record.estimates.params[0])
     both = np.array([np.append(each.y, each.outside) for each in (net, on_d)])
-    both /= (lengths := np.maximum(np.linalg.norm(both, axis=1), 1e-150))[:, None]
+    lengths = np.maximum(np.linalg.norm(both, axis=1), _LEAST_DIVISOR)
+    both /= lengths[:, None]
     inside = both[:, :k] @ both[:, :k].T
     whole = both @ both.T
     share = eigh(inside, whole, eigvals_only=True)[0] if whole[0, 0] else 0.0
@@ -290,7 +294,10 @@ def _ratio_record(
     moments, errors, _ = sandwich.covariance()
     first_stage = moments.params[1]
     width = on_d.outcome.scaling.width
-    if first_stage**2 <= 1e-18 * (fit.weights @ fit.weights) * on_d.outcome.mean_square:
+    if (
+        first_stage**2
+        <= NO_FIRST_STAGE * (fit.weights @ fit.weights) * on_d.outcome.mean_square
+    ):
         raise ValueError(
             "The controls reproduce the endogenous regressor, so it has no effect to estimate. "
             "Remove what is collinear with it."

@@ -22,6 +22,8 @@ from lavareg._types import Floats, Ints
 MOST_CONTROLS = 0.5
 # A standard error under this share of the usual size is rounding error.
 _EXACT = 1e-6
+# An instrument reproduces the regressor if it leaves under this share of its variance.
+_UNEXPLAINED = 1e-12
 
 
 def fits_exactly(stats: SufficientStats, treatment: int, record: IVRecord) -> bool:
@@ -161,7 +163,7 @@ class IVProblem:
         by_one = np.max(
             (first.Rt @ first.Uty) ** 2 / row_squares(first.Rt), initial=0.0
         )
-        if first.is_exact or by_one >= (1 - 1e-12) * first.mean_square:
+        if first.is_exact or by_one >= (1 - _UNEXPLAINED) * first.mean_square:
             raise ValueError(
                 "The instruments reproduce the endogenous regressor exactly, so the estimate "
                 "would be least squares. Leave it out of its own instruments, or use lava()."

@@ -18,6 +18,8 @@ from lavareg._types import Floats
 
 # The ends of a bias-aware set are bracketed on so many angles. The middle one is the estimate.
 _ANGLES = 2001
+# The ends of a robust set are found to this accuracy, as angles.
+_ANGLE_TOLERANCE = 1e-14
 
 
 def ratio(moments: Estimates) -> Estimates:
@@ -90,7 +92,7 @@ def _bias_aware_set(
     grid = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
     accepted = excess(grid) > 0
     roots = (
-        brentq(excess, *grid[at : at + 2], xtol=1e-14)
+        brentq(excess, *grid[at : at + 2], xtol=_ANGLE_TOLERANCE)
         for at in np.flatnonzero(np.diff(accepted))
     )
     ends = [float(centre + unit * np.tan(each)) for each in roots]
