@@ -290,16 +290,20 @@ def brief_head(
     return left, right
 
 
+def _columns_head(sample: SampleRecord, record: EffectRecord) -> tuple[str, str]:
+    """Return the count of the design's columns, after which any averages are listed."""
+    averages = record.averages if isinstance(record, AverageEffectRecord) else []
+    return "Columns:", str(len(sample.names) - len(averages))
+
+
 def _detailed_head(
     sample: SampleRecord, record: EffectRecord
 ) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
     """List the facts on the left and on the right of a detailed summary's head."""
-    # Averages are listed after the design's columns.
-    averages = record.averages if isinstance(record, AverageEffectRecord) else []
     left = [*sample_head(sample), ("Method:", method_name(sample, record))]
     right = [
         ("Covariance Type:", covariance_label(record)),
-        ("Columns:", str(len(sample.names) - len(averages))),
+        _columns_head(sample, record),
     ]
     if record.method not in ("bias-aware", "unpenalized"):
         selected = record.for_any_target("selected")
@@ -413,6 +417,7 @@ def summarize_effects(
         text = _explanations(sample, record, ratios)
     else:
         left, right = brief_head(sample, record)
+        right.insert(2, _columns_head(sample, record))
         text = [
             _about_estimand(sample, record, ratios),
             about_assumption(sample, record),

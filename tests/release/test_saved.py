@@ -18,7 +18,7 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_each_format_has_files_and_pickles(version):
     kinds = {name.rpartition(".")[2] for name in EXPECTED if f"format{version}" in name}
     assert kinds == {"lava", "pickle"}
