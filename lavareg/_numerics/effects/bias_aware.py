@@ -25,7 +25,7 @@ from lavareg._numerics.effects.estimand import (
     least_squares,
 )
 from lavareg._numerics.effects.inference import half_widths, worst_bias
-from lavareg._numerics.effects.weights import gls_with_control_functions
+from lavareg._numerics.effects.weights import LEAST_RESIDUAL, gls_with_control_functions
 from lavareg._numerics.lasso import SolverOptions
 from lavareg._numerics.lava import ProfiledLava, k_eigenvalues
 from lavareg._numerics.linalg import column_basis, project_out, row_squares
@@ -53,12 +53,8 @@ _LAMBDA1_TOLERANCE = 0.1
 # Beyond this ratio of the bounds, or below this share of lambda1's maximum, nothing changes.
 _LARGEST_RATIO = 1e6
 _LEAST_SHARE = 1e-5
-# Controls reproduce the target if they leave under this share of its length.
-_LEAST_RESIDUAL = 1e-6
 # The search for lambda2 ignores eigenvalues under this share of the largest.
 _LEAST_EIGENVALUE = 1e-10
-# Deviances that differ by less are tied.
-_DEVIANCE_TIE = 1e-6
 # A control with under this share of its variance left cannot enter.
 _LEAST_PARTIAL_VARIANCE = 1e-9
 # Gains within this ratio are tied.
@@ -147,10 +143,9 @@ def _fit_for_residuals(target: Target, sum_of_bounds: float) -> LinearEstimator:
             target.treatment, np.zeros((len(target.treatment.Uty), 0)), none
         )
         basis = column_basis(target.padded(target.outcome.Rt[selected].T))
-        if np.linalg.norm(project_out(basis, d)) < _LEAST_RESIDUAL:
-            selected = (
-                none  # They are collinear with d, which only the bounds then identify.
-            )
+        if np.linalg.norm(project_out(basis, d)) < LEAST_RESIDUAL:
+            # They are collinear with d, which only the bounds then identify.
+            selected = none
         for each in target.responses:
             selected = _stepwise(each.outcome_in_basis(), d[:, None], selected)
         fits.append(gls_with_control_functions(target, selected, []))
@@ -283,9 +278,8 @@ def _stepwise(problem: ReducedProblem, given: Floats, start: Ints) -> Ints:
         before = len(selected)
         fixed = np.hstack([given, columns(selected)])
         grid = lambda2_grid(problem.eigenvalues[:rank], 1)
-        deviance = noise.restricted_likelihood(problem, fixed, grid)[0]
-        best = grid[np.argmax(deviance <= deviance.min() + _DEVIANCE_TIE)]
-        sqrt_k = np.sqrt(k_eigenvalues(problem.eigenvalues, best))
+        lambda2 = noise.most_likely_lambda2(problem, fixed, grid)
+        sqrt_k = np.sqrt(k_eigenvalues(problem.eigenvalues, lambda2))
         basis = column_basis(fixed * sqrt_k[:, None])
         resid = project_out(basis, sqrt_k * y)
         squares = np.einsum("ij,ij,j->i", Rt, Rt, sqrt_k[:rank] ** 2)

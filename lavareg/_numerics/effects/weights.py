@@ -57,9 +57,7 @@ _STARTING_COLUMNS = 5
 # A constructed control under this share of the target's length is rounding error.
 _LEAST_ADDED = 1e-8
 # Controls reproduce the target if they leave under this share of its length.
-_LEAST_RESIDUAL = 1e-6
-# Deviances that differ by less are tied.
-_DEVIANCE_TIE = 1e-6
+LEAST_RESIDUAL = 1e-6
 # Eigenvalues of a cross-product below this share of the largest count as zero.
 _RCOND_OF_PRODUCTS = 1e-12
 # Singular values below this share of the largest count as zero.
@@ -119,7 +117,7 @@ def _with_control_functions(
         of_d = np.linalg.norm(project_out(basis, target.d))
         if size > _LEAST_ADDED * of_d and target.outcome.df_resid - basis.shape[1] >= 4:
             wider = np.column_stack([basis, added / size])
-            if np.linalg.norm(project_out(wider, target.d)) > _LEAST_RESIDUAL * of_d:
+            if np.linalg.norm(project_out(wider, target.d)) > LEAST_RESIDUAL * of_d:
                 basis = wider
     return basis
 
@@ -130,9 +128,8 @@ def _reml_k(target: Target, controls: Floats) -> Floats:
         return np.ones_like(target.d)
     grid = lambda2_grid(target.outcome.eigenvalues, noise.REML_A_DECADE)
     fixed = np.column_stack([controls, target.d])
-    deviance = noise.restricted_likelihood(target.outcome_in_basis(), fixed, grid)[0]
-    best = np.argmax(deviance <= deviance.min() + _DEVIANCE_TIE)
-    return k_eigenvalues(target.eigenvalues, grid[best])
+    lambda2 = noise.most_likely_lambda2(target.outcome_in_basis(), fixed, grid)
+    return k_eigenvalues(target.eigenvalues, lambda2)
 
 
 class DensePart(NamedTuple):

@@ -31,6 +31,8 @@ _SIGMA_TOLERANCE = 1e-5
 _LEAST_MSE = 1e-30
 # REML's grid has this many values of lambda2 a decade.
 REML_A_DECADE = 8
+# Deviances that differ by less are tied.
+_DEVIANCE_TIE = 1e-6
 # The least sigma, as a share of y's. Without noise, lambda1 would fall below rounding error.
 LEAST_SIGMA = 1e-6
 
@@ -71,6 +73,15 @@ def iterated_lasso(
 
 
 @one_thread()
+def most_likely_lambda2(problem: ReducedProblem, fixed: Floats, grid: Floats) -> float:
+    """Return the ``lambda2`` of the ``grid`` that maximises `restricted_likelihood`.
+
+    ``fixed`` (r, m) is as there. Of tied values it is the first, so rounding does not decide.
+    """
+    deviance, _ = restricted_likelihood(problem, fixed, grid)
+    return float(grid[np.argmax(deviance <= deviance.min() + _DEVIANCE_TIE)])
+
+
 def restricted_likelihood(
     problem: ReducedProblem, fixed: Floats, grid: Floats
 ) -> tuple[Floats, Floats]:
